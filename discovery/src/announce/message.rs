@@ -1,0 +1,120 @@
+//! What an announcement says, apart from how it is encoded.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use super::wire;
+use crate::text::escaped;
+use crate::{PeerId, Roles};
+
+pub(super) const MAX_NAME: usize = 255;
+pub(super) const MAX_STABLE_ID: usize = 128;
+pub(super) const MAX_ATTRIBUTES: usize = 32;
+pub(super) const MAX_ATTRIBUTE_KEY: usize = 63;
+
+/// One announcement, of either version.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Announcement {
+    /// 0 means local.
+    pub site_id: u16,
+    /// Where the node accepts transport connections; 0 if nowhere.
+    pub port: u16,
+    /// `function_flags`, unknown bits included.
+    pub roles: Roles,
+    /// `namespace:instance` by convention, but any bytes. Empty only in a listener's solicit.
+    pub name: Vec<u8>,
+    /// What version 2 adds; `None` in version 1.
+    pub extension: Option<Extension>,
+}
+
+/// The fields that version 2 adds.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Extension {
+    /// Random, and new at each start.
+    pub boot_nonce: u32,
+    /// Identifies the node in place of its name, so that it can be renamed.
+    pub stable_id: Option<Vec<u8>>,
+    /// How often the node announces.
+    pub interval: Option<Duration>,
+    /// The node is leaving.
+    pub goodbye: bool,
+    /// The sender asks every node to answer.
+    pub solicit: bool,
+    /// Free-form detail.
+    pub attributes: BTreeMap<String, String>,
+}
+
+/// Why an announcement cannot be sent.
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+#[allow(missing_docs)] // The messages say it.
+pub enum InvalidAnnouncement {
+    #[error("the name is {0} bytes long; it must be 1 to {MAX_NAME}")]
+    Name(usize),
+    #[error("the id is {0} bytes long; it must be 1 to {MAX_STABLE_ID}")]
+    StableId(usize),
+    #[error("there are {0} attributes; the limit is {MAX_ATTRIBUTES}")]
+    Attributes(usize),
+    #[error("the attribute key {0:?} must be 1 to {MAX_ATTRIBUTE_KEY} printable ASCII characters, without '='")]
+    AttributeKey(String),
+    #[error("the announcement takes {0} bytes and the limit is {max}; shorten its attributes", max = wire::MAX_DATAGRAM)]
+    Size(usize),
+}
+
+pub(super) fn is_attribute_key(key: &[u8]) -> bool {
+    (1..=MAX_ATTRIBUTE_KEY).contains(&key.len()) && key.iter().all(|&b| b.is_ascii_graphic() && b != b'=')
+}
+
+impl Announcement {
+    /// Checks that a node can send this, with room left for a signature.
+    pub fn validate(&self) -> Result<(), InvalidAnnouncement> {
+        if !(1..=MAX_NAME).contains(&self.name.len()) {
+            return Err(InvalidAnnouncement::Name(self.name.len()));
+        }
+        let Some(extension) = &self.extension else { return Ok(()) };
+        if let Some(id) = extension.stable_id.as_ref().filter(|id| !(1..=MAX_STABLE_ID).contains(&id.len())) {
+            return Err(InvalidAnnouncement::StableId(id.len()));
+        }
+        if extension.attributes.len() > MAX_ATTRIBUTES {
+            return Err(InvalidAnnouncement::Attributes(extension.attributes.len()));
+        }
+        if let Some(key) = extension.attributes.keys().find(|key| !is_attribute_key(key.as_bytes())) {
+            return Err(InvalidAnnouncement::AttributeKey(key.clone()));
+        }
+        match wire::largest_size(self) {
+            size if size > wire::MAX_DATAGRAM => Err(InvalidAnnouncement::Size(size)),
+            _ => Ok(()),
+        }
+    }
+
+    /// The node's identity: its stable id or else its name, after `<site id>:` unless the site is 0.
+    pub fn peer_id(&self) -> PeerId {
+        self.id_from(self.stable_id().unwrap_or(&self.name))
+    }
+
+    /// The identity that this node has to someone who hears only its version 1 frames.
+    pub(super) fn version_1_id(&self) -> PeerId {
+        self.id_from(&self.name)
+    }
+
+    pub(super) fn stable_id(&self) -> Option<&[u8]> {
+        self.extension.as_ref()?.stable_id.as_deref()
+    }
+
+    pub(super) fn boot_nonce(&self) -> Option<u32> {
+        self.extension.as_ref().map(|extension| extension.boot_nonce)
+    }
+
+    fn id_from(&self, bytes: &[u8]) -> PeerId {
+        let text = escaped(bytes);
+        if self.site_id != 0 {
+            return PeerId::new(&format!("{}:{text}", self.site_id));
+        }
+        // A local node named "2:a:b" must not pass for site 2's "a:b".
+        match text.split_once(':') {
+            Some((site, rest)) if site.parse::<u16>().is_ok() => PeerId::new(&format!("{site}%3A{rest}")),
+            _ => PeerId::new(&text),
+        }
+    }
+}

@@ -1,0 +1,15 @@
+//! The peer model, and one engine per discovery protocol.
+//!
+//! An engine does no I/O and reads no clock. Its driver passes in datagrams and the time, then polls it for
+//! datagrams to send, for [`PeerEvent`]s and for its next deadline.
+
+#![warn(missing_docs)]
+
+pub mod announce;
+mod peer;
+mod text;
+mod time;
+
+pub use peer::{Peer, PeerEvent, PeerId, Roles, Service, Transport};
+pub use text::printable;
+pub use time::Now;

@@ -1,0 +1,139 @@
+//! What every protocol reports, in one shape.
+
+use std::collections::BTreeMap;
+use std::fmt;
+use std::net::IpAddr;
+use std::ops::BitOr;
+use std::sync::Arc;
+
+/// A peer's stable identity within one protocol on one network. Never an address.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct PeerId(Arc<str>);
+
+impl PeerId {
+    /// Wraps text that its protocol has already made printable.
+    pub fn new(id: &str) -> Self {
+        Self(id.into())
+    }
+
+    /// The id as text.
+    pub fn as_str(&self) -> &str {
+        &self.0
+    }
+}
+
+impl fmt::Display for PeerId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.0)
+    }
+}
+
+/// One device or program, as heard on one network. All its text is printable.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Peer {
+    /// The protocol that it was heard by.
+    pub protocol: &'static str,
+    /// What stays the same when it restarts or moves.
+    pub id: PeerId,
+    /// `namespace:instance`, as it spelled it.
+    pub name: String,
+    /// The site that it announces; 0 means local.
+    pub site_id: u16,
+    /// Where it can be reached, in order.
+    pub addresses: Vec<IpAddr>,
+    /// The ports that it offers.
+    pub services: Vec<Service>,
+    /// What it does.
+    pub roles: Roles,
+    /// Changes when it restarts; `None` where the protocol cannot tell.
+    pub session: Option<String>,
+    /// Protocol detail.
+    pub attributes: BTreeMap<String, String>,
+}
+
+impl Peer {
+    /// A peer with a name and nothing else.
+    pub fn new(protocol: &'static str, id: PeerId, name: String) -> Self {
+        Self {
+            protocol,
+            id,
+            name,
+            site_id: 0,
+            addresses: Vec::new(),
+            services: Vec::new(),
+            roles: Roles::default(),
+            session: None,
+            attributes: BTreeMap::new(),
+        }
+    }
+}
+
+/// A port that a peer offers.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Service {
+    /// What the port is for.
+    pub name: String,
+    /// Never 0.
+    pub port: u16,
+    /// What it speaks.
+    pub transport: Transport,
+}
+
+impl Service {
+    /// A service on a TCP port.
+    pub fn tcp(name: &str, port: u16) -> Self {
+        Self { name: name.to_owned(), port, transport: Transport::Tcp }
+    }
+}
+
+/// A transport protocol.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Transport {
+    /// TCP.
+    Tcp,
+    /// UDP.
+    Udp,
+}
+
+/// A set of roles. The bits are the announce protocol's `function_flags`.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Roles(pub u16);
+
+impl Roles {
+    /// Produces media.
+    pub const SOURCE: Self = Self(0x0001);
+    /// Receives and distributes streams.
+    pub const RELAY: Self = Self(0x0002);
+    /// Consumes media.
+    pub const SINK: Self = Self(0x0004);
+    /// Takes part in the control plane.
+    pub const CONTROLLER: Self = Self(0x0008);
+    /// Links this site to another.
+    pub const GATEWAY: Self = Self(0x0010);
+
+    /// Whether the two sets have a role in common.
+    pub fn intersects(self, other: Self) -> bool {
+        self.0 & other.0 != 0
+    }
+}
+
+impl BitOr for Roles {
+    type Output = Self;
+
+    fn bitor(self, other: Self) -> Self {
+        Self(self.0 | other.0)
+    }
+}
+
+/// A change in an engine's peer table. A keepalive is not one.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum PeerEvent {
+    /// The peer is new, or differs from its last report.
+    Present(Arc<Peer>),
+    /// The peer stayed silent past its timeout.
+    Lost(PeerId),
+    /// The peer said goodbye.
+    Departed(PeerId),
+}

@@ -1,0 +1,53 @@
+//! Turns bytes from the network into text that is safe to store and to print.
+
+use std::fmt::Write;
+
+/// Characters that move a terminal's cursor, or reorder the text around them.
+fn is_disruptive(c: char) -> bool {
+    c.is_control() || matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}' | '\u{fffe}' | '\u{ffff}')
+}
+
+/// The bytes as a person should see them: invalid UTF-8 and control characters become U+FFFD.
+pub fn printable(bytes: &[u8]) -> String {
+    String::from_utf8_lossy(bytes).replace(is_disruptive, "\u{fffd}")
+}
+
+/// Like [`printable`], but different bytes always give different text: what cannot be shown is written `%XX`.
+pub(crate) fn escaped(bytes: &[u8]) -> String {
+    let mut text = String::with_capacity(bytes.len());
+    for chunk in bytes.utf8_chunks() {
+        for c in chunk.valid().chars() {
+            if c == '%' || is_disruptive(c) {
+                push_escapes(&mut text, c.encode_utf8(&mut [0; 4]).as_bytes());
+            } else {
+                text.push(c);
+            }
+        }
+        push_escapes(&mut text, chunk.invalid());
+    }
+    text
+}
+
+fn push_escapes(text: &mut String, bytes: &[u8]) {
+    for byte in bytes {
+        let _ = write!(text, "%{byte:02X}");
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn ordinary_names_are_kept_as_spelled() {
+        assert_eq!(printable("Régie:Caméra 1".as_bytes()), "Régie:Caméra 1");
+        assert_eq!(escaped("Régie:Caméra 1".as_bytes()), "Régie:Caméra 1");
+    }
+
+    #[test]
+    fn terminal_escapes_and_invalid_bytes_never_survive() {
+        assert_eq!(printable(b"a\x1b[2J\xff\n"), "a\u{fffd}[2J\u{fffd}\u{fffd}");
+        assert_eq!(printable("a\u{202e}b\u{9b}".as_bytes()), "a\u{fffd}b\u{fffd}");
+        assert_eq!(escaped(b"a\x1b\xff%FF"), "a%1B%FF%25FF");
+    }
+}
