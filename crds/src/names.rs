@@ -1,0 +1,64 @@
+//! Object names and DNS labels, from whatever a peer calls itself.
+//!
+//! These names are stored in clusters and in people's configuration, so no rule here may change.
+
+use ring::digest;
+use unicode_normalization::UnicodeNormalization;
+use unicode_normalization::char::is_combining_mark;
+
+use crate::PeerAddress;
+
+const MAX_LABEL: usize = 63;
+const HASH_LEN: usize = 10;
+
+/// The name of the PeerNode for one peer on one network. Every sidecar arrives at the same one.
+pub fn object_name(protocol: &str, network: &str, id: &str) -> String {
+    with_hash(&slug(id), "-", &[protocol, network, id])
+}
+
+/// Text as one lower-case DNS label. Accents are dropped, and each run of other characters becomes one hyphen.
+/// Text that is too long, or that leaves nothing, ends in a hash of the whole.
+pub fn dns_label(text: &str) -> String {
+    let label = slug(text);
+    if (1..=MAX_LABEL).contains(&label.len()) { label } else { with_hash(&label, "-", &[text]) }
+}
+
+/// `<instance>.<namespace>.<site>`: the name, inside the zone, that a peer wants.
+pub fn peer_name(name: &str, site: &str) -> String {
+    let address = PeerAddress::new(None, name);
+    format!("{}.{}.{site}", dns_label(&address.instance), dns_label(&address.namespace))
+}
+
+/// The name that a peer gets when another holds the one it wants. No peer can ask for it: [`dns_label`] never makes
+/// two hyphens in a row.
+pub fn fallback_name(wanted: &str, protocol: &str, id: &str) -> String {
+    let (instance, rest) = wanted.split_once('.').unwrap_or((wanted, ""));
+    format!("{}.{rest}", with_hash(instance, "--", &[protocol, id]))
+}
+
+/// A peer's DNS-SD instance name, from its two labels: `<namespace>:<instance>`, cut short if it must be.
+pub fn instance_label(namespace: &str, instance: &str) -> String {
+    let label = format!("{namespace}:{instance}");
+    if label.len() <= MAX_LABEL { label } else { with_hash(&slug(&label), "-", &[&label]) }
+}
+
+fn slug(text: &str) -> String {
+    let plain: String = text.nfkd().filter(|&c| !is_combining_mark(c)).collect();
+    let words: Vec<&str> = plain.split(|c: char| !c.is_ascii_alphanumeric()).filter(|w| !w.is_empty()).collect();
+    words.join("-").to_ascii_lowercase()
+}
+
+/// One label: as much of `slug` as fits, then 50 bits of the SHA-256 of `parts`.
+fn with_hash(slug: &str, separator: &str, parts: &[&str]) -> String {
+    const ALPHABET: &[u8; 32] = b"0123456789abcdefghjkmnpqrstvwxyz";
+    let mut hash = digest::Context::new(&digest::SHA256);
+    for part in parts {
+        hash.update(&(part.len() as u64).to_be_bytes());
+        hash.update(part.as_bytes());
+    }
+    let bits = hash.finish().as_ref().iter().take(8).fold(0, |bits, &byte| bits << 8 | u64::from(byte));
+    let digits: String = (0..HASH_LEN).map(|n| char::from(ALPHABET[(bits >> (59 - 5 * n)) as usize & 31])).collect();
+
+    let readable = slug[..slug.len().min(MAX_LABEL - HASH_LEN - separator.len())].trim_end_matches('-');
+    format!("{}{separator}{digits}", if readable.is_empty() { "peer" } else { readable })
+}

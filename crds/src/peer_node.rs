@@ -1,0 +1,210 @@
+//! The PeerNode resource, and the half of it that sidecars and people write.
+
+use std::collections::BTreeMap;
+use std::net::IpAddr;
+
+use kube::CustomResource;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use crate::{PeerNodeStatus, Phase, Role};
+
+/// What is known of the peer. A sidecar writes it, or a person does for a device that does not announce itself.
+#[derive(CustomResource, Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize, JsonSchema)]
+#[kube(
+    group = "lanyard.dev",
+    version = "v1alpha1",
+    kind = "PeerNode",
+    shortname = "pn",
+    category = "lanyard",
+    status = "PeerNodeStatus",
+    derive = "PartialEq",
+    doc = "A PeerNode is one device or program, as heard on one network.",
+    selectable = ".spec.protocol",
+    selectable = ".spec.network",
+    selectable = ".status.phase",
+    selectable = ".status.site",
+    printcolumn(name = "Peer", type_ = "string", json_path = ".spec.name"),
+    printcolumn(name = "Phase", type_ = "string", json_path = ".status.phase"),
+    printcolumn(name = "Site", type_ = "string", json_path = ".status.site"),
+    printcolumn(name = "IP", type_ = "string", json_path = ".spec.addresses[0]"),
+    printcolumn(name = "Port", type_ = "integer", json_path = ".spec.services[0].port"),
+    printcolumn(name = "Roles", type_ = "string", json_path = ".spec.roles"),
+    printcolumn(name = "Protocol", type_ = "string", json_path = ".spec.protocol"),
+    printcolumn(name = "Age", type_ = "date", json_path = ".metadata.creationTimestamp"),
+    printcolumn(name = "DNS", type_ = "string", json_path = ".status.dnsName", priority = 1),
+    printcolumn(name = "Network", type_ = "string", json_path = ".spec.network", priority = 1),
+    printcolumn(name = "Restarts", type_ = "integer", json_path = ".status.restarts", priority = 1),
+    printcolumn(name = "Observer", type_ = "string", json_path = ".spec.observer.name", priority = 1)
+)]
+#[serde(rename_all = "camelCase")]
+#[non_exhaustive]
+pub struct PeerNodeSpec {
+    /// The protocol that the peer was heard by, such as `announce`; `static` for a hand-written object.
+    #[serde(default = "static_protocol")]
+    #[schemars(length(max = 32), regex(pattern = "^[a-z0-9]([a-z0-9-]*[a-z0-9])?$"))]
+    pub protocol: String,
+
+    /// The protocol's stable identity for the peer, never an address. When empty, the object's name stands in.
+    #[serde(default, skip_serializing_if = "String::is_empty")]
+    #[schemars(length(max = 1024))]
+    pub id: String,
+
+    /// `namespace:instance`, as the peer spelled it. Invalid UTF-8 and control characters are shown as U+FFFD.
+    #[schemars(length(min = 1, max = 512))]
+    pub name: String,
+
+    /// The link that the peer was heard on: its subnet, after `<network label>/` where the node has one.
+    #[serde(default, skip_serializing_if = "String::is_empty")]
+    #[schemars(length(max = 128))]
+    pub network: String,
+
+    /// The site id that the peer announces. 0 means local, and leaves the choice of Site to the operator.
+    #[serde(default)]
+    pub site_id: u16,
+
+    /// The peer's IPv4 and IPv6 addresses.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schemars(with = "Vec<String>", length(max = 32), inner(length(max = 45)))]
+    #[schemars(extend("x-kubernetes-validations" = [{
+        "rule": "self.all(address, isIP(address))",
+        "message": "each must be an IP address, such as 192.168.1.40",
+    }]))]
+    pub addresses: Vec<IpAddr>,
+
+    /// The ports that the peer offers. The first one answers SRV queries for the peer's own name.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schemars(length(max = 256))]
+    pub services: Vec<Service>,
+
+    /// What the peer does.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schemars(length(max = 16), extend("x-kubernetes-list-type" = "set"))]
+    pub roles: Vec<Role>,
+
+    /// Changes when the peer restarts. Absent where the protocol cannot tell.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(length(max = 128))]
+    pub session: Option<String>,
+
+    /// Protocol detail, as the peer gave it.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    #[schemars(schema_with = "attributes")]
+    pub attributes: BTreeMap<String, String>,
+
+    /// Present while the observer hears the peer, Lost after silence, Departed after a goodbye.
+    #[serde(default)]
+    pub presence: Presence,
+
+    /// The sidecar that vouches for the peer. Absent on a hand-written object, which sidecars never change.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub observer: Option<Observer>,
+}
+
+fn static_protocol() -> String {
+    "static".to_owned()
+}
+
+fn attributes(_: &mut schemars::SchemaGenerator) -> schemars::Schema {
+    schemars::json_schema!({
+        "type": "object",
+        "maxProperties": 64,
+        "additionalProperties": {"type": "string", "maxLength": 2048},
+    })
+}
+
+impl PeerNodeSpec {
+    /// A hand-written peer that has only a name.
+    pub fn new(name: impl Into<String>) -> Self {
+        Self {
+            protocol: static_protocol(),
+            id: String::new(),
+            name: name.into(),
+            network: String::new(),
+            site_id: 0,
+            addresses: Vec::new(),
+            services: Vec::new(),
+            roles: Vec::new(),
+            session: None,
+            attributes: BTreeMap::new(),
+            presence: Presence::Present,
+            observer: None,
+        }
+    }
+}
+
+impl PeerNode {
+    /// Whether the operator serves this peer: it is Online, Suspect or Unknown, and has not said goodbye.
+    pub fn is_ready(&self) -> bool {
+        let phase = self.status.as_ref().and_then(|status| status.phase);
+        phase.is_some_and(Phase::is_ready) && self.spec.presence != Presence::Departed
+    }
+}
+
+/// A port that a peer offers.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize, JsonSchema)]
+#[non_exhaustive]
+pub struct Service {
+    /// What the port is for. It is served in DNS as `_<name>._tcp` or `_<name>._udp`, under the peer's name.
+    #[schemars(length(min = 1, max = 255))]
+    pub name: String,
+
+    /// The port number.
+    #[schemars(range(min = 1))]
+    pub port: u16,
+
+    /// The port's transport protocol.
+    #[serde(default)]
+    pub transport: Transport,
+
+    /// Protocol detail about this service.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    #[schemars(schema_with = "attributes")]
+    pub attributes: BTreeMap<String, String>,
+}
+
+impl Service {
+    /// A service on a TCP port.
+    pub fn new(name: impl Into<String>, port: u16) -> Self {
+        Self { name: name.into(), port, transport: Transport::Tcp, attributes: BTreeMap::new() }
+    }
+}
+
+/// A transport protocol.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "UPPERCASE")]
+pub enum Transport {
+    #[default]
+    Tcp,
+    Udp,
+}
+
+/// What the observer last knew of the peer.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize, JsonSchema)]
+pub enum Presence {
+    #[default]
+    Present,
+    Lost,
+    Departed,
+}
+
+/// A sidecar.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize, JsonSchema)]
+#[non_exhaustive]
+pub struct Observer {
+    /// The sidecar's name, which is also the name of its Lease in the operator's namespace.
+    #[schemars(length(min = 1, max = 253))]
+    pub name: String,
+
+    /// The Kubernetes Node that the sidecar runs on, if it runs on one.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(length(max = 253))]
+    pub node: Option<String>,
+}
+
+impl Observer {
+    /// A sidecar, on a Node or outside the cluster.
+    pub fn new(name: impl Into<String>, node: Option<String>) -> Self {
+        Self { name: name.into(), node }
+    }
+}
