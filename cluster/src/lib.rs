@@ -1,0 +1,13 @@
+//! How both daemons talk to the API server: with a deadline on every call, errors that say what to do, watches that
+//! survive anything, and a limit on their own rate.
+
+mod client;
+mod error;
+pub mod lease;
+mod pace;
+mod watch;
+
+pub use client::{call, connect};
+pub use error::{Complaints, Error};
+pub use pace::{Backoff, Budget, Pacer};
+pub use watch::{Change, Mirror, version_of, watch};

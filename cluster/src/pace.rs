@@ -1,0 +1,132 @@
+//! Limits on how often a daemon asks.
+
+use std::time::{Duration, Instant};
+
+use crate::{Complaints, Error};
+
+/// Growing, jittered pauses between failures.
+#[derive(Debug, Default)]
+pub struct Backoff(u32);
+
+impl Backoff {
+    const FIRST: Duration = Duration::from_millis(200);
+    /// Well inside a lease period, so that sidecars are back before the operator judges them after an outage.
+    const LONGEST: Duration = Duration::from_secs(3);
+
+    /// How long to wait after `error`: at least as long as the API server asked.
+    pub fn after(&mut self, error: &Error) -> Duration {
+        let pause = (Self::FIRST * (1 << self.0)).min(Self::LONGEST).mul_f32(0.5 + fastrand::f32() / 2.0);
+        self.0 = (self.0 + 1).min(8);
+        match error {
+            Error::Throttled(asked) => *asked + pause,
+            _ => pause,
+        }
+    }
+
+    /// Starts over, after a success.
+    pub fn reset(&mut self) {
+        self.0 = 0;
+    }
+}
+
+/// A token bucket.
+#[derive(Clone, Copy, Debug)]
+pub struct Budget {
+    cost: Duration,
+    burst: u32,
+    /// When the bucket will be full again.
+    full_at: Option<Instant>,
+}
+
+impl Budget {
+    /// Allows `burst` at once, then one each `cost`.
+    pub const fn new(cost: Duration, burst: u32) -> Self {
+        Self { cost, burst, full_at: None }
+    }
+
+    /// Allows `rate` a second, and five seconds' worth at once. A rate of 0 means no limit.
+    pub fn per_second(rate: u32) -> Self {
+        Self::new(Duration::from_secs(1).checked_div(rate).unwrap_or_default(), rate.saturating_mul(5))
+    }
+
+    /// The first moment, from `now` on, at which there is something to spend.
+    pub fn available_at(&self, now: Instant) -> Instant {
+        let debt = self.full_at.map_or(Duration::ZERO, |full_at| full_at.saturating_duration_since(now));
+        now + debt.saturating_sub(self.cost * self.burst.saturating_sub(1))
+    }
+
+    /// Spends one. The bucket empties, but never goes into debt.
+    pub fn spend(&mut self, now: Instant) {
+        let full_at = self.full_at.map_or(now, |full_at| full_at.max(now)) + self.cost;
+        self.full_at = Some(full_at.min(now + self.cost * self.burst));
+    }
+}
+
+/// Decides when the next write may start: within a rate, and not right after a failure.
+#[derive(Debug)]
+pub struct Pacer {
+    budget: Budget,
+    paused_until: Option<Instant>,
+    backoff: Backoff,
+    complaints: Complaints,
+}
+
+impl Pacer {
+    /// The most writes that a daemon has open at once.
+    pub const MAX_IN_FLIGHT: usize = 16;
+
+    /// Allows `rate` writes a second, as [`Budget::per_second`] does.
+    pub fn new(rate: u32) -> Self {
+        let (paused_until, backoff, complaints) = Default::default();
+        Self { budget: Budget::per_second(rate), paused_until, backoff, complaints }
+    }
+
+    /// The first moment, from `now` on, at which a write may start.
+    pub fn open_at(&self, now: Instant) -> Instant {
+        self.budget.available_at(now).max(self.paused_until.unwrap_or(now))
+    }
+
+    /// Notes that a write has started.
+    pub fn started(&mut self, now: Instant) {
+        self.budget.spend(now);
+    }
+
+    /// Notes that a write succeeded.
+    pub fn succeeded(&mut self) {
+        self.backoff.reset();
+    }
+
+    /// Logs a failure to do `action`, and pauses all writes unless the fault is that one object's.
+    pub fn failed(&mut self, now: Instant, action: &str, error: &Error) {
+        self.complaints.report(action, error);
+        if !matches!(error, Error::Invalid(_)) {
+            self.paused_until = Some(now + self.backoff.after(error));
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_budget_allows_its_burst_and_then_its_rate() {
+        let (now, mut budget) = (Instant::now(), Budget::per_second(10));
+        for _ in 0..50 {
+            assert_eq!(budget.available_at(now), now);
+            budget.spend(now);
+        }
+        assert_eq!(budget.available_at(now), now + Duration::from_millis(100));
+
+        let mut unlimited = Budget::per_second(0);
+        unlimited.spend(now);
+        assert_eq!(unlimited.available_at(now), now);
+    }
+
+    #[test]
+    fn a_backoff_is_bounded_but_honours_the_server() {
+        let mut backoff = Backoff::default();
+        assert!((0..100).all(|_| backoff.after(&Error::Unauthorized) <= Backoff::LONGEST));
+        assert!(backoff.after(&Error::Throttled(Duration::from_secs(20))) > Duration::from_secs(20));
+    }
+}

@@ -1,0 +1,13 @@
+//! What both daemons share as processes: logs, traces, metrics, health, signals, and how flags are read.
+
+pub mod flags;
+mod health;
+pub mod http;
+mod logging;
+pub mod metrics;
+mod process;
+pub mod trace;
+
+pub use health::{Readiness, routes};
+pub use logging::Options;
+pub use process::{exit_code, run};

@@ -1,0 +1,121 @@
+//! Sets up logs and traces.
+
+use std::io::{self, IsTerminal};
+use std::time::Duration;
+
+use anyhow::Context;
+use opentelemetry::trace::TracerProvider;
+use opentelemetry_otlp::{SpanExporter, WithExportConfig};
+use opentelemetry_sdk::Resource;
+use opentelemetry_sdk::trace::SdkTracerProvider;
+use tracing::level_filters::LevelFilter;
+use tracing_subscriber::filter::Targets;
+use tracing_subscriber::prelude::*;
+
+use crate::flags;
+
+/// How long an unreachable collector may hold up an export, or the exit.
+const EXPORT_TIMEOUT: Duration = Duration::from_secs(2);
+
+/// The flags for logs and traces.
+#[derive(Debug, clap::Args)]
+#[command(next_help_heading = "Logs and traces")]
+pub struct Options {
+    /// The least severe level to log: error, warn, info, debug or trace
+    #[arg(long, global = true, value_name = "LEVEL", default_value = "info", value_parser = flags::trimmed::<LevelFilter>)]
+    log_level: LevelFilter,
+
+    /// json or text [default: text on a terminal, else json]
+    #[arg(long, global = true, value_name = "FORMAT", value_parser = format)]
+    log_format: Option<Format>,
+
+    /// Send traces to this OTLP/HTTP collector, such as http://collector:4318
+    #[arg(long, global = true, value_name = "URL", value_parser = traces_url)]
+    otlp_endpoint: Option<String>,
+}
+
+#[derive(Clone, Copy, Debug, clap::ValueEnum)]
+enum Format {
+    Json,
+    Text,
+}
+
+fn format(text: &str) -> Result<Format, &'static str> {
+    clap::ValueEnum::from_str(text.trim(), true).map_err(|_| "write json or text")
+}
+
+fn traces_url(text: &str) -> Result<String, &'static str> {
+    let url = reqwest::Url::parse(text.trim()).ok().filter(|url| matches!(url.scheme(), "http" | "https"));
+    let url = url.ok_or("write a URL, such as http://collector:4318")?;
+    Ok(format!("{}/v1/traces", url.as_str().trim_end_matches('/').trim_end_matches("/v1/traces")))
+}
+
+/// Sends the last traces when dropped.
+#[derive(Debug)]
+pub(crate) struct Telemetry(Option<SdkTracerProvider>);
+
+impl Options {
+    /// Suits a command that a person runs: plain text, and only what needs their attention.
+    pub fn quiet(mut self) -> Self {
+        if self.log_level == LevelFilter::INFO {
+            self.log_level = LevelFilter::WARN;
+        }
+        self.log_format.get_or_insert(Format::Text);
+        self
+    }
+
+    /// Starts logging to standard error. Call it outside the async runtime: the exporter has a thread of its own.
+    pub(crate) fn start(self, service: &'static str) -> anyhow::Result<Telemetry> {
+        // It fails only if a provider is installed already.
+        #[allow(deprecated, reason = "ring lacks post-quantum key exchange, but is small and builds anywhere")]
+        let _ = rustls::crypto::ring::default_provider().install_default();
+
+        // Libraries log each retry and each DNS query. The daemons report what matters of that themselves.
+        let libraries = match self.log_level {
+            LevelFilter::TRACE => LevelFilter::DEBUG,
+            _ => LevelFilter::OFF,
+        };
+        let filter = Targets::new()
+            .with_default(libraries)
+            .with_target("lanyard", self.log_level)
+            .with_target("opentelemetry", self.log_level.min(LevelFilter::WARN));
+        let is_terminal = io::stderr().is_terminal();
+        let logs = tracing_subscriber::fmt::layer().with_writer(io::stderr).with_target(false);
+        let logs = match self.log_format.unwrap_or(if is_terminal { Format::Text } else { Format::Json }) {
+            Format::Json => logs.json().flatten_event(true).with_span_list(false).boxed(),
+            Format::Text => logs.with_ansi(is_terminal).boxed(),
+        };
+
+        let provider = self.provider(service)?;
+        let traces = provider.as_ref().map(|provider| {
+            let ours = Targets::new().with_target("lanyard", LevelFilter::INFO);
+            tracing_opentelemetry::layer().with_tracer(provider.tracer(service)).with_filter(ours)
+        });
+        tracing_subscriber::registry().with(logs.with_filter(filter)).with(traces).try_init()?;
+        Ok(Telemetry(provider))
+    }
+
+    fn provider(&self, service: &'static str) -> anyhow::Result<Option<SdkTracerProvider>> {
+        let is_set = |name| std::env::var(name).is_ok_and(|value| !value.trim().is_empty());
+        let exporter = SpanExporter::builder().with_http().with_timeout(EXPORT_TIMEOUT);
+        let exporter = match &self.otlp_endpoint {
+            Some(url) => exporter.with_endpoint(url),
+            None if is_set("OTEL_EXPORTER_OTLP_ENDPOINT") || is_set("OTEL_EXPORTER_OTLP_TRACES_ENDPOINT") => exporter,
+            None => return Ok(None),
+        };
+        let exporter = exporter.build().context("cannot set up the OTLP exporter")?;
+        let resource = match Resource::builder() {
+            resource if is_set("OTEL_SERVICE_NAME") => resource,
+            resource => resource.with_service_name(service),
+        };
+        Ok(Some(SdkTracerProvider::builder().with_resource(resource.build()).with_batch_exporter(exporter).build()))
+    }
+}
+
+impl Drop for Telemetry {
+    fn drop(&mut self) {
+        if let Some(Err(error)) = self.0.take().map(|provider| provider.shutdown_with_timeout(EXPORT_TIMEOUT)) {
+            tracing::warn!(%error, "the last traces were not sent");
+        }
+    }
+}
