@@ -1,0 +1,204 @@
+//! The announce protocol's driver: it joins one network's engine to sockets and to the clock.
+
+mod sockets;
+
+use std::future::pending;
+use std::time::{Duration, Instant, SystemTime};
+
+use ipnet::Ipv4Net;
+use lanyard_discovery::Now;
+use lanyard_discovery::announce::{Announcement, Config, Dropped, Engine, PROTOCOL, Via};
+use tokio::sync::watch;
+use tokio_util::sync::CancellationToken;
+
+use crate::interfaces::Link;
+use crate::listening::Listeners;
+use crate::networks::Outputs;
+use crate::reception::Reception;
+use sockets::Sockets;
+
+/// Holds the largest mDNS message, so that one can be told from an oversized announcement.
+const BUFFER: usize = 9000;
+/// Waiting datagrams are read before any timeout is judged, but a flood must not put timers off for ever.
+const MAX_BATCH: usize = 20_000;
+/// How often to retry sockets that would not open, and to look for silence.
+const REVIEW: Duration = Duration::from_secs(2);
+/// Time for the last goodbye to loop back into this sidecar's own table.
+const LINGER: Duration = Duration::from_millis(100);
+
+#[derive(Clone, Debug)]
+pub struct Settings {
+    pub engine: Config,
+    pub program: Option<Program>,
+}
+
+/// What to announce, and where it is listening.
+#[derive(Clone, Debug)]
+pub struct Program {
+    pub announcement: Announcement,
+    pub listeners: watch::Receiver<Listeners>,
+}
+
+struct Attachment {
+    link: Link,
+    reception: Reception,
+    /// `None` while they cannot be opened.
+    sockets: Option<Sockets>,
+}
+
+pub struct Driver {
+    engine: Engine,
+    subnet: Ipv4Net,
+    program: Option<Program>,
+    is_announced: bool,
+    attachment: Option<Attachment>,
+    outputs: Outputs,
+    buffer: Vec<u8>,
+}
+
+fn now() -> Now {
+    Now::new(Instant::now(), SystemTime::now())
+}
+
+impl Driver {
+    pub fn new(settings: Settings, address: Ipv4Net, outputs: Outputs) -> Self {
+        Self {
+            engine: Engine::new(settings.engine, address, fastrand::u64(..)),
+            subnet: address.trunc(),
+            program: settings.program,
+            is_announced: false,
+            attachment: None,
+            outputs,
+            buffer: vec![0; BUFFER],
+        }
+    }
+
+    pub async fn run(mut self, mut links: watch::Receiver<Option<Link>>, stop: CancellationToken) {
+        links.mark_changed();
+        let mut reviews = tokio::time::interval(REVIEW);
+        reviews.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Skip);
+        loop {
+            let mut listeners = self.program.as_ref().map(|program| program.listeners.clone());
+            let listeners_changed = async {
+                match &mut listeners {
+                    Some(listeners) => listeners.changed().await.is_ok(),
+                    None => false,
+                }
+            };
+            tokio::select! {
+                biased;
+                () = stop.cancelled() => break,
+                Ok(()) = links.changed() => self.move_to(links.borrow_and_update().clone()),
+                true = listeners_changed => self.follow_program(),
+                _ = reviews.tick() => self.review(),
+                () = self.has_work() => {}
+            }
+            self.work().await;
+        }
+
+        if self.engine.is_speaking() {
+            self.engine.withdraw(now());
+            let end = Instant::now() + LINGER;
+            while Instant::now() < end || self.engine.is_speaking() {
+                self.work().await;
+                let _ = tokio::time::timeout(LINGER / 4, self.has_work()).await;
+            }
+        }
+    }
+
+    fn move_to(&mut self, link: Option<Link>) {
+        if let Some(Attachment { link: old, .. }) = self.attachment.take() {
+            tracing::info!(interface = old.interface, address = %old.address, "left a network");
+        }
+        self.attachment = link.map(|link| {
+            let reception = Reception::new(&self.outputs.reports, &self.outputs.metrics, PROTOCOL, &link);
+            Attachment { link, reception, sockets: None }
+        });
+        self.review();
+    }
+
+    fn review(&mut self) {
+        let Some(Attachment { link, reception, sockets }) = &mut self.attachment else { return };
+        if sockets.is_some() {
+            return reception.review(Instant::now());
+        }
+        match Sockets::open(link) {
+            Ok(opened) => *sockets = Some(opened),
+            Err(error) => return reception.set_problem(Some(format!("{error:#}"))),
+        }
+        tracing::info!(interface = link.interface, address = %link.address, "joined a network");
+        let was_announced = self.is_announced;
+        self.engine.set_address(link.address.addr());
+        self.follow_program();
+        // A new boot draws replies by itself.
+        if was_announced || !self.is_announced {
+            self.engine.solicit(now());
+        }
+    }
+
+    /// Announces the program while it can be reached at this link's address.
+    fn follow_program(&mut self) {
+        let Some(program) = &mut self.program else { return };
+        let listeners = program.listeners.borrow_and_update();
+        let Some(Attachment { link, sockets: Some(_), .. }) = &self.attachment else { return };
+        let is_reachable = listeners.accept_at(link.address.addr());
+        match (std::mem::replace(&mut self.is_announced, is_reachable), is_reachable) {
+            (false, true) => self.engine.announce(now(), program.announcement.clone()),
+            (true, false) => self.engine.withdraw(now()),
+            _ => {}
+        }
+    }
+
+    async fn has_work(&self) {
+        let readable = async {
+            match self.attachment.as_ref().and_then(|attachment| attachment.sockets.as_ref()) {
+                Some(sockets) => sockets.readable().await,
+                None => pending().await,
+            }
+        };
+        match self.engine.deadline() {
+            Some(deadline) => drop(tokio::time::timeout_at(deadline.into(), readable).await),
+            None => readable.await,
+        }
+    }
+
+    async fn work(&mut self) {
+        for _ in 0..MAX_BATCH {
+            if !self.receive() {
+                break;
+            }
+            self.flush();
+            tokio::task::coop::consume_budget().await;
+        }
+        self.engine.handle_timeout(now());
+        self.flush();
+    }
+
+    /// Handles one datagram, and says whether there was one.
+    fn receive(&mut self) -> bool {
+        let Some(Attachment { link, reception, sockets: Some(sockets) }) = &mut self.attachment else { return false };
+        let Some((bytes, from, via)) = sockets.receive(&mut self.buffer) else { return false };
+        if via == Via::Multicast && !link.owns(*from.ip()) {
+            return true;
+        }
+        let now = now();
+        reception.received(now.instant, from, via == Via::Multicast);
+        match self.engine.handle_datagram(now, from, via, bytes) {
+            Ok(()) => {}
+            Err(reason @ Dropped::Mdns) => reception.dropped(reason.label()),
+            Err(reason) => reception.refused(now.instant, from, reason.label(), reason),
+        }
+        true
+    }
+
+    fn flush(&mut self) {
+        while let Some(transmit) = self.engine.poll_transmit() {
+            if let Some(Attachment { reception, sockets: Some(sockets), .. }) = &mut self.attachment {
+                reception.sent(Instant::now(), sockets.send(&transmit));
+            }
+        }
+        while let Some(event) = self.engine.poll_event() {
+            self.outputs.table.publish(self.subnet, PROTOCOL, event);
+        }
+    }
+}

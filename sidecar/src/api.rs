@@ -1,0 +1,125 @@
+//! The local API, for the programs in this sidecar's pod.
+
+use std::fs::{self, Permissions};
+use std::net::SocketAddr;
+use std::os::unix::fs::{FileTypeExt, PermissionsExt};
+use std::path::{Path, PathBuf};
+use std::str::FromStr;
+use std::sync::Arc;
+
+use anyhow::{Context, ensure};
+use axum::extract::State;
+use axum::http::StatusCode;
+use axum::response::sse::{Event, KeepAlive, Sse};
+use axum::response::{IntoResponse, Response};
+use axum::routing::get;
+use axum::{Json, Router};
+use futures::FutureExt;
+use futures::future::BoxFuture;
+use lanyard_crds::Presence;
+use lanyard_telemetry::{flags, http};
+use tokio::net::{TcpListener, UnixListener};
+use tokio::sync::Semaphore;
+
+use crate::networks::Outputs;
+use crate::table::{Table, Update};
+
+const MAX_STREAMS: usize = 64;
+
+#[derive(Clone, Debug)]
+pub enum Address {
+    Tcp(SocketAddr),
+    Unix(PathBuf),
+}
+
+impl FromStr for Address {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        if let Some(path) = text.strip_prefix("unix://").or(text.strip_prefix("unix:")) {
+            return Ok(Self::Unix(path.into()));
+        }
+        match text.strip_prefix("http://") {
+            None if text.contains('/') || text.ends_with(".sock") => Ok(Self::Unix(text.into())),
+            url => flags::listen_address(url.unwrap_or(text).trim_end_matches('/'))
+                .map(Self::Tcp)
+                .map_err(|advice| format!("{advice}, or a socket's path")),
+        }
+    }
+}
+
+/// Binds now, so that a mistake stops the start. The future serves until it is dropped.
+pub async fn bind(address: &Address, router: Router) -> anyhow::Result<BoxFuture<'static, ()>> {
+    match address {
+        Address::Tcp(address) => {
+            let listener = TcpListener::bind(address).await.with_context(|| format!("cannot listen on {address}"))?;
+            Ok(http::serve(listener, router).boxed())
+        }
+        Address::Unix(path) => {
+            let listener = bind_socket(path).with_context(|| format!("cannot listen on {}", path.display()))?;
+            let file = SocketFile(path.clone());
+            Ok(http::serve(listener, router).map(move |()| drop(file)).boxed())
+        }
+    }
+}
+
+fn bind_socket(path: &Path) -> anyhow::Result<UnixListener> {
+    if let Ok(existing) = fs::symlink_metadata(path) {
+        ensure!(existing.file_type().is_socket(), "a file that is not a socket is there");
+        ensure!(std::os::unix::net::UnixStream::connect(path).is_err(), "another program is listening there");
+        fs::remove_file(path)?;
+    } else if let Some(folder) = path.parent() {
+        fs::create_dir_all(folder)?;
+    }
+    let listener = UnixListener::bind(path)?;
+    // The pod's program may run as any user. The folder decides who gets this far.
+    fs::set_permissions(path, Permissions::from_mode(0o666))?;
+    Ok(listener)
+}
+
+struct SocketFile(PathBuf);
+
+impl Drop for SocketFile {
+    fn drop(&mut self) {
+        let _ = fs::remove_file(&self.0);
+    }
+}
+
+pub fn routes(Outputs { table, reports, .. }: Outputs) -> Router {
+    let streams = (table.clone(), Arc::new(Semaphore::new(MAX_STREAMS)));
+    Router::new()
+        .route("/v1/peers", get(async move || Json(table.specs())))
+        .route("/v1/networks", get(async move || Json(reports.all())))
+        .route("/v1/events", get(events).with_state(streams))
+        .fallback((
+            StatusCode::NOT_FOUND,
+            "the routes are /v1/peers, /v1/events, /v1/networks, /healthz, /readyz and /metrics\n",
+        ))
+}
+
+async fn events(State((table, streams)): State<(Arc<Table>, Arc<Semaphore>)>) -> Response {
+    let Ok(permit) = streams.try_acquire_owned() else {
+        return (StatusCode::TOO_MANY_REQUESTS, format!("{MAX_STREAMS} event streams are open already\n"))
+            .into_response();
+    };
+    let stream = futures::stream::unfold((table.follow(), table, permit), async |(mut feed, table, permit)| {
+        Some((event(&table, feed.next().await), (feed, table, permit)))
+    });
+    Sse::new(stream).keep_alive(KeepAlive::default()).into_response()
+}
+
+fn event(table: &Table, update: Update) -> Result<Event, axum::Error> {
+    match update {
+        Update::Snapshot(all) => {
+            Event::default().event("snapshot").json_data(all.iter().map(|one| table.spec(one)).collect::<Vec<_>>())
+        }
+        Update::Change(sighting) => {
+            let name = match sighting.presence {
+                Presence::Present => "present",
+                Presence::Lost => "lost",
+                Presence::Departed => "departed",
+            };
+            Event::default().event(name).json_data(table.spec(&sighting))
+        }
+    }
+}

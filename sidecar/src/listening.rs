@@ -1,0 +1,93 @@
+//! Whether the pod's program is listening.
+//!
+//! It reads the kernel's socket table instead of connecting, because a media program may take any connection for
+//! its one client.
+
+use std::fs::File;
+use std::io::{BufRead, BufReader};
+use std::net::{IpAddr, Ipv4Addr};
+use std::time::Duration;
+
+use tokio::sync::watch;
+
+const POLL: Duration = Duration::from_millis(500);
+const TCP_LISTEN: &str = "0A";
+
+/// The addresses that a port is listening on.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Listeners(Vec<IpAddr>);
+
+impl Listeners {
+    /// Whether a peer that connects to `address` would reach one of them.
+    pub fn accept_at(&self, address: Ipv4Addr) -> bool {
+        self.0.iter().any(|listener| listener.is_unspecified() || *listener == address)
+    }
+
+    fn read(port: u16) -> Self {
+        let tables = ["/proc/net/tcp", "/proc/net/tcp6"].into_iter().filter_map(|path| File::open(path).ok());
+        // The kernel lists listening sockets first, so a busy host's connections are never read.
+        let rows = |table| BufReader::new(table).lines().skip(1).map_while(|row| listener(&row.ok()?));
+        Self(tables.flat_map(rows).filter(|&(_, at)| at == port).map(|(address, _)| address).collect())
+    }
+}
+
+/// Reads a row such as `0: 0100007F:1F40 00000000:0000 0A ...`. Addresses are 32-bit words in the host's order.
+fn listener(row: &str) -> Option<(IpAddr, u16)> {
+    let mut fields = row.split_whitespace();
+    let (address, port) = fields.nth(1)?.split_once(':')?;
+    (fields.nth(1)? == TCP_LISTEN).then_some(())?;
+    let word = |start| u32::from_str_radix(address.get(start..start + 8)?, 16).ok().map(u32::to_ne_bytes);
+    let bytes = (0..address.len()).step_by(8).map(word).collect::<Option<Vec<_>>>()?.concat();
+    let address = match <[u8; 4]>::try_from(&bytes[..]) {
+        Ok(v4) => IpAddr::from(v4),
+        Err(_) => IpAddr::from(<[u8; 16]>::try_from(bytes).ok()?).to_canonical(),
+    };
+    Some((address, u16::from_str_radix(port, 16).ok()?))
+}
+
+/// Follows `port`'s listeners for as long as a receiver exists.
+pub fn follow(port: u16) -> watch::Receiver<Listeners> {
+    let (sender, receiver) = watch::channel(Listeners::read(port));
+    report(port, &receiver.borrow());
+    tokio::spawn(async move {
+        while !sender.is_closed() {
+            tokio::time::sleep(POLL).await;
+            let listeners = Listeners::read(port);
+            if *sender.borrow() != listeners {
+                report(port, &listeners);
+                sender.send_replace(listeners);
+            }
+        }
+    });
+    receiver
+}
+
+fn report(port: u16, Listeners(addresses): &Listeners) {
+    if addresses.is_empty() {
+        tracing::info!(port, "the program is not listening, so it is not announced");
+    } else if addresses.iter().all(IpAddr::is_loopback) {
+        tracing::warn!(port, "the program listens on loopback only, so it is not announced to other hosts");
+    } else {
+        tracing::info!(port, "the program is listening");
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::net::TcpListener;
+
+    use super::*;
+
+    #[test]
+    fn a_port_is_reachable_where_it_is_bound_and_until_it_closes() {
+        for (bind, from_lan) in [("0.0.0.0:0", true), ("127.0.0.1:0", false), ("[::ffff:127.0.0.1]:0", false)] {
+            let socket = TcpListener::bind(bind).unwrap();
+            let port = socket.local_addr().unwrap().port();
+            let listeners = Listeners::read(port);
+            assert!(listeners.accept_at(Ipv4Addr::LOCALHOST), "{bind}");
+            assert_eq!(listeners.accept_at(Ipv4Addr::new(192, 0, 2, 1)), from_lan, "{bind}");
+            drop(socket);
+            assert_eq!(Listeners::read(port), Listeners::default());
+        }
+    }
+}

@@ -1,0 +1,37 @@
+//! `lanyard-sidecar`: hears peers on this host's networks, and reflects them into Kubernetes.
+//!
+//! Data flows one way: a driver feeds packets to its engine and publishes the engine's events in the [`table`]; the
+//! local [`api`], [`scan`] and the [`reflector`] each follow the table.
+
+mod announce;
+mod api;
+mod cli;
+mod config;
+mod interfaces;
+mod listening;
+mod metrics;
+mod networks;
+mod reception;
+mod reflector;
+mod run;
+mod scan;
+mod spec;
+mod table;
+mod text_file;
+
+use std::process::ExitCode;
+
+use cli::{Cli, Command};
+
+fn main() -> ExitCode {
+    lanyard_telemetry::exit_code(config::parse(std::env::args_os().collect()).and_then(start))
+}
+
+fn start(Cli { command, telemetry, .. }: Cli) -> anyhow::Result<()> {
+    let telemetry = if matches!(command, Command::Scan(_)) { telemetry.quiet() } else { telemetry };
+    let runtime = tokio::runtime::Builder::new_current_thread();
+    lanyard_telemetry::run("lanyard-sidecar", telemetry, runtime, async |shutdown| match command {
+        Command::Scan(options) => scan::scan(options, shutdown).await,
+        Command::Run(options) => run::run(*options, shutdown).await,
+    })
+}

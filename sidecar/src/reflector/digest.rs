@@ -1,0 +1,64 @@
+//! The little that a sidecar remembers of a PeerNode.
+
+use std::hash::{DefaultHasher, Hash, Hasher};
+use std::sync::Arc;
+
+use lanyard_crds::{PeerNode, PeerNodeSpec, Phase, Presence};
+
+use super::Identity;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Digest {
+    /// `None` on a hand-written object.
+    pub observer: Option<Arc<str>>,
+    pub presence: Presence,
+    pub content: Content,
+    /// The operator says that the observer's Lease has lapsed.
+    pub is_orphaned: bool,
+    /// The observer stood where this sidecar stands, so this sidecar should hear whatever it heard.
+    pub has_same_vantage: bool,
+}
+
+/// Hashes of what a spec says of the peer itself.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Content {
+    all: u64,
+    pub session: u64,
+}
+
+impl Content {
+    pub fn of(mut spec: PeerNodeSpec) -> Self {
+        (spec.observer, spec.presence) = (None, Presence::Present);
+        Self { all: hash(&spec), session: hash(&spec.session) }
+    }
+}
+
+impl Digest {
+    pub fn of(object: PeerNode, me: &Identity) -> Self {
+        let PeerNode { metadata, spec, status } = object;
+        // An older status speaks of an earlier observer.
+        let phase = status.filter(|status| status.observed_generation == metadata.generation).and_then(|s| s.phase);
+        let node = spec.observer.as_ref().and_then(|observer| observer.node.as_ref());
+        Self {
+            observer: spec.observer.as_ref().map(|observer| observer.name.as_str().into()),
+            presence: spec.presence,
+            is_orphaned: spec.presence == Presence::Present && matches!(phase, Some(Phase::Unknown | Phase::Offline)),
+            has_same_vantage: node.is_some()
+                && node == me.observer.node.as_ref()
+                && me.protocols.contains(&&*spec.protocol),
+            content: Content::of(spec),
+        }
+    }
+
+    /// The live sidecar that vouches for the peer, if one does.
+    pub fn active_observer(&self) -> Option<&Arc<str>> {
+        self.observer.as_ref().filter(|_| self.presence == Presence::Present && !self.is_orphaned)
+    }
+}
+
+/// The same in every sidecar of one release. Releases that differ only rank each other less well.
+pub fn hash(value: impl Hash) -> u64 {
+    let mut hasher = DefaultHasher::new();
+    value.hash(&mut hasher);
+    hasher.finish()
+}

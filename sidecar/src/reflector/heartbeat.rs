@@ -1,0 +1,56 @@
+//! This sidecar's Lease: one sign of life that stands for all its peers.
+
+use std::time::{Duration, Instant};
+
+use k8s_openapi::api::coordination::v1::Lease;
+use kube::Api;
+use kube::api::{DeleteParams, Patch, PatchParams};
+use lanyard_cluster::{Backoff, Complaints, Error, call, lease};
+use lanyard_telemetry::Readiness;
+use serde_json::json;
+use tokio::sync::watch;
+
+pub struct Heartbeat {
+    pub leases: Api<Lease>,
+    pub name: String,
+    pub duration: Duration,
+}
+
+impl Heartbeat {
+    /// Renews the Lease for ever, and says in `valid_until` how long it holds.
+    pub async fn keep(&self, valid_until: watch::Sender<Option<Instant>>, readiness: &Readiness) {
+        let (mut backoff, mut complaints) = (Backoff::default(), Complaints::default());
+        loop {
+            let started = Instant::now();
+            let pause = match self.renew().await {
+                Ok(()) => {
+                    valid_until.send_replace(Some(started + self.duration));
+                    backoff.reset();
+                    self.duration / 3
+                }
+                Err(error) => {
+                    complaints.report("renew this sidecar's Lease", &error);
+                    readiness.still_waiting(&error);
+                    backoff.after(&error)
+                }
+            };
+            tokio::time::sleep(pause).await;
+        }
+    }
+
+    /// Deletes the Lease, so that other sidecars take over at once.
+    pub async fn release(&self) {
+        if let Err(error) = call(self.leases.delete(&self.name, &DeleteParams::default())).await {
+            tracing::debug!(%error, "the Lease is left to lapse");
+        }
+    }
+
+    async fn renew(&self) -> Result<(), Error> {
+        let spec = lease::held_by(&self.name, self.duration);
+        let patch = Patch::Merge(json!({"spec": spec}));
+        match call(self.leases.patch(&self.name, &PatchParams::default(), &patch)).await {
+            Err(Error::NotFound(_)) => lease::create(&self.leases, &self.name, "sidecar", spec).await.map(drop),
+            result => result.map(drop),
+        }
+    }
+}

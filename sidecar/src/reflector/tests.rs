@@ -1,0 +1,196 @@
+//! The ledger and its rules, on virtual time. Races between real sidecars are tested against a real API server.
+
+use lanyard_crds::names::object_name;
+use lanyard_crds::{PeerNodeStatus, Phase, Presence};
+use lanyard_discovery::{Peer, PeerId};
+use proptest::prelude::*;
+use proptest::test_runner::RngSeed;
+
+use super::*;
+use crate::table::Sighting;
+use Presence::{Departed, Lost, Present};
+
+const NETWORK: &str = "10.0.0.0/24";
+
+struct Bench {
+    ledger: Ledger,
+    now: Instant,
+    version: u64,
+}
+
+fn peer(id: &str, session: u8) -> Peer {
+    let mut peer = Peer::new("announce", PeerId::new(id), id.to_owned());
+    peer.session = Some(session.to_string());
+    peer
+}
+
+impl Bench {
+    fn new() -> Self {
+        let observer = Observer::new("me", Some("node1".into()));
+        let me = Identity { observer, protocols: vec!["announce"], patience: Duration::from_secs(17), max_objects: 2 };
+        let mut bench = Self { ledger: Ledger::new(me), now: Instant::now(), version: 0 };
+        bench.ledger.attach(NETWORK, Some(bench.now));
+        bench.ledger.observe(bench.now, NETWORK, Change::Listed(Default::default()));
+        bench
+    }
+
+    fn hear(&mut self, peer: Peer, presence: Presence) -> &mut Self {
+        let sighting = Sighting { subnet: NETWORK.parse().unwrap(), peer: peer.into(), presence, trace: None };
+        self.ledger.hear(self.now, NETWORK, sighting);
+        self
+    }
+
+    /// `observer` is `name@node`, or empty for a hand-written object.
+    fn object(&mut self, peer: Peer, observer: &str, presence: Presence, phase: Phase) -> PeerNode {
+        let name = object_name(peer.protocol, NETWORK, peer.id.as_str());
+        let mut object = PeerNode::new(&name, crate::spec::describe(&peer, NETWORK));
+        self.version += 1;
+        object.metadata.resource_version = Some(self.version.to_string());
+        object.spec.observer = observer.split_once('@').map(|(name, node)| Observer::new(name, Some(node.into())));
+        object.spec.presence = presence;
+        object.status.insert(PeerNodeStatus::default()).phase = Some(phase);
+        object
+    }
+
+    fn see(&mut self, peer: Peer, observer: &str, presence: Presence, phase: Phase) -> &mut Self {
+        let object = self.object(peer, observer, presence, phase);
+        self.ledger.observe(self.now, NETWORK, Change::Applied(object));
+        self
+    }
+
+    fn pass(&mut self, seconds: u64) -> &mut Self {
+        self.now += Duration::from_secs(seconds);
+        self
+    }
+
+    /// The next write within two minutes, and how many whole seconds it waited.
+    fn next_write(&mut self) -> Option<(Write, u64)> {
+        let start = self.now;
+        while let Some(due) = self.ledger.deadline(self.now).filter(|&due| due < start + Duration::from_secs(120)) {
+            self.now = self.now.max(due);
+            if let Some(write) = self.ledger.poll(self.now) {
+                return Some((write, (self.now - start).as_secs()));
+            }
+        }
+        None
+    }
+
+    fn next(&mut self) -> Option<(Action, u64)> {
+        self.next_write().map(|(write, waited)| (write.action, waited))
+    }
+}
+
+#[test]
+fn each_situation_has_its_write_and_its_wait() {
+    use Action::{Claim, Mark};
+    use Phase::{Offline, Online, Suspect, Unknown};
+    // What was heard and in which session, how many seconds before the object said what, and the write.
+    let cases = [
+        (Some((Present, 1)), 30, "me@node1", Present, Online, None),
+        (Some((Present, 2)), 30, "me@node1", Present, Online, Some((Claim, 0))),
+        (Some((Lost, 1)), 0, "me@node1", Present, Online, Some((Mark(Lost), 0))),
+        (Some((Departed, 1)), 0, "me@node1", Present, Online, Some((Mark(Departed), 0))),
+        (Some((Present, 2)), 30, "", Present, Online, None),
+        (Some((Present, 2)), 30, "other@node2", Present, Online, None),
+        (Some((Present, 1)), 30, "other@node2", Present, Unknown, Some((Claim, 0))),
+        (Some((Present, 1)), 30, "other@node2", Lost, Suspect, Some((Claim, 0))),
+        (Some((Present, 1)), 30, "other@node2", Departed, Offline, Some((Claim, 17))),
+        (Some((Present, 2)), 30, "other@node2", Departed, Offline, Some((Claim, 0))),
+        (Some((Lost, 1)), 0, "other@node2", Present, Online, None),
+        (Some((Lost, 1)), 10, "other@node2", Present, Unknown, Some((Mark(Lost), 3))),
+        (Some((Lost, 1)), 90, "other@node2", Present, Unknown, None),
+        (Some((Departed, 1)), 0, "other@node2", Present, Online, Some((Mark(Departed), 1))),
+        (Some((Departed, 2)), 0, "other@node2", Present, Online, None),
+        (None, 0, "other@node2", Present, Unknown, None),
+        (None, 0, "predecessor@node1", Present, Unknown, Some((Mark(Lost), 17))),
+    ];
+    for case @ (heard, earlier, observer, presence, phase, expected) in cases {
+        let mut bench = Bench::new();
+        bench.see(peer("a:b", 1), "first@node3", Present, Online);
+        if let Some((presence, session)) = heard {
+            bench.hear(peer("a:b", session), presence);
+        }
+        assert_eq!(bench.pass(earlier).see(peer("a:b", 1), observer, presence, phase).next(), expected, "{case:?}");
+    }
+}
+
+#[test]
+fn a_status_that_predates_a_claim_does_not_start_another() {
+    let mut bench = Bench::new();
+    let mut object = bench.hear(peer("a:b", 1), Present).object(peer("a:b", 1), "other@node2", Present, Phase::Unknown);
+    object.metadata.generation = Some(2);
+    bench.ledger.observe(bench.now, NETWORK, Change::Applied(object));
+    assert_eq!(bench.next(), None);
+}
+
+#[test]
+fn an_answer_that_arrives_after_a_deletion_does_not_hide_it() {
+    let mut bench = Bench::new();
+    let (write, _) = bench.hear(peer("a:b", 1), Present).next_write().unwrap();
+    let [created, deleted] = [(); 2].map(|()| bench.object(peer("a:b", 1), "me@node1", Present, Phase::Online));
+    bench.ledger.observe(bench.now, NETWORK, Change::Deleted(deleted.metadata));
+    bench.ledger.finish(bench.now, &write.name, Outcome::Written(created.into()));
+    assert_eq!(bench.next(), Some((Action::Create, 0)));
+}
+
+#[test]
+fn known_peers_go_first_and_a_full_network_takes_no_more() {
+    let mut bench = Bench::new();
+    bench.hear(peer("new:1", 1), Present).hear(peer("old:1", 1), Present);
+    bench.see(peer("old:1", 1), "other@node2", Lost, Phase::Suspect).pass(5);
+    assert_eq!(bench.next(), Some((Action::Claim, 0)));
+    assert_eq!(bench.see(peer("old:2", 1), "other@node2", Lost, Phase::Offline).next(), None);
+}
+
+#[test]
+fn a_flapping_peer_is_slowed_to_one_write_in_two_seconds() {
+    let mut bench = Bench::new();
+    let start = bench.now;
+    for session in 0..40 {
+        let (write, _) = bench.hear(peer("a:b", session), Present).next_write().unwrap();
+        let object = bench.object(peer("a:b", session), "me@node1", Present, Phase::Online);
+        bench.ledger.finish(bench.now, &write.name, Outcome::Written(object.into()));
+    }
+    assert_eq!((bench.now - start).as_secs(), 60);
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(4), ..ProptestConfig::default() })]
+
+    #[test]
+    fn one_observer_goes_at_once_and_every_turn_fits_in_the_suspect_period(name in "[a-z]{8}", count in 1..40usize) {
+        let observers: Vec<String> = (0..count).map(|n| format!("sidecar-{n}")).collect();
+        let turn = |me: &str| rules::turn(me, &name, observers.iter().map(String::as_str));
+        let mut turns: Vec<Duration> = observers.iter().map(|me| turn(me)).chain([turn("newcomer")]).collect();
+        turns.sort();
+        prop_assert!(turns[0].is_zero() && turns[1] >= Duration::from_millis(100));
+        prop_assert!(turns[count] < Duration::from_millis(700));
+    }
+
+    #[test]
+    fn whatever_came_before_one_write_settles_a_heard_peer(steps in prop::collection::vec((0..5usize, 0..3usize, 0..2u8, 0..5u64), 0..30)) {
+        let mut bench = Bench::new();
+        for (source, presence, session, pause) in steps {
+            let (peer, presence) = (peer("a:b", session), [Present, Lost, Departed][presence]);
+            match source {
+                0 => bench.hear(peer, presence),
+                1 => bench.see(peer, "me@node1", presence, Phase::Online),
+                2 => bench.see(peer, "other@node2", presence, Phase::Unknown),
+                3 => bench.see(peer, "other@node2", Lost, Phase::Suspect),
+                _ => {
+                    bench.ledger.observe(bench.now, NETWORK, Change::Listed(Default::default()));
+                    &mut bench
+                }
+            };
+            bench.pass(pause);
+            if let Some(write) = bench.ledger.poll(bench.now) {
+                bench.ledger.finish(bench.now, &write.name, Outcome::Failed);
+            }
+        }
+        let (write, _) = bench.hear(peer("a:b", 9), Present).next_write().unwrap();
+        prop_assert_eq!(write.spec.unwrap().session, Some("9".to_owned()));
+        let object = bench.object(peer("a:b", 9), "me@node1", Present, Phase::Online);
+        bench.ledger.finish(bench.now, &write.name, Outcome::Written(object.into()));
+        prop_assert_eq!((bench.next(), bench.ledger.observed(), bench.ledger.backlog()), (None, 1, 0));
+    }
+}

@@ -1,0 +1,55 @@
+//! `lanyard-sidecar run`.
+
+use anyhow::Context;
+use lanyard_telemetry::Readiness;
+use tokio::task::JoinSet;
+use tokio_util::sync::CancellationToken;
+
+use crate::announce::{self, Program};
+use crate::api::{self, Address};
+use crate::cli::Run;
+use crate::metrics::Metrics;
+use crate::networks::{Networks, Outputs};
+use crate::{listening, reflector};
+
+pub async fn run(options: Run, shutdown: CancellationToken) -> anyhow::Result<()> {
+    let mut engine = options.discovery.announce_config()?;
+    engine.interval = options.program.interval;
+    let announcement = options.program.announcement()?;
+    let client = match options.standalone {
+        true => None,
+        false => Some(lanyard_cluster::connect().await.context("cannot start (--standalone needs no cluster)")?),
+    };
+
+    let (metrics, registry) = Metrics::new();
+    let outputs = Outputs::new(&options.discovery, metrics);
+    let readiness = Readiness::waiting("waiting for the API server");
+    let health = lanyard_telemetry::routes(registry, readiness.clone());
+    let mut servers = JoinSet::new();
+    if let Some(address) = &options.api {
+        servers.spawn(api::bind(address, api::routes(outputs.clone()).merge(health.clone())).await?);
+    }
+    if let Some(address) = options.http_listen {
+        servers.spawn(api::bind(&Address::Tcp(address), health).await?);
+    }
+
+    let program =
+        announcement.map(|announcement| Program { listeners: listening::follow(announcement.port), announcement });
+    let networks = Networks::start(&options.discovery, announce::Settings { engine, program }, outputs.clone())?;
+    let attached = networks.attached();
+
+    // The reflector stops after the drivers, so that it can still record this pod's goodbye.
+    let drivers_stopped = CancellationToken::new();
+    let discover = async {
+        let _on_exit = drivers_stopped.drop_guard_ref();
+        networks.run(shutdown).await
+    };
+    let reflect = async {
+        let Some(client) = client else { return readiness.set_ready() };
+        let inputs = reflector::Inputs { client, outputs, attached, readiness };
+        reflector::run(inputs, &options.cluster, &options.discovery, &drivers_stopped).await;
+    };
+    let (result, ()) = tokio::join!(discover, reflect);
+    servers.shutdown().await;
+    result
+}

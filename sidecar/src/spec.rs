@@ -1,0 +1,40 @@
+//! Translates between the engines' peer model and the Kubernetes API's.
+
+use lanyard_crds::{PeerNodeSpec, Role, Service, Transport};
+use lanyard_discovery::{self as discovery, Peer, Roles};
+
+const ROLES: [(Role, Roles); 5] = [
+    (Role::Source, Roles::SOURCE),
+    (Role::Relay, Roles::RELAY),
+    (Role::Sink, Roles::SINK),
+    (Role::Controller, Roles::CONTROLLER),
+    (Role::Gateway, Roles::GATEWAY),
+];
+
+pub fn role_flags(roles: &[Role]) -> Roles {
+    ROLES.iter().filter(|(role, _)| roles.contains(role)).fold(Roles::default(), |all, &(_, flag)| all | flag)
+}
+
+/// The spec of a present peer, with no observer yet.
+pub fn describe(peer: &Peer, network: &str) -> PeerNodeSpec {
+    let mut spec = PeerNodeSpec::new(&peer.name);
+    spec.protocol = peer.protocol.to_owned();
+    spec.id = peer.id.to_string();
+    spec.network = network.to_owned();
+    spec.site_id = peer.site_id;
+    spec.addresses = peer.addresses.clone();
+    spec.services = peer.services.iter().map(service).collect();
+    spec.roles = ROLES.iter().filter(|(_, flag)| peer.roles.intersects(*flag)).map(|&(role, _)| role).collect();
+    spec.session = peer.session.clone();
+    spec.attributes = peer.attributes.clone();
+    spec
+}
+
+fn service(heard: &discovery::Service) -> Service {
+    let mut service = Service::new(&heard.name, heard.port);
+    service.transport = match heard.transport {
+        discovery::Transport::Tcp => Transport::Tcp,
+        discovery::Transport::Udp => Transport::Udp,
+    };
+    service
+}
