@@ -1,0 +1,65 @@
+//! The command line.
+
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use lanyard_telemetry::flags::{duration, listen_address, number, trimmed};
+
+use crate::dns::ZoneName;
+use crate::phase::Periods;
+
+const SECOND: Duration = Duration::from_secs(1);
+const MONTH: Duration = Duration::from_secs(30 * 24 * 3600);
+
+/// Gives each PeerNode a site, a phase and a DNS name, and serves the names.
+#[derive(Debug, clap::Parser)]
+#[command(name = "lanyard-operator", version)]
+pub struct Cli {
+    #[command(flatten)]
+    pub options: Options,
+
+    #[command(flatten)]
+    pub telemetry: lanyard_telemetry::Options,
+}
+
+#[derive(Debug, clap::Args)]
+#[group(id = "operator")]
+pub struct Options {
+    /// Where the operator and all sidecars keep their Leases [default: the pod's, or the kubeconfig's]
+    #[arg(long, value_name = "NAMESPACE", value_parser = trimmed::<String>)]
+    pub namespace: Option<String>,
+
+    /// The DNS zone to serve
+    #[arg(long, default_value = "peers.internal", value_parser = trimmed::<ZoneName>)]
+    pub zone: ZoneName,
+
+    /// Where to serve DNS, over UDP and TCP
+    #[arg(long, value_name = "ADDRESS", default_value = "0.0.0.0:1053", value_parser = listen_address)]
+    pub dns_listen: SocketAddr,
+
+    /// Where to serve health and metrics
+    #[arg(long, value_name = "ADDRESS", default_value = "0.0.0.0:8080", value_parser = listen_address)]
+    pub http_listen: SocketAddr,
+
+    /// How long a lost peer stays Suspect, so that another sidecar can claim it
+    #[arg(long, value_name = "DURATION", default_value = "2s", value_parser = duration(SECOND..=600 * SECOND))]
+    pub suspect_timeout: Duration,
+
+    /// How long a peer with no live observer stays Unknown, and served
+    #[arg(long, value_name = "DURATION", default_value = "10m", value_parser = duration(SECOND..=MONTH))]
+    pub unknown_timeout: Duration,
+
+    /// How long an Offline PeerNode is kept
+    #[arg(long, value_name = "DURATION", default_value = "1h", value_parser = duration(SECOND..=MONTH))]
+    pub retention: Duration,
+
+    /// The most writes a second, after a burst of five times as many; 0 lifts the limit
+    #[arg(long, value_name = "N", default_value = "200", value_parser = number(0..=100_000u32))]
+    pub write_rate: u32,
+}
+
+impl Options {
+    pub fn periods(&self) -> Periods {
+        Periods { suspect: self.suspect_timeout, unknown: self.unknown_timeout, retention: self.retention }
+    }
+}

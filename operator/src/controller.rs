@@ -1,0 +1,145 @@
+//! The shell around the [`Index`]: it feeds it four watches, keeps the zone in step, and makes its writes.
+
+use std::time::{Duration, Instant};
+
+use futures::future::BoxFuture;
+use futures::stream::{self, BoxStream, FuturesUnordered};
+use futures::{FutureExt, StreamExt};
+use kube::runtime::watcher::Config;
+use kube::{Api, Client};
+use lanyard_cluster::{Error, Pacer, watch};
+use lanyard_crds::Phase;
+use lanyard_telemetry::Readiness;
+use tracing::Instrument;
+
+use crate::cli::Options;
+use crate::dns::SharedZone;
+use crate::events::Events;
+use crate::index::{Index, Input};
+use crate::leader::Leadership;
+use crate::metrics::Metrics;
+use crate::time::Now;
+use crate::writes::Write;
+
+/// Gauges, Site counts and old Leases are looked at this often.
+const CHORES: Duration = Duration::from_secs(1);
+
+pub struct Inputs {
+    pub client: Client,
+    pub namespace: String,
+    pub zone: SharedZone,
+    pub leadership: Leadership,
+    pub events: Events,
+    pub metrics: Metrics,
+    pub readiness: Readiness,
+}
+
+pub struct Controller {
+    inputs: Inputs,
+    index: Index,
+    pacer: Pacer,
+    in_flight: FuturesUnordered<BoxFuture<'static, (Write, Result<(), Error>)>>,
+}
+
+impl Controller {
+    pub fn new(inputs: Inputs, options: &Options) -> Self {
+        let index = Index::new(options.zone.clone(), options.periods());
+        Self { inputs, index, pacer: Pacer::new(options.write_rate), in_flight: FuturesUnordered::new() }
+    }
+
+    /// Runs for ever. No failure of the API server ends it.
+    pub async fn run(mut self) {
+        let mut watches = self.watches();
+        let mut chores = tokio::time::interval(CHORES);
+        chores.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Skip);
+        loop {
+            let wake = self.start_writes();
+            tokio::select! {
+                biased;
+                Some((write, result)) = self.in_flight.next() => self.finish(write, result),
+                _ = chores.tick() => self.do_chores(),
+                Some(input) = watches.next() => self.observe(input),
+                () = self.inputs.leadership.changed() => {}
+                Some(()) = async { tokio::time::sleep_until(wake?.into()).map(Some).await } => {}
+            }
+        }
+    }
+
+    fn watches(&self) -> BoxStream<'static, Input> {
+        let client = || self.inputs.client.clone();
+        stream::select_all([
+            watch(Api::all(client()), Config::default()).map(|change| Input::Peer(Box::new(change))).boxed(),
+            watch(Api::all(client()), Config::default()).map(|change| Input::Site(Box::new(change))).boxed(),
+            watch(Api::all(client()), Config::default()).map(|change| Input::Node(Box::new(change))).boxed(),
+            watch(Api::namespaced(client(), &self.inputs.namespace), Config::default())
+                .map(|change| Input::Lease(Box::new(change)))
+                .boxed(),
+        ])
+        .boxed()
+    }
+
+    fn observe(&mut self, input: Input) {
+        if let Some(error) = input.failure() {
+            self.inputs.readiness.still_waiting(error);
+        }
+        for replacement in self.index.observe(Instant::now(), input) {
+            self.inputs.zone.replace(&replacement);
+        }
+        if self.index.is_synced() {
+            self.inputs.zone.open();
+            self.inputs.readiness.set_ready();
+        }
+    }
+
+    fn do_chores(&mut self) {
+        let (now, metrics) = (Instant::now(), &self.inputs.metrics);
+        self.index.do_chores(now);
+        for phase in [Phase::Online, Phase::Suspect, Phase::Unknown, Phase::Offline] {
+            metrics.peers.get_or_create(&[("phase", phase.as_str())]).set(self.index.census().in_phase(phase).into());
+        }
+        metrics.sidecars.set(self.index.leases().live_sidecars() as i64);
+        metrics.in_touch.set(self.index.leases().is_in_touch(now).into());
+    }
+
+    /// Starts the writes that are due and allowed, and says when to look again.
+    fn start_writes(&mut self) -> Option<Instant> {
+        while self.inputs.leadership.holds() && self.in_flight.len() < Pacer::MAX_IN_FLIGHT {
+            let now = Now::read();
+            let start = self.index.deadline(now.instant)?.max(self.pacer.open_at(now.instant));
+            if start > now.instant {
+                return Some(start);
+            }
+            if let Some(write) = self.index.poll(now) {
+                self.pacer.started(now.instant);
+                let (client, namespace, span) =
+                    (self.inputs.client.clone(), self.inputs.namespace.clone(), write.span());
+                let request = async move {
+                    let result = write.send(client, &namespace).await;
+                    (write, result)
+                };
+                self.in_flight.push(request.instrument(span).boxed());
+            }
+        }
+        None
+    }
+
+    fn finish(&mut self, write: Write, result: Result<(), Error>) {
+        let labels = [("kind", write.label()), ("result", result.as_ref().map_or_else(Error::label, |()| "ok"))];
+        self.inputs.metrics.writes.get_or_create(&labels).inc();
+        match result {
+            Ok(()) => {
+                self.pacer.succeeded();
+                let Some((object, notices)) = write.into_notices() else { return };
+                notices.into_iter().for_each(|notice| self.inputs.events.record(object.clone(), notice));
+            }
+            // The watch will bring the newer object, and with it another turn.
+            Err(error) if error.is_race() => {}
+            Err(error) => {
+                let now = Instant::now();
+                self.pacer.failed(now, &format!("make a {} write", write.label()), &error);
+                let pause = if matches!(error, Error::Invalid(_)) { Duration::from_secs(60) } else { Duration::ZERO };
+                self.index.retry(&write, now + pause);
+            }
+        }
+    }
+}

@@ -1,0 +1,109 @@
+use hickory_proto::op::{Message, Query};
+use hickory_proto::rr::{Name, RecordType};
+use lanyard_crds::{PeerNodeStatus, Phase, Transport, names};
+
+use super::*;
+use crate::fixtures::peer;
+
+fn served(name: &str, site: &str, edit: impl FnOnce(&mut PeerNode)) -> Arc<PeerNode> {
+    let mut object = peer(name);
+    let status = object.status.insert(PeerNodeStatus::default());
+    (status.phase, status.site) = (Some(Phase::Online), site.to_owned());
+    (status.address, status.dns_name) = (format!("1:{name}"), format!("{}.z", names::peer_name(name, site)));
+    edit(&mut object);
+    Arc::new(object)
+}
+
+fn zone_of(objects: &[Arc<PeerNode>]) -> Zone {
+    let mut zone = Zone::new("Z.".parse().unwrap());
+    objects.iter().for_each(|object| zone.replace(None, Some(object)));
+    zone
+}
+
+fn query(name: &str, kind: RecordType) -> Query {
+    Query::query(Name::from_labels(name.split('.').map(str::as_bytes)).unwrap(), kind)
+}
+
+/// The answers' data, or the response code where there are none.
+fn ask(zone: &Zone, name: &str, kind: RecordType) -> String {
+    let response = response::respond(zone, true, &query(name, kind), Room::Stream);
+    match &response.answers[..] {
+        [] => code_label(response.code).to_owned(),
+        answers => {
+            answers.iter().map(|record| record.data.to_string()).collect::<Vec<_>>().join(" | ").replace('\\', "")
+        }
+    }
+}
+
+#[test]
+fn every_name_has_its_answer() {
+    use RecordType::{A, AAAA, AXFR, NS, PTR, SRV, TXT};
+    let zone = zone_of(&[
+        served("cam:a", "lab", |object| {
+            object.spec.attributes = [("Site".into(), "fake".into()), ("k".into(), "v".into())].into()
+        }),
+        served("cam:a", "lab", |object| {
+            object.metadata.name = Some("on-another-network".into());
+            object.spec.addresses = vec!["10.0.1.1".parse().unwrap(), "fd00::1".parse().unwrap()];
+        }),
+        served("CAM:A", "lab", |object| {
+            object.metadata.name = Some("younger-rival".into());
+            object.spec.addresses = vec!["10.6.6.6".parse().unwrap()];
+        }),
+        served("cam:b", "truck", |object| object.spec.services[0].transport = Transport::Udp),
+        served("cam:gone", "old", |object| object.status.as_mut().unwrap().phase = Some(Phase::Offline)),
+    ]);
+    for (name, kind, expected) in [
+        ("A.Cam.LAB.z", A, "10.0.0.1 | 10.0.1.1"),
+        ("a.cam.lab.z", AAAA, "fd00::1"),
+        ("a.cam.lab.z", SRV, "0 0 8000 a.cam.lab.z."),
+        ("a.cam.lab.z", TXT, "name=cam:aaddress=1:cam:asite=labprotocol=staticroles=sourcek=v"),
+        ("b.cam.truck.z", AAAA, "NOERROR"),
+        ("_transport._tcp.a.cam.lab.z", SRV, "0 0 8000 a.cam.lab.z."),
+        ("_transport._tcp.a.cam.lab.z", A, "NOERROR"),
+        ("_transport._udp.b.cam.truck.z", SRV, "0 0 8000 b.cam.truck.z."),
+        ("_transport._tcp.b.cam.truck.z", SRV, "NXDOMAIN"),
+        ("_source._tcp.z", SRV, "0 0 8000 a.cam.lab.z. | 0 0 8000 b.cam.truck.z."),
+        ("_source._tcp.lab.z", PTR, "cam:a._source._tcp.lab.z."),
+        ("cam:a._source._tcp.lab.z", SRV, "0 0 8000 a.cam.lab.z."),
+        ("_services._dns-sd._udp.lab.z", PTR, "_source._tcp.lab.z."),
+        ("_sink._tcp.z", SRV, "NXDOMAIN"),
+        ("gone.cam.old.z", A, "NXDOMAIN"),
+        ("old.z", A, "NXDOMAIN"),
+        ("x.a.cam.lab.z", A, "NXDOMAIN"),
+        ("z", NS, "z."),
+        ("z", AXFR, "REFUSED"),
+        ("example.com", A, "REFUSED"),
+    ] {
+        assert_eq!(ask(&zone, name, kind), expected, "{name} {kind}");
+    }
+    for between in ["lab", "cam.lab", "_tcp", "_tcp.lab", "_tcp.a.cam.lab", "_udp.lab", "_dns-sd._udp"] {
+        assert_eq!(ask(&zone, &format!("{between}.z"), A), "NOERROR", "{between}");
+    }
+}
+
+#[test]
+fn a_peer_that_leaves_takes_every_name_with_it() {
+    let object = served("cam:a", "lab", |_| {});
+    let mut zone = zone_of(std::slice::from_ref(&object));
+    zone.replace(Some(&object), None);
+    for name in ["a.cam.lab.z", "cam.lab.z", "lab.z", "_tcp.z", "_source._tcp.lab.z"] {
+        assert_eq!(ask(&zone, name, RecordType::SRV), "NXDOMAIN", "{name}");
+    }
+}
+
+#[test]
+fn a_response_always_fits_its_room() {
+    let long = "n".repeat(60);
+    let zone = zone_of(&(0..3000).map(|n| served(&format!("{long}:{n}"), "lab", |_| {})).collect::<Vec<_>>());
+    for kind in [RecordType::SRV, RecordType::PTR] {
+        let query = query("_source._tcp.z", kind);
+        assert!(response::respond(&zone, true, &query, Room::Datagram(1232)).is_truncated);
+        let response = response::respond(&zone, true, &query, Room::Stream);
+        let count = response.answers.len();
+        let mut message = Message::query();
+        message.add_query(query).add_answers(response.answers).add_additionals(response.additionals);
+        assert!(count > 500);
+        assert_eq!(Message::from_vec(&message.to_vec().unwrap()).unwrap().answers.len(), count);
+    }
+}

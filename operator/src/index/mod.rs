@@ -1,0 +1,338 @@
+//! What the operator knows of the cluster, and the writes that would make it right.
+//!
+//! It does no I/O and reads no clock. Watches go in by [`Index::observe`], which schedules only the PeerNodes that a
+//! change can affect; [`Index::poll`] then compares each with what it should be. A follower never polls, so its
+//! schedule is complete on the day that it takes the lead.
+
+mod census;
+mod claims;
+mod leases;
+mod schedule;
+mod sites;
+#[cfg(test)]
+mod tests;
+
+use std::collections::{BTreeMap, HashMap};
+use std::sync::Arc;
+use std::time::Instant;
+
+use k8s_openapi::api::coordination::v1::Lease;
+use k8s_openapi::api::core::v1::Node;
+use kube::ResourceExt;
+use kube::core::PartialObjectMeta;
+use lanyard_cluster::{Change, Error, Mirror};
+use lanyard_crds::assignment::Placement;
+use lanyard_crds::{PeerNode, Site, labels, names};
+
+use crate::dns::ZoneName;
+use crate::phase::{self, Evidence, Periods};
+use crate::status::{self, Findings};
+use crate::time::Now;
+use crate::writes::Write;
+use census::Census;
+use claims::{Claims, Seniority};
+use leases::Leases;
+use schedule::Schedule;
+use sites::Sites;
+
+type Name = Arc<str>;
+
+#[derive(Debug)]
+pub enum Input {
+    Peer(Box<Change<PeerNode>>),
+    Site(Box<Change<Site>>),
+    Node(Box<Change<PartialObjectMeta<Node>>>),
+    Lease(Box<Change<Lease>>),
+}
+
+impl Input {
+    pub fn failure(&self) -> Option<&Error> {
+        match self {
+            Self::Peer(change) => change.failure(),
+            Self::Site(change) => change.failure(),
+            Self::Node(change) => change.failure(),
+            Self::Lease(change) => change.failure(),
+        }
+    }
+}
+
+/// One PeerNode before and after a change, for whatever serves them.
+#[derive(Debug)]
+pub struct Replacement {
+    pub old: Option<Arc<PeerNode>>,
+    pub new: Option<Arc<PeerNode>>,
+}
+
+/// What makes two PeerNodes, on different networks, one peer.
+pub fn identity(object: &PeerNode) -> (&str, &str) {
+    let id = Some(object.spec.id.as_str()).filter(|id| !id.is_empty());
+    (&object.spec.protocol, id.or(object.metadata.name.as_deref()).unwrap_or_default())
+}
+
+#[derive(Debug)]
+struct Record {
+    object: Arc<PeerNode>,
+    spec_seen: Instant,
+    placement: Placement,
+    /// The name inside the zone that it asks for.
+    wanted: String,
+    seniority: Seniority,
+    /// A write was planned from this version. Nothing more is, until the watch brings the next.
+    is_outdated: bool,
+}
+
+#[derive(Debug)]
+pub struct Index {
+    zone: ZoneName,
+    periods: Periods,
+    peers: HashMap<Name, Record>,
+    peers_are_synced: bool,
+    arrivals: u64,
+    nodes: Mirror<PartialObjectMeta<Node>>,
+    sites: Sites,
+    leases: Leases,
+    claims: Claims,
+    census: Census,
+    schedule: Schedule,
+}
+
+impl Index {
+    pub fn new(zone: ZoneName, periods: Periods) -> Self {
+        let (peers, nodes, sites, leases, claims, census, schedule) = Default::default();
+        Self {
+            zone,
+            periods,
+            peers,
+            peers_are_synced: false,
+            arrivals: 0,
+            nodes,
+            sites,
+            leases,
+            claims,
+            census,
+            schedule,
+        }
+    }
+
+    pub fn is_synced(&self) -> bool {
+        self.peers_are_synced && self.nodes.is_synced && self.sites.is_synced() && self.leases.is_synced
+    }
+
+    pub fn census(&self) -> &Census {
+        &self.census
+    }
+
+    pub fn leases(&self) -> &Leases {
+        &self.leases
+    }
+
+    pub fn observe(&mut self, now: Instant, input: Input) -> Vec<Replacement> {
+        match input {
+            Input::Peer(change) => return self.observe_peer(now, *change),
+            Input::Site(change) => {
+                if self.sites.observe(*change) {
+                    self.place_again(now, |_| true);
+                }
+            }
+            Input::Node(change) => self.observe_node(now, *change),
+            Input::Lease(change) => {
+                let peers = self.leases.observe(now, *change);
+                self.touch(now, peers);
+            }
+        }
+        Vec::new()
+    }
+
+    /// Looks at what changes with time alone. Call it about once a second.
+    pub fn do_chores(&mut self, now: Instant) {
+        let peers = self.leases.sweep();
+        self.touch(now, peers);
+        self.sites.review();
+    }
+
+    /// When [`poll`](Self::poll) may next have a write.
+    pub fn deadline(&self, now: Instant) -> Option<Instant> {
+        let has_chore = self.sites.may_have_work() || self.leases.has_abandoned();
+        has_chore.then_some(now).or(self.schedule.deadline()).filter(|_| self.is_synced())
+    }
+
+    pub fn poll(&mut self, now: Now) -> Option<Write> {
+        if let Some(write) = self.sites.poll(now, &self.census) {
+            return Some(write);
+        }
+        while let Some(name) = self.schedule.pop_due(now.instant) {
+            if let Some(write) = self.reconcile(now, &name) {
+                self.peers.get_mut(&name)?.is_outdated = true;
+                return Some(write);
+            }
+        }
+        self.leases.pop_abandoned().map(Write::DeleteLease)
+    }
+
+    /// Plans again, at `at`, a write that failed.
+    pub fn retry(&mut self, write: &Write, at: Instant) {
+        match write {
+            Write::PeerStatus(object, ..) | Write::PeerLabels(object, _) | Write::DeletePeer(object) => {
+                let name = object.name_any().into();
+                if let Some(record) = self.peers.get_mut(&name) {
+                    record.is_outdated = false;
+                    self.schedule.add(&name, at);
+                }
+            }
+            Write::SiteStatus(..) | Write::CreateLocalSite => self.sites.retry(),
+            Write::DeleteLease(_) => {}
+        }
+    }
+
+    fn reconcile(&mut self, now: Now, name: &Name) -> Option<Write> {
+        let record = self.peers.get(name).filter(|record| !record.is_outdated)?;
+        let object = &record.object;
+        let evidence = Evidence {
+            observer: object.spec.observer.as_ref().map(|observer| self.leases.liveness(&observer.name)),
+            spec_seen: record.spec_seen,
+            trusted_from: self.leases.trusted_from(now.instant),
+        };
+        let verdict = phase::judge(object, evidence, self.periods, now);
+        if let Some(at) = verdict.review_at {
+            self.schedule.add(name, at);
+        }
+        if verdict.is_expired {
+            return object.metadata.deletion_timestamp.is_none().then(|| Write::DeletePeer(object.clone()));
+        }
+
+        let me @ (protocol, id) = identity(object);
+        let is_another = |holder: &&Name| self.peers.get(*holder).is_some_and(|holder| identity(&holder.object) != me);
+        let displaced_by = self.claims.holder(&record.wanted).filter(is_another).map(|holder| &**holder);
+        let dns_name = match displaced_by {
+            Some(_) => self.zone.qualify(&names::fallback_name(&record.wanted, protocol, id)),
+            None => self.zone.qualify(&record.wanted),
+        };
+        let findings = Findings { reason: verdict.reason, placement: &record.placement, dns_name, displaced_by };
+        let status = status::desired(object, findings, now);
+        if object.status.as_ref() != Some(&status) {
+            let notices = status::notices(object.status.as_ref(), &status, verdict.reason);
+            return Some(Write::PeerStatus(object.clone(), Box::new(status), notices));
+        }
+        let changes = label_changes(object, &record.placement.name);
+        (!changes.is_empty()).then(|| Write::PeerLabels(object.clone(), changes))
+    }
+
+    fn observe_peer(&mut self, now: Instant, change: Change<PeerNode>) -> Vec<Replacement> {
+        match change {
+            Change::Applied(object) => vec![self.replace(now, object.name_any().into(), Some(Arc::new(object)))],
+            Change::Deleted(metadata) => vec![self.replace(now, metadata.name.unwrap_or_default().into(), None)],
+            Change::Listed(listed) => {
+                self.peers_are_synced = true;
+                let gone: Vec<Name> = self.peers.keys().filter(|name| !listed.contains(&***name)).cloned().collect();
+                gone.into_iter().map(|name| self.replace(now, name, None)).collect()
+            }
+            Change::Failed(_) => Vec::new(),
+        }
+    }
+
+    fn observe_node(&mut self, now: Instant, mut change: Change<PartialObjectMeta<Node>>) {
+        let node = match &mut change {
+            Change::Applied(node) => {
+                node.metadata.annotations = None;
+                if self.nodes.objects.get(&node.name_any()).is_some_and(|known| known.labels() == node.labels()) {
+                    return;
+                }
+                node.metadata.name.clone()
+            }
+            Change::Deleted(metadata) => metadata.name.clone(),
+            Change::Listed(_) => None,
+            Change::Failed(_) => return,
+        };
+        self.nodes.apply(change);
+        if self.nodes.is_synced {
+            self.place_again(now, |object| node.is_none() || observer_node(object) == node.as_ref());
+        }
+    }
+
+    fn place(&self, object: &PeerNode) -> Placement {
+        let node = observer_node(object).and_then(|node| self.nodes.objects.get(node));
+        self.sites.map.place(&object.spec, node.map(ResourceExt::labels))
+    }
+
+    fn place_again(&mut self, now: Instant, is_affected: impl Fn(&PeerNode) -> bool) {
+        let has_moved = |record: &Record| is_affected(&record.object) && self.place(&record.object) != record.placement;
+        let moved = self.peers.iter().filter(|(_, record)| has_moved(record));
+        for (name, object) in moved.map(|(name, record)| (name.clone(), record.object.clone())).collect::<Vec<_>>() {
+            self.replace(now, name, Some(object));
+        }
+    }
+
+    /// The one place where a record comes, changes or goes, so that every table follows it.
+    fn replace(&mut self, now: Instant, name: Name, object: Option<Arc<PeerNode>>) -> Replacement {
+        let old = self.peers.remove(&name);
+        let new = object.map(|object| self.record(now, object, old.as_ref()));
+        let claim = |record: &Record| (record.wanted.clone(), record.seniority, identity(&record.object).1.to_owned());
+        let is_same_claim = old.as_ref().map(claim) == new.as_ref().map(claim);
+
+        self.schedule.remove(&name);
+        if let Some(Record { object, wanted, seniority, .. }) = &old {
+            self.census.count(object, -1);
+            object.spec.observer.iter().for_each(|observer| self.leases.remove_peer(&observer.name, &name));
+            if !is_same_claim {
+                let rivals = self.claims.remove(wanted, *seniority);
+                self.touch(now, rivals);
+            }
+        }
+        if let Some(Record { object, wanted, seniority, .. }) = &new {
+            self.census.count(object, 1);
+            object.spec.observer.iter().for_each(|observer| self.leases.add_peer(now, &observer.name, &name));
+            if !is_same_claim {
+                let rivals = self.claims.add(wanted, *seniority, &name);
+                self.touch(now, rivals);
+            }
+            self.schedule.add(&name, now);
+        }
+        let replacement =
+            Replacement { old: old.map(|old| old.object), new: new.as_ref().map(|new| new.object.clone()) };
+        self.peers.extend(new.map(|record| (name, record)));
+        replacement
+    }
+
+    fn record(&mut self, now: Instant, object: Arc<PeerNode>, old: Option<&Record>) -> Record {
+        let old = old.filter(|old| old.object.metadata.uid == object.metadata.uid);
+        let placement = self.place(&object);
+        let wanted = names::peer_name(&object.spec.name, &placement.name);
+        self.arrivals += 1;
+        let seniority = old.filter(|old| old.wanted == wanted).map_or_else(
+            || Seniority {
+                created: object.creation_timestamp().map_or(0, |time| time.0.as_second()),
+                is_challenger: object
+                    .status
+                    .as_ref()
+                    .is_none_or(|status| status.dns_name != self.zone.qualify(&wanted)),
+                arrival: self.arrivals,
+            },
+            |old| old.seniority,
+        );
+        let same_spec = old.filter(|old| old.object.metadata.generation == object.metadata.generation);
+        Record {
+            spec_seen: same_spec.map_or(now, |old| old.spec_seen),
+            is_outdated: old.is_some_and(|old| old.is_outdated && Arc::ptr_eq(&old.object, &object)),
+            object,
+            placement,
+            wanted,
+            seniority,
+        }
+    }
+
+    fn touch(&mut self, now: Instant, names: Vec<Name>) {
+        names.iter().for_each(|name| self.schedule.add(name, now));
+    }
+}
+
+fn observer_node(object: &PeerNode) -> Option<&String> {
+    object.spec.observer.as_ref()?.node.as_ref()
+}
+
+/// The merge patch that brings Lanyard's own labels up to date.
+fn label_changes(object: &PeerNode, site: &str) -> BTreeMap<String, Option<String>> {
+    let (current, desired) = (object.labels(), labels::for_peer(&object.spec, site));
+    let stale = current.keys().filter(|key| labels::is_managed(key) && !desired.contains_key(*key));
+    let missing = desired.iter().filter(|(key, value)| current.get(*key) != Some(value));
+    stale.map(|key| (key.clone(), None)).chain(missing.map(|(key, value)| (key.clone(), Some(value.clone())))).collect()
+}

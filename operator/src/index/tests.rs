@@ -1,0 +1,115 @@
+use std::collections::HashSet;
+
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::Time;
+use k8s_openapi::jiff::Timestamp;
+use proptest::prelude::*;
+use proptest::test_runner::RngSeed;
+
+use super::*;
+use crate::fixtures::{PERIODS, peer};
+
+fn synced() -> Index {
+    let mut index = Index::new("z".parse().unwrap(), PERIODS);
+    let now = Instant::now();
+    index.observe(now, Input::Peer(Change::Listed(HashSet::new()).into()));
+    index.observe(now, Input::Site(Change::Listed(HashSet::new()).into()));
+    index.observe(now, Input::Node(Change::Listed(HashSet::new()).into()));
+    index.observe(now, Input::Lease(Change::Listed(HashSet::new()).into()));
+    index
+}
+
+fn apply(index: &mut Index, object: PeerNode) {
+    index.observe(Instant::now(), Input::Peer(Change::Applied(object).into()));
+}
+
+/// Feeds each planned PeerNode write back in, and returns how many there were.
+fn settle(index: &mut Index) -> usize {
+    let mut writes = 0;
+    while let Some(write) = index.poll(Now::read()) {
+        let object = match write {
+            Write::PeerStatus(object, status, _) => PeerNode { status: Some(*status), ..(*object).clone() },
+            Write::PeerLabels(object, changes) => {
+                let mut object = (*object).clone();
+                object.labels_mut().retain(|key, _| !changes.contains_key(key));
+                object.labels_mut().extend(changes.into_iter().filter_map(|(key, value)| Some((key, value?))));
+                object
+            }
+            _ => continue,
+        };
+        writes += 1;
+        apply(index, object);
+    }
+    writes
+}
+
+fn dns_name(index: &Index, object: &PeerNode) -> String {
+    index.peers[object.name_any().as_str()].object.status.as_ref().unwrap().dns_name.clone()
+}
+
+#[test]
+fn a_labelled_newcomer_costs_one_write_and_rest_costs_none() {
+    let (mut index, mut object) = (synced(), peer("a:b"));
+    object.metadata.labels = Some(labels::for_peer(&object.spec, "local"));
+    apply(&mut index, object);
+    assert_eq!(settle(&mut index), 1);
+    index.do_chores(Instant::now());
+    assert_eq!(settle(&mut index), 0);
+}
+
+#[test]
+fn only_lanyards_own_labels_are_corrected() {
+    let mut object = peer("a:b");
+    let labels = ["role.lanyard.dev/sink", "role.lanyard.dev/mine", "lanyard.dev/mine", "team", "lanyard.dev/site"];
+    object.metadata.labels = Some(labels.map(|key| (key.to_owned(), "lab".to_owned())).into());
+    let changes = serde_json::json!(label_changes(&object, "lab"));
+    let expected = serde_json::json!({"lanyard.dev/protocol": "static", "role.lanyard.dev/sink": null, "role.lanyard.dev/source": "true"});
+    assert_eq!(changes, expected);
+}
+
+#[test]
+fn a_new_leader_leaves_a_name_with_its_holder_when_ages_tie() {
+    let (mut first, mut second) = (synced(), synced());
+    let (holder, rival) = (peer("cam:a"), peer("CAM:A"));
+    apply(&mut first, holder.clone());
+    apply(&mut first, rival.clone());
+    settle(&mut first);
+    for object in [&rival, &holder] {
+        apply(&mut second, (*first.peers[object.name_any().as_str()].object).clone());
+    }
+    assert_eq!((settle(&mut second), dns_name(&second, &holder).as_str()), (0, "a.cam.local.z"));
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(6), ..ProptestConfig::default() })]
+
+    #[test]
+    fn the_oldest_peer_has_the_name_and_no_two_peers_share_one(
+        steps in prop::collection::vec((0..6i64, prop::option::of("cam:[aAb]"), any::<bool>()), 1..30),
+    ) {
+        let (mut index, mut alive) = (synced(), BTreeMap::new());
+        for (age, name, is_settled) in steps {
+            let mut object = peer(&format!("device:{age}"));
+            object.metadata.creation_timestamp = Some(Time(Timestamp::from_second(age).unwrap()));
+            if let Some(name) = name {
+                object.spec.name = name;
+                alive.insert(age, object.clone());
+                apply(&mut index, object);
+            } else {
+                alive.remove(&age);
+                index.observe(Instant::now(), Input::Peer(Change::Deleted(object.metadata).into()));
+            }
+            if is_settled {
+                settle(&mut index);
+            }
+        }
+        settle(&mut index);
+
+        let (mut wanted, mut given) = (HashSet::new(), HashSet::new());
+        for object in alive.values() {
+            let plain = format!("{}.z", names::peer_name(&object.spec.name, "local"));
+            prop_assert_eq!(dns_name(&index, object) == plain, wanted.insert(plain));
+            prop_assert!(given.insert(dns_name(&index, object)));
+        }
+        prop_assert_eq!(index.census.in_site("local").0 as usize, alive.len());
+    }
+}

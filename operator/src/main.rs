@@ -1,0 +1,77 @@
+//! `lanyard-operator`: gives each PeerNode a site, a phase and a DNS name, and serves the names.
+//!
+//! Every replica keeps the [`index`] and serves [`dns`] from the statuses that it sees, so all give the same answers.
+//! Only the [`leader`] writes.
+
+mod cli;
+mod controller;
+mod dns;
+mod events;
+#[cfg(test)]
+mod fixtures;
+mod index;
+mod leader;
+mod metrics;
+mod phase;
+mod status;
+mod time;
+mod writes;
+
+use std::process::ExitCode;
+
+use anyhow::Context;
+use clap::{CommandFactory, FromArgMatches};
+use kube::Api;
+use lanyard_cluster::lease;
+use lanyard_telemetry::{Readiness, flags, http};
+use tokio::net::TcpListener;
+use tokio_util::sync::CancellationToken;
+
+use cli::{Cli, Options};
+use controller::Controller;
+use leader::Election;
+use metrics::Metrics;
+
+fn main() -> ExitCode {
+    let matches = flags::with_environment(Cli::command()).get_matches();
+    let Cli { options, telemetry } = Cli::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
+    // One thread keeps the index, so that a relist never delays an answer from the other two.
+    let mut runtime = tokio::runtime::Builder::new_multi_thread();
+    runtime.worker_threads(2);
+    let result = lanyard_telemetry::run("lanyard-operator", telemetry, runtime, async |stop| run(options, stop).await);
+    lanyard_telemetry::exit_code(result)
+}
+
+async fn run(options: Options, shutdown: CancellationToken) -> anyhow::Result<()> {
+    let client = lanyard_cluster::connect().await?;
+    let namespace = options.namespace.clone().unwrap_or_else(|| client.default_namespace().to_owned());
+    let identity = lease::identity(None);
+    let (metrics, registry) = Metrics::new();
+    let readiness = Readiness::waiting("waiting for the API server");
+
+    let zone = dns::SharedZone::new(&options.zone);
+    let mut dns = dns::serve(options.dns_listen, zone.clone(), metrics.clone()).await?;
+    let listener = TcpListener::bind(options.http_listen).await;
+    let listener = listener.with_context(|| format!("cannot listen on {}; see --http-listen", options.http_listen))?;
+    tokio::spawn(http::serve(listener, lanyard_telemetry::routes(registry, readiness.clone())));
+    tracing::info!(identity, namespace, zone = %options.zone, dns = %options.dns_listen, "started");
+
+    let mut election = Election::new(Api::namespaced(client.clone(), &namespace), identity.clone(), metrics.clone());
+    let inputs = controller::Inputs {
+        events: events::Events::start(client.clone(), identity, metrics.clone()),
+        leadership: election.leadership(),
+        client,
+        namespace,
+        zone,
+        metrics,
+        readiness,
+    };
+    let result = tokio::select! {
+        () = shutdown.cancelled() => Ok(()),
+        () = Controller::new(inputs, &options).run() => Ok(()),
+        () = election.campaign() => Ok(()),
+        result = dns.block_until_done() => result.context("the DNS server stopped"),
+    };
+    election.resign().await;
+    result
+}
