@@ -18,6 +18,7 @@ pub(crate) const WATCH_SECONDS: u32 = 25;
 
 /// What a watch reports.
 #[derive(Debug)]
+#[allow(clippy::large_enum_variant, reason = "every object holds its metadata, so `Applied` is the largest")]
 pub enum Change<K> {
     /// The object as it is now.
     Applied(K),

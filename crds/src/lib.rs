@@ -14,6 +14,8 @@
 //! # Ok::<(), std::net::AddrParseError>(())
 //! ```
 
+#![allow(clippy::duplicated_attributes, reason = "it takes two printer columns of one type for a repeat")]
+
 mod address;
 pub mod assignment;
 pub mod labels;

@@ -57,13 +57,16 @@ pub fn duration(range: RangeInclusive<Duration>) -> impl Fn(&str) -> Result<Dura
 /// Parses an address to listen on: `IP:PORT`, `localhost:PORT`, or `:PORT` for every IPv4 address.
 pub fn listen_address(text: &str) -> Result<SocketAddr, String> {
     let text = text.trim();
-    let address = match text.rsplit_once(':') {
-        Some(("", port)) => port.parse().ok().map(|port| (Ipv4Addr::UNSPECIFIED, port).into()),
-        Some((host, port)) if host.eq_ignore_ascii_case("localhost") => {
-            port.parse().ok().map(|port| (Ipv4Addr::LOCALHOST, port).into())
-        }
-        _ => text.parse().ok(),
-    };
+    let address = text.parse().ok().or_else(|| {
+        let (host, port) = text.rsplit_once(':')?;
+        let host = match host {
+            "" => Ipv4Addr::UNSPECIFIED.into(),
+            _ if host.eq_ignore_ascii_case("localhost") => Ipv4Addr::LOCALHOST.into(),
+            // A pod's `$(IP):PORT` has no brackets, whichever family the cluster uses.
+            _ => host.parse().ok()?,
+        };
+        Some(SocketAddr::new(host, port.parse().ok()?))
+    });
     address.ok_or_else(|| "write an address and a port, such as 127.0.0.1:8080, [::]:8080 or :8080".to_owned())
 }
 
@@ -84,7 +87,12 @@ mod tests {
 
     #[test]
     fn listen_addresses_have_short_forms() {
-        for (text, expected) in [(":53", "0.0.0.0:53"), ("Localhost:80 ", "127.0.0.1:80"), ("[::]:1", "[::]:1")] {
+        for (text, expected) in [
+            (":53", "0.0.0.0:53"),
+            ("Localhost:80 ", "127.0.0.1:80"),
+            ("[::]:1", "[::]:1"),
+            ("fd00::1:80", "[fd00::1]:80"),
+        ] {
             assert_eq!(listen_address(text).unwrap().to_string(), expected);
         }
         assert!(listen_address("8080").is_err());

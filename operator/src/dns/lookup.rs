@@ -144,7 +144,7 @@ fn text(object: &PeerNode) -> Option<RData> {
     let entries = own.into_iter().chain(attributes).map(|(key, value)| {
         let mut entry = format!("{key}={value}");
         entry.truncate(entry.floor_char_boundary(255));
-        entry
+        entry.into_bytes()
     });
-    TXT::try_from(entries.collect::<Vec<_>>()).ok().map(RData::TXT)
+    TXT::try_new(entries).ok().map(RData::TXT)
 }

@@ -29,6 +29,9 @@ impl Sockets {
         group.set_reuse_port(true)?;
         // Otherwise Linux delivers the group from every interface that any socket has joined it on.
         group.set_multicast_all_v4(false)?;
+        // Newer kernels hand a datagram that suits one socket to any socket that shares its address and port, whatever
+        // that one joined. A device of its own prevents it. Those too old to allow this without root do not need it.
+        let _ = group.bind_device(Some(link.interface.as_bytes()));
         group.bind(&GROUP.into()).context("cannot bind UDP port 5353; another program holds it without sharing it")?;
         group
             .join_multicast_v4_n(GROUP.ip(), &InterfaceIndexOrAddress::Index(link.index))

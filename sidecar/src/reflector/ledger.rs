@@ -66,6 +66,7 @@ struct Entry {
 struct Network {
     is_listed: bool,
     attached: Option<Instant>,
+    others_created: Option<Instant>,
     objects: usize,
     /// How many peers each live sidecar vouches for.
     observers: HashMap<Name, usize>,
@@ -267,6 +268,10 @@ impl Ledger {
         let digest = object.map(|object| Digest::of(object, &self.me));
         if entry.object != digest {
             if let Some(network) = self.networks.get_mut(&entry.network) {
+                let creator = digest.as_ref().filter(|_| entry.object.is_none()).and_then(Digest::active_observer);
+                if creator.is_some_and(|creator| **creator != *self.me.observer.name) {
+                    network.others_created = Some(now);
+                }
                 network.replace(entry.object.as_ref(), digest.as_ref());
             }
             (entry.object, entry.since) = (digest, now);
@@ -281,8 +286,15 @@ impl Ledger {
         let network = self.networks.get(&entry.network).filter(|network| network.is_listed)?;
         let me = self.me.observer.name.as_str();
         let (local, object) = (entry.local.as_ref(), entry.object.as_ref());
-        let situation =
-            Situation { me, local, object, since: entry.since, patience: self.me.patience, attached: network.attached };
+        let situation = Situation {
+            me,
+            local,
+            object,
+            since: entry.since,
+            patience: self.me.patience,
+            attached: network.attached,
+            others_created: network.others_created,
+        };
         let (action, due) = rules::decide(&situation, || {
             let incumbent = object.and_then(|object| object.observer.as_ref());
             rules::turn(me, name, network.observers.keys().filter(|&o| Some(o) != incumbent).map(|o| &**o))

@@ -24,6 +24,7 @@ const WATCH_LAG: Duration = Duration::from_secs(2);
 
 const TURN: Duration = Duration::from_millis(100);
 const MAX_TURNS: usize = 4;
+const MAX_DEFERENCE: Duration = Duration::from_secs(3);
 
 /// What this sidecar's own table says of a peer.
 #[derive(Clone, Debug)]
@@ -55,16 +56,22 @@ pub struct Situation<'a> {
     pub patience: Duration,
     /// Since when the network has had a link.
     pub attached: Option<Instant>,
+    /// When another sidecar last created a PeerNode on this network.
+    pub others_created: Option<Instant>,
 }
 
 /// The write that is called for, and when. `turn` gives this sidecar's delay among those that may want the same.
 pub fn decide(situation: &Situation<'_>, turn: impl Fn() -> Duration) -> Option<(Action, Instant)> {
     use Presence::{Departed, Lost, Present};
-    let Situation { me, local, object, since, patience, attached } = *situation;
+    let Situation { me, local, object, since, patience, attached, others_created } = *situation;
     let heard = local.filter(|local| local.presence == Present);
     let after = |action, wait: Duration| Some((action, since + wait + turn()));
 
-    let Some(object) = object else { return heard.and_then(|_| after(Action::Create, Duration::ZERO)) };
+    let Some(object) = object else {
+        // A sidecar that is ahead in turn, and visibly working through a crowd, has not forgotten this peer.
+        let busy = others_created.filter(|_| !turn().is_zero()).map(|at| at.saturating_duration_since(since));
+        return heard.and_then(|_| after(Action::Create, busy.unwrap_or_default().min(MAX_DEFERENCE)));
+    };
     if object.observer.as_deref()? == me {
         return match heard {
             Some(heard) => (object.presence != Present || object.content != heard.content).then_some(Action::Claim),
