@@ -1,0 +1,36 @@
+{{- if .Values.daemonSet.enabled }}
+apiVersion: apps/v1
+kind: DaemonSet
+metadata:
+  name: lanyard-sidecar
+  namespace: {{ .Release.Namespace }}
+  labels: {{- include "lanyard.labels" (list . "sidecar") | nindent 4 }}
+spec:
+  selector:
+    matchLabels: {{- include "lanyard.selector" "sidecar" | nindent 6 }}
+  template:
+    metadata: {{- include "lanyard.podMetadata" (list . "sidecar" .Values.daemonSet) | nindent 6 }}
+    spec:
+      serviceAccountName: lanyard-sidecar
+      hostNetwork: true
+      dnsPolicy: ClusterFirstWithHostNet
+      {{- include "lanyard.podSpec" (list . .Values.daemonSet) | nindent 6 }}
+      containers:
+        - name: sidecar
+          {{- include "lanyard.container" . | nindent 10 }}
+          command: [lanyard-sidecar]
+          args: {{- include "lanyard.sidecar.args" . | nindent 12 }}
+          env:
+            {{- include "lanyard.sidecar.env" . | nindent 12 }}
+            # Only the Node's own address, so that the media LAN cannot reach this port.
+            - {name: HOST_IP, valueFrom: {fieldRef: {fieldPath: status.podIP}}}
+            - {name: LANYARD_HTTP_LISTEN, value: "$(HOST_IP):{{ .Values.daemonSet.httpPort }}"}
+          ports:
+            - {name: http, containerPort: {{ .Values.daemonSet.httpPort }}, protocol: TCP}
+          {{- include "lanyard.probes" . | nindent 10 }}
+          resources: {{- toYaml .Values.sidecar.resources | nindent 12 }}
+      {{- if .Values.sidecar.keySecret }}
+          volumeMounts: [{{ include "lanyard.sidecar.keyMount" . }}]
+      volumes: [{{ include "lanyard.sidecar.keyVolume" . }}]
+      {{- end }}
+{{- end }}

@@ -1,0 +1,18 @@
+apiVersion: v1
+kind: Service
+metadata:
+  name: lanyard-dns
+  namespace: {{ .Release.Namespace }}
+  labels: {{- include "lanyard.labels" (list . "operator") | nindent 4 }}
+  {{- with .Values.dns.service.annotations }}
+  annotations: {{- toYaml . | nindent 4 }}
+  {{- end }}
+spec:
+  type: {{ .Values.dns.service.type }}
+  {{- with .Values.dns.service.clusterIP }}
+  clusterIP: {{ quote . }}
+  {{- end }}
+  selector: {{- include "lanyard.selector" "operator" | nindent 4 }}
+  ports:
+    - {name: dns, port: {{ .Values.dns.service.port }}, targetPort: dns, protocol: UDP}
+    - {name: dns-tcp, port: {{ .Values.dns.service.port }}, targetPort: dns-tcp, protocol: TCP}

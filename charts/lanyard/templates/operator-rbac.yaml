@@ -1,0 +1,18 @@
+{{- define "lanyard.operator.clusterRules" -}}
+- {apiGroups: [lanyard.dev], resources: [peernodes], verbs: [list, watch, patch, delete]}
+- {apiGroups: [lanyard.dev], resources: [sites], verbs: [list, watch, create]}
+- {apiGroups: [lanyard.dev], resources: [peernodes/status, sites/status], verbs: [patch]}
+- {apiGroups: [""], resources: [nodes], verbs: [list, watch]}
+- {apiGroups: [events.k8s.io], resources: [events], verbs: [create, patch]}
+{{- end }}
+
+{{- define "lanyard.operator.rules" -}}
+- {apiGroups: [coordination.k8s.io], resources: [leases], verbs: [list, watch, create, delete]}
+- {apiGroups: [coordination.k8s.io], resources: [leases], resourceNames: [lanyard], verbs: [get]}
+- {apiGroups: [coordination.k8s.io], resources: [leases], resourceNames: [lanyard-operator], verbs: [get, update]}
+{{- end }}
+
+{{- $common := dict "root" . "component" "operator" }}
+{{ include "lanyard.serviceAccount" (list . "operator") }}
+{{ include "lanyard.role" (merge (dict "kind" "ClusterRole" "rules" (include "lanyard.operator.clusterRules" .)) $common) }}
+{{ include "lanyard.role" (merge (dict "kind" "Role" "rules" (include "lanyard.operator.rules" .)) $common) }}

@@ -1,0 +1,15 @@
+{{- define "lanyard.sidecar.clusterRules" -}}
+- {apiGroups: [lanyard.dev], resources: [peernodes], verbs: [get, list, watch, create, patch]}
+- {apiGroups: [lanyard.dev], resources: [sites], verbs: [list, watch]}
+- {apiGroups: [""], resources: [nodes], verbs: [get]}
+{{- end }}
+
+{{- define "lanyard.sidecar.rules" -}}
+- {apiGroups: [coordination.k8s.io], resources: [leases], verbs: [create, patch, delete]}
+- {apiGroups: [coordination.k8s.io], resources: [leases], resourceNames: [lanyard], verbs: [get]}
+{{- end }}
+
+{{- $common := dict "root" . "component" "sidecar" }}
+{{ include "lanyard.serviceAccount" (list . "sidecar") }}
+{{ include "lanyard.role" (merge (dict "kind" "ClusterRole" "rules" (include "lanyard.sidecar.clusterRules" .)) $common) }}
+{{ include "lanyard.role" (merge (dict "kind" "Role" "rules" (include "lanyard.sidecar.rules" .)) $common) }}

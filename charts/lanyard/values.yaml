@@ -1,0 +1,71 @@
+# docs/chart.md describes every value.
+
+image:
+  repository: lanyard
+  tag: ""
+  digest: ""
+  pullPolicy: IfNotPresent
+imagePullSecrets: []
+
+crds:
+  install: true
+
+logLevel: info
+otlpEndpoint: ""
+
+dns:
+  zone: peers.internal
+  service:
+    type: ClusterIP
+    clusterIP: ""
+    port: 53
+    annotations: {}
+
+operator:
+  replicas: 2
+  suspectTimeout: 2s
+  unknownTimeout: 10m
+  retention: 1h
+  writeRate: 200
+  extraArgs: []
+  resources:
+    requests: {cpu: 20m, memory: 64Mi}
+    limits: {memory: 512Mi}
+  nodeSelector: {}
+  tolerations: []
+  affinity: {}
+  priorityClassName: ""
+  podAnnotations: {}
+  podLabels: {}
+
+sidecar:
+  protocols: [announce]
+  interfaces: []
+  keySecret: ""
+  peerTimeout: 15s
+  maxPeers: 16384
+  writeRate: 50
+  extraArgs: []
+  resources:
+    requests: {cpu: 10m, memory: 16Mi}
+    limits: {memory: 256Mi}
+
+daemonSet:
+  enabled: true
+  httpPort: 9477
+  nodeSelector: {}
+  tolerations: []
+  affinity: {}
+  priorityClassName: ""
+  podAnnotations: {}
+  podLabels: {}
+
+podSecurityContext:
+  runAsNonRoot: true
+  runAsUser: 65532
+  runAsGroup: 65532
+  seccompProfile: {type: RuntimeDefault}
+securityContext:
+  allowPrivilegeEscalation: false
+  readOnlyRootFilesystem: true
+  capabilities: {drop: [ALL]}
