@@ -1,0 +1,25 @@
+.PHONY: help demo test lint manifests
+
+help: ## List the targets
+	@sed -n 's/^\([a-z]*\):.*## /make \1\t/p' Makefile | expand -t 17
+
+demo: ## Run Lanyard against a real API server and simulated devices; ONCE=1 exits after showing them
+	@e2e/setup.sh demo
+	cargo build --locked --workspace --bins
+	@exec "$${CARGO_TARGET_DIR:-target}/debug/demo" $(if $(filter-out 0,$(ONCE)),--once)
+
+test: ## Run every test; ONLY=text runs those whose names contain it
+	@e2e/setup.sh test
+	cargo test --locked --workspace --no-fail-fast $(ONLY)
+
+lint: ## Check formatting and lints
+	@e2e/setup.sh lint
+	cargo fmt --all --check
+	cargo clippy --locked --workspace --all-targets -- -D warnings
+	shellcheck .ci/run e2e/*.sh e2e/cluster/*.sh
+	"$$(e2e/cluster/build.sh helm)" lint --strict charts/lanyard
+	test -z "$$(gofmt -l e2e/cluster/programs)"
+	cd e2e/cluster/programs && CGO_ENABLED=0 go vet -trimpath -gcflags all=-dwarf=false ./coredns
+
+manifests: ## Write the CRDs' YAML again, after a change to their types
+	UPDATE_MANIFESTS=1 cargo test --locked --workspace --test manifests

@@ -1,0 +1,37 @@
+#!/bin/bash
+# Usage: setup.sh demo|test|lint
+# Installs the system packages that a make target needs, or says which are missing and why it could not.
+set -euo pipefail
+PATH=$PATH:/usr/sbin:/sbin
+
+if [ "$(uname)" != Linux ]; then
+  echo "Lanyard and its test cluster run on Linux only. Use a Linux virtual machine." >&2
+  exit 1
+fi
+if ! command -v cargo >/dev/null; then
+  echo "Rust is missing. Install it from https://rustup.rs, then run this again." >&2
+  exit 1
+fi
+
+# Each entry is a command or a file, and the Debian package that has it.
+needs=(cc:build-essential)
+case $1 in
+  demo) needs+=(ip:iproute2 setpriv:util-linux dig:bind9-dnsutils) ;;
+  test) needs+=(ip:iproute2 setpriv:util-linux dig:bind9-dnsutils nft:nftables curl:curl avahi-daemon:avahi-daemon) ;;
+  lint) needs+=(shellcheck:shellcheck) ;;
+esac
+
+missing=()
+for need in "${needs[@]}"; do
+  command -v "${need%:*}" >/dev/null || missing+=("${need#*:}")
+done
+[ ${#missing[@]} != 0 ] || exit 0
+
+as_root=(env DEBIAN_FRONTEND=noninteractive)
+[ "$(id -u)" = 0 ] || as_root=(sudo "${as_root[@]}")
+echo "Installing ${missing[*]}." >&2
+if ! { command -v apt-get >/dev/null && "${as_root[@]}" apt-get update -qq &&
+  "${as_root[@]}" apt-get install -qq --no-install-recommends "${missing[@]}"; } >&2; then
+  echo "Could not install these Debian packages: ${missing[*]}. Install them, or their like, and run this again." >&2
+  exit 1
+fi

@@ -1,0 +1,213 @@
+//! etcd and kube-apiserver, with RBAC, and the clients to use them.
+
+use std::process::Command;
+
+use anyhow::{Context, Result};
+use kube::api::ListParams;
+use kube::config::{KubeConfigOptions, Kubeconfig};
+use kube::{Api, Client};
+use lanyard_crds::{PeerNode, Phase};
+use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DistinguishedName, DnType, IsCa, KeyPair};
+use serde_json::json;
+use tokio::runtime::Runtime;
+
+use crate::lab::{Host, Lab, Lan};
+use crate::process::{Process, command, output, run};
+use crate::{programs, wait_for, wait_until};
+
+/// Where the chart is installed.
+pub const NAMESPACE: &str = "lanyard";
+/// The API server's address, on the cluster's own network.
+pub const API_SERVER: &str = "10.200.0.1:6443";
+
+pub struct Cluster<'a> {
+    pub lab: &'a Lab,
+    pub network: Lan,
+    api_server: Option<Process>,
+    _etcd: Process,
+    client: Client,
+    runtime: Runtime,
+}
+
+impl<'a> Cluster<'a> {
+    /// A control plane with the chart installed. It has no kubelet, so the chart's pods never start.
+    pub fn with_chart(lab: &'a Lab) -> Result<Self> {
+        let cluster = Self::empty(lab)?;
+        cluster
+            .helm(&format!("install lanyard {} --create-namespace", programs::source("charts/lanyard").display()))?;
+        cluster.kubectl("wait --for=condition=Established crd --all")?;
+        Ok(cluster)
+    }
+
+    pub fn empty(lab: &'a Lab) -> Result<Self> {
+        let network = lab.lan("10.200.0")?;
+        run(&format!("ip address add {}/24 dev {}", network.address(1), network.bridge))?;
+        write_credentials(lab)?;
+        let data = lab.path("etcd").display().to_string();
+        let etcd =
+            lab.start("etcd", &mut command("etcd", ["--unsafe-no-fsync", "--log-level=warn", "--data-dir", &data])?)?;
+
+        let admin = json!({"client-certificate": lab.path("admin.crt"), "client-key": lab.path("admin.key")});
+        let kubeconfig = Kubeconfig::read_from(write_kubeconfig(lab, "admin", API_SERVER, admin)?)?;
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+        let client = runtime.block_on(async {
+            let mut config = kube::Config::from_custom_kubeconfig(kubeconfig, &KubeConfigOptions::default()).await?;
+            (config.proxy_url, config.default_retry) = (None, false);
+            anyhow::Ok(Client::try_from(config)?)
+        })?;
+        let mut cluster = Self { lab, network, api_server: None, _etcd: etcd, client, runtime };
+        cluster.start_api_server()?;
+        Ok(cluster)
+    }
+
+    pub fn start_api_server(&mut self) -> Result<()> {
+        // Aggregator routing lets it call a webhook at the pod's address, with no kube-proxy beside it.
+        let flags = "--etcd-servers=http://127.0.0.1:2379 --bind-address=10.200.0.1 --advertise-address=10.200.0.1
+            --tls-cert-file=server.crt --tls-private-key-file=server.key --client-ca-file=ca.crt
+            --kubelet-client-certificate=admin.crt --kubelet-client-key=admin.key
+            --kubelet-preferred-address-types=InternalIP --service-cluster-ip-range=10.96.0.0/16
+            --service-account-key-file=accounts.key --service-account-signing-key-file=accounts.key
+            --service-account-issuer=https://kubernetes.default.svc --authorization-mode=RBAC --enable-aggregator-routing";
+        let mut api_server = command("kube-apiserver", flags.split_whitespace())?;
+        self.api_server = Some(self.lab.start("kube-apiserver", api_server.current_dir(self.lab.path("")))?);
+        wait_until("the API server is ready", || Ok(self.get("/readyz")? == "ok"))
+    }
+
+    pub fn kill_api_server(&mut self) {
+        self.api_server = None;
+    }
+
+    /// A host on `lan` that can also reach the API server.
+    pub fn node(&self, lan: &Lan, number: u8) -> Result<Host> {
+        let host = self.lab.host(lan, number)?;
+        host.plug("cluster", &self.network, u8::try_from(100 + self.lab.next_serial())?)?;
+        Ok(host)
+    }
+
+    /// A kubeconfig with a token for one of the chart's ServiceAccounts.
+    pub fn kubeconfig_for(&self, account: &str) -> Result<String> {
+        let token = self.kubectl(&format!("create token {account} --namespace {NAMESPACE} --duration 720h"))?;
+        write_kubeconfig(
+            self.lab,
+            &format!("{account}-{}", self.lab.next_serial()),
+            API_SERVER,
+            json!({"token": token.trim()}),
+        )
+    }
+
+    /// kubectl or Helm, as the administrator.
+    pub fn tool(&self, program: &str, line: &str) -> Result<Command> {
+        let mut tool = command(program, line.split_whitespace())?;
+        tool.env("KUBECONFIG", self.lab.path("admin.kubeconfig")).env("HOME", self.lab.path(""));
+        Ok(tool)
+    }
+
+    pub fn kubectl(&self, line: &str) -> Result<String> {
+        output(&mut self.tool("kubectl", line)?, "")
+    }
+
+    pub fn helm(&self, line: &str) -> Result<String> {
+        output(self.tool("helm", line)?.args(["--namespace", NAMESPACE]), "")
+    }
+
+    pub fn apply(&self, yaml: &str) -> Result<String> {
+        output(&mut self.tool("kubectl", "apply -f -")?, yaml)
+    }
+
+    pub fn get(&self, path: &str) -> Result<String> {
+        let request = kube::core::Request::new(path).list(&ListParams::default())?;
+        Ok(self.runtime.block_on(self.client.request_text(request))?)
+    }
+
+    /// The object or the list at an API path.
+    pub fn json(&self, path: &str) -> Result<serde_json::Value> {
+        Ok(serde_json::from_str(&self.get(path)?)?)
+    }
+
+    pub fn peers(&self) -> Result<Vec<PeerNode>> {
+        let api = Api::<PeerNode>::all(self.client.clone());
+        Ok(self.runtime.block_on(api.list(&ListParams::default()))?.items)
+    }
+
+    /// The only PeerNode whose `spec.name` is `name`.
+    pub fn peer(&self, name: &str) -> Result<PeerNode> {
+        let named: Vec<PeerNode> = self.peers()?.into_iter().filter(|peer| peer.spec.name == name).collect();
+        let count = named.len();
+        named.into_iter().next().filter(|_| count == 1).with_context(|| format!("{count} PeerNodes are named {name}"))
+    }
+
+    /// Waits until the peer has a current status in `phase`.
+    pub fn wait_for_phase(&self, name: &str, phase: Phase) -> Result<PeerNode> {
+        wait_for(&format!("{name} is {phase:?}"), || {
+            Ok(Some(self.peer(name)?).filter(|peer| phase_of(peer) == Some(phase)))
+        })
+    }
+
+    /// Waits until there are `count` PeerNodes, all Online.
+    pub fn wait_for_online(&self, count: usize) -> Result<Vec<PeerNode>> {
+        wait_for(&format!("there are {count} PeerNodes, all Online"), || {
+            let peers = self.peers()?;
+            let online = peers.iter().filter(|peer| phase_of(peer) == Some(Phase::Online)).count();
+            anyhow::ensure!(peers.len() == count && online == count, "{online} of {} are", peers.len());
+            Ok(Some(peers))
+        })
+    }
+
+    /// How many PeerNode writes the API server has been asked for, refused ones included.
+    pub fn peer_writes(&self) -> Result<u64> {
+        let metrics = self.get("/metrics")?;
+        let count =
+            |verb| sum(&metrics, "apiserver_request_total", &["resource=\"peernodes\"", &format!("verb=\"{verb}\"")]);
+        Ok(["POST", "PUT", "PATCH", "APPLY", "DELETE"].map(count).iter().sum())
+    }
+}
+
+/// The phase, if the status describes the current spec.
+pub fn phase_of(peer: &PeerNode) -> Option<Phase> {
+    peer.status.as_ref().filter(|status| status.observed_generation == peer.metadata.generation)?.phase
+}
+
+/// Adds up the samples of a metric whose lines contain every one of `labels`.
+pub fn sum(metrics: &str, name: &str, labels: &[&str]) -> u64 {
+    let is_wanted =
+        |line: &&str| line.split(['{', ' ']).next() == Some(name) && labels.iter().all(|l| line.contains(l));
+    metrics.lines().filter(is_wanted).filter_map(|line| line.rsplit(' ').next()?.parse::<f64>().ok()).sum::<f64>()
+        as u64
+}
+
+pub fn write_kubeconfig(lab: &Lab, name: &str, server: &str, user: serde_json::Value) -> Result<String> {
+    let cluster = json!({"server": format!("https://{server}"), "certificate-authority": lab.path("ca.crt")});
+    let kubeconfig = json!({
+        "apiVersion": "v1",
+        "kind": "Config",
+        "current-context": "lab",
+        "clusters": [{"name": "lab", "cluster": cluster}],
+        "users": [{"name": "user", "user": user}],
+        "contexts": [{"name": "lab", "context": {"cluster": "lab", "user": "user"}}],
+    });
+    lab.write(&format!("{name}.kubeconfig"), kubeconfig.to_string())
+}
+
+fn write_credentials(lab: &Lab) -> Result<()> {
+    let params = |name: &str, hosts: &[&str]| {
+        let mut params = CertificateParams::new(hosts.iter().map(|host| host.to_string()).collect::<Vec<_>>())?;
+        params.distinguished_name = DistinguishedName::new();
+        params.distinguished_name.push(DnType::CommonName, name);
+        anyhow::Ok(params)
+    };
+    let mut authority = params("lab-ca", &[])?;
+    authority.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
+    let authority = CertifiedIssuer::self_signed(authority, KeyPair::generate()?)?;
+    lab.write("ca.crt", authority.pem())?;
+
+    let mut admin = params("admin", &[])?;
+    admin.distinguished_name.push(DnType::OrganizationName, "system:masters");
+    let server = params("kube-apiserver", &["10.200.0.1", "10.96.0.1", "127.0.0.1", "kubernetes.default.svc"])?;
+    for (name, params) in [("admin", admin), ("server", server)] {
+        let key = KeyPair::generate()?;
+        lab.write(&format!("{name}.crt"), params.signed_by(&key, &authority)?.pem())?;
+        lab.write(&format!("{name}.key"), key.serialize_pem())?;
+    }
+    let accounts = KeyPair::generate()?;
+    lab.write("accounts.key", accounts.serialize_pem() + &accounts.public_key_pem()).map(drop)
+}

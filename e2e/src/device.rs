@@ -1,0 +1,179 @@
+//! Simulated devices. Their packets are built here from the protocol's description, not by Lanyard's encoder, so that
+//! a mistake cannot cancel itself out.
+
+use std::net::{Ipv4Addr, SocketAddrV4, UdpSocket};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::mpsc::{self, RecvTimeoutError};
+use std::thread::{self, JoinHandle};
+use std::time::Duration;
+
+use anyhow::Result;
+use socket2::{Domain, InterfaceIndexOrAddress, Socket, Type};
+
+use crate::{Host, wait_for, wait_until};
+
+const GROUP: SocketAddrV4 = SocketAddrV4::new(Ipv4Addr::new(224, 0, 0, 251), 5353);
+
+pub const SOURCE: u16 = 1;
+pub const RELAY: u16 = 2;
+pub const SINK: u16 = 4;
+pub const CONTROLLER: u16 = 8;
+
+/// What a device announces.
+#[derive(Clone, Debug)]
+pub struct Device {
+    pub name: Vec<u8>,
+    pub port: u16,
+    pub flags: u16,
+    pub site: u16,
+    /// 8 or 6.
+    pub header_len: usize,
+    pub is_big_endian: bool,
+    /// Makes it a version 2 device.
+    pub nonce: Option<u32>,
+    /// Version 2's fields, by type.
+    pub fields: Vec<(u8, Vec<u8>)>,
+}
+
+impl Device {
+    /// A version 1 source on port 8000, in the specification's form.
+    pub fn new(name: impl Into<Vec<u8>>) -> Self {
+        let name = name.into();
+        Self {
+            name,
+            port: 8000,
+            flags: SOURCE,
+            site: 0,
+            header_len: 8,
+            is_big_endian: false,
+            nonce: None,
+            fields: vec![],
+        }
+    }
+
+    pub fn version_2(name: &str, nonce: u32) -> Self {
+        Self { nonce: Some(nonce), ..Self::new(name) }
+    }
+
+    pub fn goodbye(mut self) -> Self {
+        self.fields.push((3, Vec::new()));
+        self
+    }
+
+    pub fn packet(&self) -> Vec<u8> {
+        let integer = |value: usize, width: usize| {
+            let little = value.to_le_bytes().into_iter().take(width);
+            if self.is_big_endian { little.rev().collect::<Vec<u8>>() } else { little.collect() }
+        };
+        let mut payload = vec![if self.nonce.is_some() { 2 } else { 1 }];
+        payload.extend([self.site, self.port, self.flags].into_iter().flat_map(|value| integer(value.into(), 2)));
+        payload.extend([&integer(self.name.len(), 1)[..], &self.name].concat());
+        payload.extend(self.nonce.into_iter().flat_map(|nonce| integer(nonce as usize, 4)));
+        for (kind, value) in &self.fields {
+            payload.extend([&[*kind][..], &integer(value.len(), 2), value].concat());
+        }
+        [integer(0x0010, 2), vec![0; self.header_len - 6], integer(payload.len(), 4), payload].concat()
+    }
+
+    /// A little-endian version 2 packet, signed as sent from `source` at `unix_ms`.
+    pub fn signed_packet(&self, key: &str, source: Ipv4Addr, unix_ms: u64) -> Vec<u8> {
+        let mut signed = self.clone();
+        signed.fields.push((6, [&unix_ms.to_le_bytes()[..], &[0; 32]].concat()));
+        let mut packet = signed.packet();
+        packet.truncate(packet.len() - 32);
+        let key = ring::hmac::Key::new(ring::hmac::HMAC_SHA256, key.as_bytes());
+        packet.extend(ring::hmac::sign(&key, &[&source.octets()[..], &packet].concat()).as_ref());
+        packet
+    }
+}
+
+/// A socket on port 5353 of a host's `media` interface, joined to the group, as a device's is.
+#[derive(Debug)]
+pub struct Radio(UdpSocket);
+
+impl Radio {
+    pub fn open(host: &Host) -> Result<Self> {
+        // The interface's address may change under a test, so a route chooses it.
+        host.run("ip route replace 224.0.0.0/4 dev media")?;
+        host.enter(|| {
+            let socket = Socket::new(Domain::IPV4, Type::DGRAM, None)?;
+            socket.set_reuse_address(true)?;
+            socket.bind(&SocketAddrV4::new(Ipv4Addr::UNSPECIFIED, GROUP.port()).into())?;
+            let index = nix::net::if_::if_nametoindex("media")?;
+            socket.join_multicast_v4_n(GROUP.ip(), &InterfaceIndexOrAddress::Index(index))?;
+            socket.set_multicast_loop_v4(false)?;
+            socket.set_read_timeout(Some(Duration::from_millis(100)))?;
+            Ok(Self(socket.into()))
+        })
+    }
+
+    pub fn send(&self, packet: &[u8]) -> Result<()> {
+        Ok(self.0.send_to(packet, GROUP).map(drop)?)
+    }
+
+    /// Reads until a datagram passes `is_wanted`, and returns it with its source.
+    pub fn wait_for(
+        &self,
+        what: &str,
+        mut is_wanted: impl FnMut(&[u8]) -> bool,
+    ) -> Result<(Vec<u8>, std::net::SocketAddr)> {
+        let mut buffer = [0; 2048];
+        wait_for(what, || {
+            // Bounded, so that a steady stream of other datagrams cannot keep the wait from giving up.
+            for _ in 0..100 {
+                let (len, from) = self.0.recv_from(&mut buffer)?;
+                if is_wanted(&buffer[..len]) {
+                    return Ok(Some((buffer[..len].to_vec(), from)));
+                }
+            }
+            Ok(None)
+        })
+    }
+}
+
+/// Devices that announce from one host, at once and then at each interval. Dropping them silences them.
+#[derive(Debug)]
+pub struct Announcing {
+    running: Option<(mpsc::Sender<()>, JoinHandle<()>)>,
+    rounds: Arc<AtomicU64>,
+}
+
+impl Announcing {
+    /// Announces every second, which suits `--peer-timeout 4s`.
+    pub fn start(host: &Host, devices: &[Device]) -> Result<Self> {
+        Self::every(Duration::from_secs(1), host, devices)
+    }
+
+    pub fn every(interval: Duration, host: &Host, devices: &[Device]) -> Result<Self> {
+        let (radio, packets) = (Radio::open(host)?, devices.iter().map(Device::packet).collect::<Vec<_>>());
+        let ((stop, stopped), rounds) = (mpsc::channel(), Arc::new(AtomicU64::new(0)));
+        let counted = rounds.clone();
+        let thread = thread::spawn(move || {
+            loop {
+                // A send fails while a test has the link down, as a real device's would.
+                packets.iter().for_each(|packet| drop(radio.send(packet)));
+                counted.fetch_add(1, Ordering::Relaxed);
+                if stopped.recv_timeout(interval) != Err(RecvTimeoutError::Timeout) {
+                    return;
+                }
+            }
+        });
+        Ok(Self { running: Some((stop, thread)), rounds })
+    }
+
+    /// Lets `count` whole intervals go by.
+    pub fn wait_for_rounds(&self, count: u64) -> Result<()> {
+        let end = self.rounds.load(Ordering::Relaxed) + count;
+        wait_until("the devices have announced again", || Ok(self.rounds.load(Ordering::Relaxed) > end))
+    }
+}
+
+impl Drop for Announcing {
+    fn drop(&mut self) {
+        if let Some((stop, thread)) = self.running.take() {
+            drop(stop);
+            let _ = thread.join();
+        }
+    }
+}

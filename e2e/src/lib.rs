@@ -1,0 +1,17 @@
+//! A real Kubernetes control plane and real LANs on one machine, for the scenarios and the demo.
+//!
+//! A [`Lab`] moves its thread into a new network namespace, and everything that it starts stays inside that one and
+//! its hosts'. Nothing has a route off the machine, and no root is needed where user namespaces are allowed.
+
+pub mod cluster;
+pub mod daemons;
+pub mod device;
+pub mod dns;
+pub mod lab;
+pub mod process;
+pub mod programs;
+mod wait;
+
+pub use cluster::Cluster;
+pub use lab::{Host, Lab, Lan};
+pub use wait::{wait_for, wait_until};

@@ -1,0 +1,89 @@
+//! Child processes that never outlive the thread that started them.
+
+use std::ffi::OsStr;
+use std::fs::{self, File};
+use std::io::Write;
+use std::os::unix::process::CommandExt;
+use std::path::{Path, PathBuf};
+use std::process::{Child, Command, ExitStatus, Stdio};
+
+use anyhow::{Context, Result, ensure};
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
+
+use crate::{programs, wait_for, wait_until};
+
+/// A command that sees none of the user's Kubernetes, proxy or Lanyard settings.
+pub fn command<S: AsRef<OsStr>>(program: &str, arguments: impl IntoIterator<Item = S>) -> Result<Command> {
+    let mut command = Command::new(programs::path("setpriv")?);
+    command.args(["--pdeathsig", "KILL"]).arg(programs::path(program)?).args(arguments);
+    command.env_clear().env("PATH", programs::search_path()).stdin(Stdio::null()).process_group(0);
+    Ok(command)
+}
+
+/// Runs a command to its end, and returns what it printed. A failure's error holds what it complained of.
+pub fn output(command: &mut Command, input: &str) -> Result<String> {
+    let mut child = command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn()?;
+    child.stdin.take().context("no standard input")?.write_all(input.as_bytes())?;
+    let output = child.wait_with_output()?;
+    let [stdout, stderr] = [output.stdout, output.stderr].map(|bytes| String::from_utf8_lossy(&bytes).into_owned());
+    let line: Vec<_> = command.get_args().skip(2).map(OsStr::to_string_lossy).collect();
+    ensure!(output.status.success(), "`{}` failed: {stderr}{stdout}", line.join(" "));
+    Ok(stdout)
+}
+
+/// Runs a line of words, such as `ip link set lo up`.
+pub fn run(line: &str) -> Result<String> {
+    let mut words = line.split_whitespace();
+    output(&mut command(words.next().context("an empty command")?, words)?, "")
+}
+
+/// A running program. Dropping it is `kill -9`.
+#[derive(Debug)]
+pub struct Process {
+    child: Child,
+    log: PathBuf,
+}
+
+impl Process {
+    /// Starts it with both its outputs going to the file `log`.
+    pub fn start(command: &mut Command, log: &Path) -> Result<Self> {
+        let file = File::create(log)?;
+        Ok(Self { child: command.stdout(file.try_clone()?).stderr(file).spawn()?, log: log.to_owned() })
+    }
+
+    pub fn id(&self) -> u32 {
+        self.child.id()
+    }
+
+    pub fn log(&self) -> String {
+        String::from_utf8_lossy(&fs::read(&self.log).unwrap_or_default()).into_owned()
+    }
+
+    pub fn wait_for_log(&self, text: &str) -> Result<()> {
+        wait_until(&format!("{} has {text:?}", self.log.display()), || Ok(self.log().contains(text)))
+    }
+
+    pub fn signal(&self, signal: Signal) -> Result<()> {
+        Ok(kill(Pid::from_raw(self.id().try_into()?), signal)?)
+    }
+
+    pub fn wait(&mut self) -> Result<ExitStatus> {
+        wait_for("a process ends", || Ok(self.child.try_wait()?))
+    }
+
+    /// Sends SIGTERM, and insists on a clean exit.
+    pub fn terminate(mut self) -> Result<()> {
+        self.signal(Signal::SIGTERM)?;
+        let status = self.wait()?;
+        ensure!(status.success(), "{} ended with {status}", self.log.display());
+        Ok(())
+    }
+}
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        let _ = self.child.kill();
+        let _ = self.child.wait();
+    }
+}

@@ -1,0 +1,48 @@
+//! Where the programs are.
+
+use std::collections::BTreeMap;
+use std::env;
+use std::path::{Path, PathBuf};
+use std::process::{Command, Stdio};
+use std::sync::{Mutex, PoisonError};
+
+use anyhow::{Context, Result, ensure};
+
+/// Enough for everything without pods.
+pub const CONTROL_PLANE: &[&str] = &["etcd", "kube-apiserver", "kubectl", "helm"];
+
+static BUILT: Mutex<BTreeMap<String, PathBuf>> = Mutex::new(BTreeMap::new());
+
+/// A path in this repository.
+pub fn source(path: &str) -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).with_file_name(path)
+}
+
+/// Finds or builds Go programs. It may need the network, so call it outside any [`crate::Lab`].
+pub fn prepare(names: &[&str]) -> Result<()> {
+    let output = Command::new(source("e2e/cluster/build.sh")).args(names).stderr(Stdio::inherit()).output()?;
+    ensure!(output.status.success(), "cannot build the test cluster's programs");
+    let paths = String::from_utf8(output.stdout)?;
+    let found = names.iter().zip(paths.lines()).map(|(name, path)| (name.to_string(), path.into()));
+    BUILT.lock().unwrap_or_else(PoisonError::into_inner).extend(found);
+    Ok(())
+}
+
+/// One of Lanyard's programs, a prepared one, or one on the `PATH`.
+pub fn path(name: &str) -> Result<PathBuf> {
+    if name.starts_with("lanyard-") {
+        let beside =
+            env::current_exe()?.ancestors().skip(1).take(2).map(|dir| dir.join(name)).find(|path| path.exists());
+        return beside.with_context(|| format!("{name} is not built; run `cargo build --workspace`"));
+    }
+    if let Some(path) = BUILT.lock().unwrap_or_else(PoisonError::into_inner).get(name) {
+        return Ok(path.clone());
+    }
+    let found = env::split_paths(&search_path()).map(|dir| dir.join(name)).find(|path| path.exists());
+    found.with_context(|| format!("{name} is not installed; `make test` installs what the tests need"))
+}
+
+/// A `PATH` with the system's folders, which an ordinary user's may lack.
+pub fn search_path() -> String {
+    format!("{}:/usr/sbin:/sbin", env::var("PATH").unwrap_or_default())
+}

@@ -1,0 +1,26 @@
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, bail};
+
+/// Far beyond anything that a working system takes. It measures nothing.
+const PATIENCE: Duration = Duration::from_secs(90);
+
+/// Polls until `probe` gives a value. Its errors count as "not yet", and the last one is reported.
+pub fn wait_for<T>(what: &str, mut probe: impl FnMut() -> Result<Option<T>>) -> Result<T> {
+    let start = Instant::now();
+    loop {
+        match probe() {
+            Ok(Some(value)) => return Ok(value),
+            Ok(None) if start.elapsed() > PATIENCE => bail!("gave up waiting until {what}"),
+            Err(error) if start.elapsed() > PATIENCE => bail!("gave up waiting until {what}: {error:#}"),
+            _ => {
+                std::thread::sleep((start.elapsed() / 10).clamp(Duration::from_millis(20), Duration::from_millis(300)))
+            }
+        }
+    }
+}
+
+/// Polls until `probe` is true.
+pub fn wait_until(what: &str, mut probe: impl FnMut() -> Result<bool>) -> Result<()> {
+    wait_for(what, || Ok(probe()?.then_some(())))
+}
