@@ -21,6 +21,12 @@ case $1 in
   lint) needs+=(shellcheck:shellcheck) ;;
 esac
 
+# Only root can run nodes, so only root needs what they use.
+if [ "$1" = test ] && [ "$(id -u)" = 0 ]; then
+  needs+=(iptables:iptables conntrack:conntrack runc:runc buildah:buildah busybox:busybox-static sysctl:procps)
+  needs+=(/usr/lib/cni/bridge:containernetworking-plugins)
+fi
+
 missing=()
 for need in "${needs[@]}"; do
   command -v "${need%:*}" >/dev/null || missing+=("${need#*:}")

@@ -37,8 +37,21 @@ operator:
   priorityClassName: ""
   podAnnotations: {}
   podLabels: {}
+  topologySpreadConstraints: []
+  disruptionBudget:
+    enabled: true
+    maxUnavailable: 1
+
+injection:
+  enabled: true
+  failurePolicy: Fail
+  certificateLifetime: 90d
+
+endpointSlices:
+  enabled: true
 
 sidecar:
+  namespaces: []
   protocols: [announce]
   interfaces: []
   keySecret: ""
@@ -59,6 +72,18 @@ daemonSet:
   priorityClassName: ""
   podAnnotations: {}
   podLabels: {}
+
+monitoring:
+  serviceMonitor:
+    enabled: false
+    interval: 30s
+    labels: {}
+  alerts:
+    enabled: false
+    labels: {}
+  dashboard:
+    enabled: false
+    labels: {grafana_dashboard: "1"}
 
 podSecurityContext:
   runAsNonRoot: true

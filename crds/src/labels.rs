@@ -15,6 +15,9 @@ pub const NETWORK: &str = "lanyard.dev/network";
 /// An annotation on a PeerNode: the W3C trace context of the packet behind its latest spec, when tracing is on.
 pub const TRACEPARENT: &str = "lanyard.dev/traceparent";
 
+/// An annotation on a Service: the label selector of the PeerNodes that are its endpoints.
+pub const PEER_SELECTOR: &str = "lanyard.dev/peer-selector";
+
 /// The labels that a peer at `site` should have.
 pub fn for_peer(spec: &PeerNodeSpec, site: &str) -> BTreeMap<String, String> {
     let roles = spec.roles.iter().map(|role| (format!("{ROLE_PREFIX}{role}"), "true".to_owned()));

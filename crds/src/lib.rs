@@ -28,7 +28,7 @@ mod site;
 
 pub use address::{InvalidAddress, PeerAddress};
 pub use manifests::definitions;
-pub use peer_node::{Observer, PeerNode, PeerNodeSpec, Presence, Service, Transport};
+pub use peer_node::{Observer, PeerNode, PeerNodeSpec, PodReference, Presence, Service, Transport};
 pub use peer_status::{NAME_CONFLICT, PeerNodeStatus, Phase, READY};
 pub use role::{Role, UnknownRole};
 pub use site::{LOCAL_SITE, Site, SiteSpec, SiteStatus};

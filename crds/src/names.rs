@@ -48,8 +48,14 @@ fn slug(text: &str) -> String {
     words.join("-").to_ascii_lowercase()
 }
 
-/// One label: as much of `slug` as fits, then 50 bits of the SHA-256 of `parts`.
+/// One label: as much of `slug` as fits, then the hash of `parts`.
 fn with_hash(slug: &str, separator: &str, parts: &[&str]) -> String {
+    let readable = slug[..slug.len().min(MAX_LABEL - HASH_LEN - separator.len())].trim_end_matches('-');
+    format!("{}{separator}{}", if readable.is_empty() { "peer" } else { readable }, short_hash(parts))
+}
+
+/// 50 bits of the SHA-256 of `parts`, as ten letters and digits.
+pub fn short_hash(parts: &[&str]) -> String {
     const ALPHABET: &[u8; 32] = b"0123456789abcdefghjkmnpqrstvwxyz";
     let mut hash = digest::Context::new(&digest::SHA256);
     for part in parts {
@@ -57,8 +63,5 @@ fn with_hash(slug: &str, separator: &str, parts: &[&str]) -> String {
         hash.update(part.as_bytes());
     }
     let bits = hash.finish().as_ref().iter().take(8).fold(0, |bits, &byte| bits << 8 | u64::from(byte));
-    let digits: String = (0..HASH_LEN).map(|n| char::from(ALPHABET[(bits >> (59 - 5 * n)) as usize & 31])).collect();
-
-    let readable = slug[..slug.len().min(MAX_LABEL - HASH_LEN - separator.len())].trim_end_matches('-');
-    format!("{}{separator}{digits}", if readable.is_empty() { "peer" } else { readable })
+    (0..HASH_LEN).map(|n| char::from(ALPHABET[(bits >> (59 - 5 * n)) as usize & 31])).collect()
 }

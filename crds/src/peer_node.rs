@@ -22,6 +22,8 @@ use crate::{PeerNodeStatus, Phase, Role};
     doc = "A PeerNode is one device or program, as heard on one network.",
     selectable = ".spec.protocol",
     selectable = ".spec.network",
+    selectable = ".spec.pod.namespace",
+    selectable = ".spec.pod.name",
     selectable = ".status.phase",
     selectable = ".status.site",
     printcolumn(name = "Peer", type_ = "string", json_path = ".spec.name"),
@@ -35,6 +37,7 @@ use crate::{PeerNodeStatus, Phase, Role};
     printcolumn(name = "DNS", type_ = "string", json_path = ".status.dnsName", priority = 1),
     printcolumn(name = "Network", type_ = "string", json_path = ".spec.network", priority = 1),
     printcolumn(name = "Restarts", type_ = "integer", json_path = ".status.restarts", priority = 1),
+    printcolumn(name = "Pod", type_ = "string", json_path = ".spec.pod.name", priority = 1),
     printcolumn(name = "Observer", type_ = "string", json_path = ".spec.observer.name", priority = 1)
 )]
 #[serde(rename_all = "camelCase")]
@@ -92,6 +95,10 @@ pub struct PeerNodeSpec {
     #[schemars(schema_with = "attributes")]
     pub attributes: BTreeMap<String, String>,
 
+    /// The pod that the peer says it runs in. Like the rest of the spec, this is the peer's own word.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub pod: Option<PodReference>,
+
     /// Present while the observer hears the peer, Lost after silence, Departed after a goodbye.
     #[serde(default)]
     pub presence: Presence,
@@ -127,6 +134,7 @@ impl PeerNodeSpec {
             roles: Vec::new(),
             session: None,
             attributes: BTreeMap::new(),
+            pod: None,
             presence: Presence::Present,
             observer: None,
         }
@@ -206,5 +214,31 @@ impl Observer {
     /// A sidecar, on a Node or outside the cluster.
     pub fn new(name: impl Into<String>, node: Option<String>) -> Self {
         Self { name: name.into(), node }
+    }
+}
+
+/// A pod.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize, JsonSchema)]
+#[non_exhaustive]
+pub struct PodReference {
+    /// The pod's namespace.
+    #[schemars(length(min = 1, max = 63))]
+    pub namespace: String,
+
+    /// The pod's name.
+    #[schemars(length(min = 1, max = 253))]
+    pub name: String,
+}
+
+impl PodReference {
+    /// Reads `namespace/name`, if both are names that Kubernetes allows.
+    pub fn parse(text: &str) -> Option<Self> {
+        let is_name = |name: &str, max: usize| {
+            let is_allowed = |byte: u8| byte.is_ascii_lowercase() || byte.is_ascii_digit() || b"-.".contains(&byte);
+            (1..=max).contains(&name.len()) && name.bytes().all(is_allowed)
+        };
+        let (namespace, name) =
+            text.split_once('/').filter(|(namespace, name)| is_name(namespace, 63) && is_name(name, 253))?;
+        Some(Self { namespace: namespace.to_owned(), name: name.to_owned() })
     }
 }

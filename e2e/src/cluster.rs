@@ -106,6 +106,11 @@ impl<'a> Cluster<'a> {
         output(&mut self.tool("kubectl", line)?, "")
     }
 
+    /// Runs a shell command in a pod's default container.
+    pub fn exec(&self, namespace: &str, pod: &str, script: &str) -> Result<String> {
+        output(self.tool("kubectl", &format!("exec --namespace {namespace} {pod} -- sh -c"))?.arg(script), "")
+    }
+
     pub fn helm(&self, line: &str) -> Result<String> {
         output(self.tool("helm", line)?.args(["--namespace", NAMESPACE]), "")
     }

@@ -162,10 +162,15 @@ impl Announcing {
         Ok(Self { running: Some((stop, thread)), rounds })
     }
 
+    /// How many times they have announced.
+    pub fn rounds(&self) -> u64 {
+        self.rounds.load(Ordering::Relaxed)
+    }
+
     /// Lets `count` whole intervals go by.
     pub fn wait_for_rounds(&self, count: u64) -> Result<()> {
-        let end = self.rounds.load(Ordering::Relaxed) + count;
-        wait_until("the devices have announced again", || Ok(self.rounds.load(Ordering::Relaxed) > end))
+        let end = self.rounds() + count;
+        wait_until("the devices have announced again", || Ok(self.rounds() > end))
     }
 }
 

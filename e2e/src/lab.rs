@@ -148,14 +148,19 @@ impl Host {
         })
     }
 
-    /// Drops the incoming packets that an nftables expression matches, until [`Host::stop_dropping`].
-    pub fn drop_incoming(&self, matching: &str) -> Result<()> {
+    /// Adds an nftables rule, in a chain of the given type at the given hook.
+    pub fn add_rule(&self, kind: &str, hook: &str, rule: &str) -> Result<()> {
         let rules =
-            format!("table ip faults {{ chain input {{ type filter hook input priority 0; {matching} drop; }}; }}\n");
+            format!("table ip {kind}_{hook} {{ chain lab {{ type {kind} hook {hook} priority 0; {rule}; }}; }}\n");
         self.enter(|| process::output(&mut process::command("nft", ["-f", "-"])?, &rules)).map(drop)
     }
 
+    /// Drops the incoming packets that an nftables expression matches, until [`Host::stop_dropping`].
+    pub fn drop_incoming(&self, matching: &str) -> Result<()> {
+        self.add_rule("filter", "input", &format!("{matching} drop"))
+    }
+
     pub fn stop_dropping(&self) -> Result<()> {
-        self.run("nft delete table ip faults").map(drop)
+        self.run("nft delete table ip filter_input").map(drop)
     }
 }

@@ -8,6 +8,7 @@ pub mod daemons;
 pub mod device;
 pub mod dns;
 pub mod lab;
+pub mod nodes;
 pub mod process;
 pub mod programs;
 mod wait;

@@ -1,6 +1,6 @@
 //! Where the programs are.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::env;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
@@ -10,6 +10,18 @@ use anyhow::{Context, Result, ensure};
 
 /// Enough for everything without pods.
 pub const CONTROL_PLANE: &[&str] = &["etcd", "kube-apiserver", "kubectl", "helm"];
+
+/// What a cluster with pods needs besides.
+pub const NODE: &[&str] = &[
+    "kube-controller-manager",
+    "kube-scheduler",
+    "kubelet",
+    "kube-proxy",
+    "containerd",
+    "containerd-shim-runc-v2",
+    "ctr",
+    "coredns",
+];
 
 static BUILT: Mutex<BTreeMap<String, PathBuf>> = Mutex::new(BTreeMap::new());
 
@@ -28,7 +40,7 @@ pub fn prepare(names: &[&str]) -> Result<()> {
     Ok(())
 }
 
-/// One of Lanyard's programs, a prepared one, or one on the `PATH`.
+/// One of Lanyard's programs, a prepared one, or one on the `PATH`. An absolute path stands for itself.
 pub fn path(name: &str) -> Result<PathBuf> {
     if name.starts_with("lanyard-") {
         let beside =
@@ -42,7 +54,10 @@ pub fn path(name: &str) -> Result<PathBuf> {
     found.with_context(|| format!("{name} is not installed; `make test` installs what the tests need"))
 }
 
-/// A `PATH` with the system's folders, which an ordinary user's may lack.
+/// A `PATH` with the prepared programs, and the system's folders, which an ordinary user's may lack.
 pub fn search_path() -> String {
-    format!("{}:/usr/sbin:/sbin", env::var("PATH").unwrap_or_default())
+    let built = BUILT.lock().unwrap_or_else(PoisonError::into_inner);
+    let folders: BTreeSet<String> =
+        built.values().filter_map(|path| Some(format!("{}:", path.parent()?.display()))).collect();
+    format!("{}{}:/usr/sbin:/sbin", String::from_iter(folders), env::var("PATH").unwrap_or_default())
 }

@@ -1,9 +1,10 @@
 //! The command line.
 
 use std::net::SocketAddr;
+use std::path::PathBuf;
 use std::time::Duration;
 
-use lanyard_telemetry::flags::{duration, listen_address, number, trimmed};
+use lanyard_telemetry::flags::{duration, listen_address, number, switch, trimmed};
 
 use crate::dns::ZoneName;
 use crate::phase::Periods;
@@ -15,11 +16,24 @@ const MONTH: Duration = Duration::from_secs(30 * 24 * 3600);
 #[derive(Debug, clap::Parser)]
 #[command(name = "lanyard-operator", version)]
 pub struct Cli {
+    #[command(subcommand)]
+    pub command: Option<Command>,
+
     #[command(flatten)]
     pub options: Options,
 
     #[command(flatten)]
     pub telemetry: lanyard_telemetry::Options,
+}
+
+#[derive(Debug, clap::Subcommand)]
+pub enum Command {
+    /// Succeed if a server answers for the zone, over UDP and TCP. `helm test` runs it
+    Check {
+        /// The DNS server to ask
+        #[arg(long, value_name = "HOST:PORT", value_parser = trimmed::<String>)]
+        server: String,
+    },
 }
 
 #[derive(Debug, clap::Args)]
@@ -30,7 +44,7 @@ pub struct Options {
     pub namespace: Option<String>,
 
     /// The DNS zone to serve
-    #[arg(long, default_value = "peers.internal", value_parser = trimmed::<ZoneName>)]
+    #[arg(long, global = true, default_value = "peers.internal", value_parser = trimmed::<ZoneName>)]
     pub zone: ZoneName,
 
     /// Where to serve DNS, over UDP and TCP
@@ -56,6 +70,22 @@ pub struct Options {
     /// The most writes a second, after a burst of five times as many; 0 lifts the limit
     #[arg(long, value_name = "N", default_value = "200", value_parser = number(0..=100_000u32))]
     pub write_rate: u32,
+
+    /// Leave annotated Services alone, and so need no right to write EndpointSlices
+    #[arg(long, value_parser = switch)]
+    pub no_endpoint_slices: bool,
+
+    /// Inject the sidecar that this JSON file describes into pods that ask for one. The chart writes it
+    #[arg(long, value_name = "FILE")]
+    pub sidecar_template: Option<PathBuf>,
+
+    /// Where to serve the injection webhook
+    #[arg(long, value_name = "ADDRESS", default_value = "0.0.0.0:8443", value_parser = listen_address)]
+    pub webhook_listen: SocketAddr,
+
+    /// How long each of the webhook's certificates is valid. A new one is issued halfway
+    #[arg(long, value_name = "DURATION", default_value = "90d", value_parser = duration(20 * SECOND..=120 * MONTH))]
+    pub certificate_lifetime: Duration,
 }
 
 impl Options {

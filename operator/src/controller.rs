@@ -1,4 +1,4 @@
-//! The shell around the [`Index`]: it feeds it four watches, keeps the zone in step, and makes its writes.
+//! The shell around the [`Index`]: it feeds it watches, keeps the zone and the [`Exports`] in step, and makes their writes.
 
 use std::time::{Duration, Instant};
 
@@ -15,6 +15,7 @@ use tracing::Instrument;
 use crate::cli::Options;
 use crate::dns::SharedZone;
 use crate::events::Events;
+use crate::exports::{self, Exports};
 use crate::index::{Index, Input};
 use crate::leader::Leadership;
 use crate::metrics::Metrics;
@@ -23,6 +24,9 @@ use crate::writes::Write;
 
 /// Gauges, Site counts and old Leases are looked at this often.
 const CHORES: Duration = Duration::from_secs(1);
+
+/// The pause before a write that the API server called invalid is tried again.
+const RETRY_REFUSED: Duration = Duration::from_secs(60);
 
 pub struct Inputs {
     pub client: Client,
@@ -37,6 +41,8 @@ pub struct Inputs {
 pub struct Controller {
     inputs: Inputs,
     index: Index,
+    /// `None` when EndpointSlices are turned off.
+    exports: Option<Exports>,
     pacer: Pacer,
     in_flight: FuturesUnordered<BoxFuture<'static, (Write, Result<(), Error>)>>,
 }
@@ -44,12 +50,14 @@ pub struct Controller {
 impl Controller {
     pub fn new(inputs: Inputs, options: &Options) -> Self {
         let index = Index::new(options.zone.clone(), options.periods());
-        Self { inputs, index, pacer: Pacer::new(options.write_rate), in_flight: FuturesUnordered::new() }
+        let exports = (!options.no_endpoint_slices).then(Exports::default);
+        Self { inputs, index, exports, pacer: Pacer::new(options.write_rate), in_flight: FuturesUnordered::new() }
     }
 
     /// Runs for ever. No failure of the API server ends it.
     pub async fn run(mut self) {
         let mut watches = self.watches();
+        let mut export_watches = self.export_watches();
         let mut chores = tokio::time::interval(CHORES);
         chores.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Skip);
         loop {
@@ -59,6 +67,11 @@ impl Controller {
                 Some((write, result)) = self.in_flight.next() => self.finish(write, result),
                 _ = chores.tick() => self.do_chores(),
                 Some(input) = watches.next() => self.observe(input),
+                Some(input) = export_watches.next() => {
+                    if let Some(exports) = &mut self.exports {
+                        exports.observe(input, self.index.peers());
+                    }
+                }
                 () = self.inputs.leadership.changed() => {}
                 Some(()) = async { tokio::time::sleep_until(wake?.into()).map(Some).await } => {}
             }
@@ -78,12 +91,25 @@ impl Controller {
         .boxed()
     }
 
+    fn export_watches(&self) -> BoxStream<'static, exports::Input> {
+        if self.exports.is_none() {
+            return stream::pending().boxed();
+        }
+        let client = || self.inputs.client.clone();
+        let ours = Config::default().labels(&format!("{}={}", exports::MANAGED_BY.0, exports::MANAGED_BY.1));
+        let services =
+            watch(Api::all(client()), Config::default()).map(|change| exports::Input::Service(Box::new(change)));
+        stream::select(services, watch(Api::all(client()), ours).map(|change| exports::Input::Slice(Box::new(change))))
+            .boxed()
+    }
+
     fn observe(&mut self, input: Input) {
         if let Some(error) = input.failure() {
             self.inputs.readiness.still_waiting(error);
         }
         for replacement in self.index.observe(Instant::now(), input) {
             self.inputs.zone.replace(&replacement);
+            self.exports.iter_mut().for_each(|exports| exports.replace(&replacement));
         }
         if self.index.is_synced() {
             self.inputs.zone.open();
@@ -105,11 +131,15 @@ impl Controller {
     fn start_writes(&mut self) -> Option<Instant> {
         while self.inputs.leadership.holds() && self.in_flight.len() < Pacer::MAX_IN_FLIGHT {
             let now = Now::read();
-            let start = self.index.deadline(now.instant)?.max(self.pacer.open_at(now.instant));
+            let exports = self.exports.as_mut().filter(|_| self.index.is_synced());
+            let deadlines =
+                [exports.as_ref().and_then(|exports| exports.deadline(now.instant)), self.index.deadline(now.instant)];
+            let start = deadlines.into_iter().flatten().min()?.max(self.pacer.open_at(now.instant));
             if start > now.instant {
                 return Some(start);
             }
-            if let Some(write) = self.index.poll(now) {
+            let slices = exports.and_then(|exports| exports.poll(now.instant)).map(Write::Slices);
+            if let Some(write) = slices.or_else(|| self.index.poll(now)) {
                 self.pacer.started(now.instant);
                 let (client, namespace, span) =
                     (self.inputs.client.clone(), self.inputs.namespace.clone(), write.span());
@@ -126,6 +156,12 @@ impl Controller {
     fn finish(&mut self, write: Write, result: Result<(), Error>) {
         let labels = [("kind", write.label()), ("result", result.as_ref().map_or_else(Error::label, |()| "ok"))];
         self.inputs.metrics.writes.get_or_create(&labels).inc();
+        let now = Instant::now();
+        let is_refused = matches!(result, Err(Error::Invalid(_)));
+        let retry_at = now + if is_refused { RETRY_REFUSED } else { Duration::ZERO };
+        if let (Write::Slices(changes), Some(exports)) = (&write, &mut self.exports) {
+            exports.finish(changes, result.is_ok(), retry_at);
+        }
         match result {
             Ok(()) => {
                 self.pacer.succeeded();
@@ -135,10 +171,8 @@ impl Controller {
             // The watch will bring the newer object, and with it another turn.
             Err(error) if error.is_race() => {}
             Err(error) => {
-                let now = Instant::now();
                 self.pacer.failed(now, &format!("make a {} write", write.label()), &error);
-                let pause = if matches!(error, Error::Invalid(_)) { Duration::from_secs(60) } else { Duration::ZERO };
-                self.index.retry(&write, now + pause);
+                self.index.retry(&write, retry_at);
             }
         }
     }

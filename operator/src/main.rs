@@ -7,6 +7,7 @@ mod cli;
 mod controller;
 mod dns;
 mod events;
+mod exports;
 #[cfg(test)]
 mod fixtures;
 mod index;
@@ -15,6 +16,7 @@ mod metrics;
 mod phase;
 mod status;
 mod time;
+mod webhook;
 mod writes;
 
 use std::process::ExitCode;
@@ -27,18 +29,21 @@ use lanyard_telemetry::{Readiness, flags, http};
 use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
 
-use cli::{Cli, Options};
+use cli::{Cli, Command, Options};
 use controller::Controller;
 use leader::Election;
 use metrics::Metrics;
 
 fn main() -> ExitCode {
     let matches = flags::with_environment(Cli::command()).get_matches();
-    let Cli { options, telemetry } = Cli::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
+    let Cli { command, options, telemetry } = Cli::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
     // One thread keeps the index, so that a relist never delays an answer from the other two.
     let mut runtime = tokio::runtime::Builder::new_multi_thread();
     runtime.worker_threads(2);
-    let result = lanyard_telemetry::run("lanyard-operator", telemetry, runtime, async |stop| run(options, stop).await);
+    let result = lanyard_telemetry::run("lanyard-operator", telemetry, runtime, async |stop| match command {
+        None => run(options, stop).await,
+        Some(Command::Check { server }) => dns::check(&server, &options.zone).await,
+    });
     lanyard_telemetry::exit_code(result)
 }
 
@@ -66,6 +71,9 @@ async fn run(options: Options, shutdown: CancellationToken) -> anyhow::Result<()
         metrics,
         readiness,
     };
+    if let Some(template) = &options.sidecar_template {
+        webhook::start(template, &options, &inputs).await?;
+    }
     let result = tokio::select! {
         () = shutdown.cancelled() => Ok(()),
         () = Controller::new(inputs, &options).run() => Ok(()),

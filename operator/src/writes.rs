@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use k8s_openapi::api::coordination::v1::Lease;
 use k8s_openapi::api::core::v1::ObjectReference;
+use k8s_openapi::api::discovery::v1::EndpointSlice;
 use kube::api::{DeleteParams, ObjectMeta, Patch, PatchParams, PostParams, Preconditions};
 use kube::{Api, Client, Resource, ResourceExt};
 use lanyard_cluster::{Error, call};
@@ -14,6 +15,7 @@ use serde_json::{Value, json};
 use tracing::Span;
 
 use crate::events::Notice;
+use crate::exports::SliceChanges;
 
 #[derive(Debug)]
 pub enum Write {
@@ -24,6 +26,7 @@ pub enum Write {
     SiteStatus(Box<Site>, SiteStatus, Vec<Notice>),
     CreateLocalSite,
     DeleteLease(String),
+    Slices(Box<SliceChanges>),
 }
 
 impl Write {
@@ -35,6 +38,7 @@ impl Write {
             Self::DeletePeer(_) => "peernode_delete",
             Self::SiteStatus(..) | Self::CreateLocalSite => "site",
             Self::DeleteLease(_) => "lease_delete",
+            Self::Slices(_) => "endpointslices",
         }
     }
 
@@ -54,6 +58,7 @@ impl Write {
         match self {
             Self::PeerStatus(object, _, notices) => Some((object.object_ref(&()), notices)),
             Self::SiteStatus(site, _, notices) => Some((site.object_ref(&()), notices)),
+            Self::Slices(changes) => Some((changes.service, changes.notices)),
             _ => None,
         }
     }
@@ -71,14 +76,26 @@ impl Write {
                 call(peers.patch(&object.name_any(), &params, &patch)).await.map(drop)
             }
             Self::DeletePeer(object) => {
-                let unchanged = Preconditions { resource_version: object.resource_version(), uid: object.uid() };
-                call(peers.delete(&object.name_any(), &DeleteParams::default().preconditions(unchanged)))
-                    .await
-                    .map(drop)
+                call(peers.delete(&object.name_any(), &if_unchanged(&object.metadata))).await.map(drop)
             }
             Self::SiteStatus(site, status, _) => {
                 let patch = guarded(&site.metadata, json!({"status": status}));
                 call(sites.patch_status(&site.name_any(), &params, &patch)).await.map(drop)
+            }
+            Self::Slices(changes) => {
+                let slices =
+                    Api::<EndpointSlice>::namespaced(client, changes.service.namespace.as_deref().unwrap_or_default());
+                // An endpoint that moves between slices is in both for a moment, and never in neither.
+                for slice in &changes.put {
+                    match slice.metadata.resource_version {
+                        Some(_) => call(slices.replace(&slice.name_any(), &PostParams::default(), slice)).await?,
+                        None => call(slices.create(&PostParams::default(), slice)).await?,
+                    };
+                }
+                for slice in &changes.delete {
+                    call(slices.delete(&slice.name_any(), &if_unchanged(&slice.metadata))).await?;
+                }
+                Ok(())
             }
             Self::CreateLocalSite => {
                 call(sites.create(&PostParams::default(), &Site::new(LOCAL_SITE, SiteSpec::default()))).await.map(drop)
@@ -93,4 +110,9 @@ impl Write {
 fn guarded(metadata: &ObjectMeta, mut patch: Value) -> Patch<Value> {
     patch["metadata"]["resourceVersion"] = json!(metadata.resource_version);
     Patch::Merge(patch)
+}
+
+fn if_unchanged(metadata: &ObjectMeta) -> DeleteParams {
+    let (resource_version, uid) = (metadata.resource_version.clone(), metadata.uid.clone());
+    DeleteParams::default().preconditions(Preconditions { resource_version, uid })
 }

@@ -12,7 +12,7 @@ use axum::extract::State;
 use axum::http::StatusCode;
 use axum::response::sse::{Event, KeepAlive, Sse};
 use axum::response::{IntoResponse, Response};
-use axum::routing::get;
+use axum::routing::{get, post};
 use axum::{Json, Router};
 use futures::FutureExt;
 use futures::future::BoxFuture;
@@ -20,6 +20,7 @@ use lanyard_crds::Presence;
 use lanyard_telemetry::{flags, http};
 use tokio::net::{TcpListener, UnixListener};
 use tokio::sync::Semaphore;
+use tokio_util::sync::CancellationToken;
 
 use crate::networks::Outputs;
 use crate::table::{Table, Update};
@@ -93,8 +94,21 @@ pub fn routes(Outputs { table, reports, .. }: Outputs) -> Router {
         .route("/v1/events", get(events).with_state(streams))
         .fallback((
             StatusCode::NOT_FOUND,
-            "the routes are /v1/peers, /v1/events, /v1/networks, /healthz, /readyz and /metrics\n",
+            "the routes are /v1/peers, /v1/events, /v1/networks, /v1/leave, /healthz, /readyz and /metrics\n",
         ))
+}
+
+/// The route that changes something. Only the pod can reach a Unix socket; a TCP port on the host network is open to all.
+pub fn pod_routes(address: &Address, leave: CancellationToken) -> Router {
+    let is_private = matches!(address, Address::Unix(_));
+    let handler = async move || {
+        if !is_private {
+            return (StatusCode::FORBIDDEN, "this route is served only on a Unix socket\n");
+        }
+        leave.cancel();
+        (StatusCode::ACCEPTED, "leaving\n")
+    };
+    Router::new().route("/v1/leave", post(handler))
 }
 
 async fn events(State((table, streams)): State<(Arc<Table>, Arc<Semaphore>)>) -> Response {

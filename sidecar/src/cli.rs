@@ -36,6 +36,17 @@ pub enum Command {
     Scan(Scan),
     /// Reflect peers into PeerNodes, and announce this pod's program
     Run(Box<Run>),
+    /// Succeed if a running sidecar answers. It suits a probe
+    Health(Running),
+    /// Have a running sidecar say goodbye for its program, and go on listening. It suits a preStop hook
+    Leave(Running),
+}
+
+#[derive(Debug, Args)]
+pub struct Running {
+    /// The sidecar's Unix socket
+    #[arg(long, value_name = "SOCKET", value_parser = trimmed::<api::Address>)]
+    pub api: api::Address,
 }
 
 #[derive(Debug, Args)]
@@ -174,6 +185,10 @@ pub struct Cluster {
     #[arg(long, value_name = "NAME", value_parser = trimmed::<String>)]
     pub pod: Option<String>,
 
+    /// That pod's namespace. With both, the announced program's PeerNode points back to the pod
+    #[arg(long, value_name = "NAMESPACE", value_parser = trimmed::<String>)]
+    pub pod_namespace: Option<String>,
+
     /// How long after this sidecar's last sign of life others take over its peers
     #[arg(long, value_name = "DURATION", default_value = "15s", value_parser = duration(5 * SECOND..=HOUR))]
     pub lease_duration: Duration,
@@ -218,7 +233,7 @@ impl Discovery {
 
 impl Program {
     /// What to announce, if anything.
-    pub fn announcement(&self) -> anyhow::Result<Option<Announcement>> {
+    pub fn announcement(&self, cluster: &Cluster) -> anyhow::Result<Option<Announcement>> {
         let Some(name) = &self.name else {
             let is_described = self.port.is_some() || self.id.is_some() || !self.roles.is_empty();
             anyhow::ensure!(!is_described && self.attribute.is_empty(), "add --name: without it, nothing is announced");
@@ -230,6 +245,9 @@ impl Program {
         let extension = announcement.extension.get_or_insert_default();
         extension.stable_id = self.id.clone().map(String::into_bytes);
         extension.attributes = self.attribute.iter().cloned().collect();
+        if let (Some(namespace), Some(pod)) = (&cluster.pod_namespace, &cluster.pod) {
+            extension.attributes.insert(spec::POD_ATTRIBUTE.to_owned(), format!("{namespace}/{pod}"));
+        }
         announcement.validate().context("cannot announce this program")?;
         Ok(Some(announcement))
     }

@@ -9,6 +9,7 @@ use std::net::{IpAddr, Ipv4Addr};
 use std::time::Duration;
 
 use tokio::sync::watch;
+use tokio_util::sync::CancellationToken;
 
 const POLL: Duration = Duration::from_millis(500);
 const TCP_LISTEN: &str = "0A";
@@ -45,19 +46,21 @@ fn listener(row: &str) -> Option<(IpAddr, u16)> {
     Some((address, u16::from_str_radix(port, 16).ok()?))
 }
 
-/// Follows `port`'s listeners for as long as a receiver exists.
-pub fn follow(port: u16) -> watch::Receiver<Listeners> {
+/// Follows `port`'s listeners. After `leave`, there are none for good.
+pub fn follow(port: u16, leave: CancellationToken) -> watch::Receiver<Listeners> {
     let (sender, receiver) = watch::channel(Listeners::read(port));
     report(port, &receiver.borrow());
     tokio::spawn(async move {
-        while !sender.is_closed() {
-            tokio::time::sleep(POLL).await;
+        while tokio::time::timeout(POLL, leave.cancelled()).await.is_err() {
             let listeners = Listeners::read(port);
             if *sender.borrow() != listeners {
                 report(port, &listeners);
                 sender.send_replace(listeners);
             }
         }
+        tracing::info!(port, "asked to leave, so the program is no longer announced");
+        sender.send_replace(Listeners::default());
+        sender.closed().await;
     });
     receiver
 }

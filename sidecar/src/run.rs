@@ -15,7 +15,7 @@ use crate::{listening, reflector};
 pub async fn run(options: Run, shutdown: CancellationToken) -> anyhow::Result<()> {
     let mut engine = options.discovery.announce_config()?;
     engine.interval = options.program.interval;
-    let announcement = options.program.announcement()?;
+    let announcement = options.program.announcement(&options.cluster)?;
     let client = match options.standalone {
         true => None,
         false => Some(lanyard_cluster::connect().await.context("cannot start (--standalone needs no cluster)")?),
@@ -26,15 +26,17 @@ pub async fn run(options: Run, shutdown: CancellationToken) -> anyhow::Result<()
     let readiness = Readiness::waiting("waiting for the API server");
     let health = lanyard_telemetry::routes(registry, readiness.clone());
     let mut servers = JoinSet::new();
+    let leave = CancellationToken::new();
     if let Some(address) = &options.api {
-        servers.spawn(api::bind(address, api::routes(outputs.clone()).merge(health.clone())).await?);
+        let routes = api::routes(outputs.clone()).merge(api::pod_routes(address, leave.clone()));
+        servers.spawn(api::bind(address, routes.merge(health.clone())).await?);
     }
     if let Some(address) = options.http_listen {
         servers.spawn(api::bind(&Address::Tcp(address), health).await?);
     }
 
-    let program =
-        announcement.map(|announcement| Program { listeners: listening::follow(announcement.port), announcement });
+    let program = announcement
+        .map(|announcement| Program { listeners: listening::follow(announcement.port, leave), announcement });
     let networks = Networks::start(&options.discovery, announce::Settings { engine, program }, outputs.clone())?;
     let attached = networks.attached();
 

@@ -1,7 +1,10 @@
 //! Translates between the engines' peer model and the Kubernetes API's.
 
-use lanyard_crds::{PeerNodeSpec, Role, Service, Transport};
+use lanyard_crds::{PeerNodeSpec, PodReference, Role, Service, Transport};
 use lanyard_discovery::{self as discovery, Peer, Roles};
+
+/// The attribute in which a sidecar announces its pod, so that every observer writes the same `spec.pod`.
+pub const POD_ATTRIBUTE: &str = "lanyard.dev/pod";
 
 const ROLES: [(Role, Roles); 5] = [
     (Role::Source, Roles::SOURCE),
@@ -27,6 +30,7 @@ pub fn describe(peer: &Peer, network: &str) -> PeerNodeSpec {
     spec.roles = ROLES.iter().filter(|(_, flag)| peer.roles.intersects(*flag)).map(|&(role, _)| role).collect();
     spec.session = peer.session.clone();
     spec.attributes = peer.attributes.clone();
+    spec.pod = spec.attributes.remove(POD_ATTRIBUTE).and_then(|pod| PodReference::parse(&pod));
     spec
 }
 

@@ -13,24 +13,42 @@ use tokio::sync::watch;
 ///
 /// Once ready, a daemon stays ready. Losing the API server must not take DNS, or a media pod, out of service.
 #[derive(Clone, Debug)]
-pub struct Readiness(watch::Sender<Option<String>>);
+pub struct Readiness {
+    /// What each part waits for; `None` once it is ready.
+    parts: watch::Sender<Vec<Option<String>>>,
+    part: usize,
+}
 
 impl Readiness {
     /// Not ready, for this reason.
     pub fn waiting(reason: &str) -> Self {
-        Self(watch::Sender::new(Some(reason.to_owned())))
+        Self { parts: watch::Sender::new(vec![Some(reason.to_owned())]), part: 0 }
     }
 
-    /// Replaces the reason, unless the daemon is ready already.
+    /// Another part of the same daemon, which must be ready too.
+    pub fn and_waiting(&self, reason: &str) -> Self {
+        let mut part = 0;
+        self.parts.send_modify(|parts| {
+            part = parts.len();
+            parts.push(Some(reason.to_owned()));
+        });
+        Self { parts: self.parts.clone(), part }
+    }
+
+    /// Replaces the reason, unless this part is ready already.
     pub fn still_waiting(&self, reason: impl ToString) {
-        self.0.send_modify(|waiting| *waiting = waiting.take().map(|_| reason.to_string()));
+        self.parts.send_modify(|parts| parts[self.part] = parts[self.part].take().map(|_| reason.to_string()));
     }
 
-    /// Ready from now on.
+    /// This part is ready from now on.
     pub fn set_ready(&self) {
-        if self.0.send_replace(None).is_some() {
+        if self.parts.send_if_modified(|parts| parts[self.part].take().is_some()) && self.reason().is_none() {
             tracing::info!("ready");
         }
+    }
+
+    fn reason(&self) -> Option<String> {
+        self.parts.borrow().iter().flatten().next().cloned()
     }
 }
 
@@ -47,7 +65,7 @@ pub fn routes(registry: Registry, readiness: Readiness) -> Router {
             Err(_) => StatusCode::INTERNAL_SERVER_ERROR.into_response(),
         }
     };
-    let ready = async move || match &*readiness.0.borrow() {
+    let ready = async move || match readiness.reason() {
         Some(reason) => (StatusCode::SERVICE_UNAVAILABLE, format!("not ready: {reason}\n")),
         None => (StatusCode::OK, "ok\n".to_owned()),
     };

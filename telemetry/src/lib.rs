@@ -10,4 +10,4 @@ pub mod trace;
 
 pub use health::{Readiness, routes};
 pub use logging::Options;
-pub use process::{exit_code, run};
+pub use process::{crypto_provider, exit_code, run};

@@ -66,10 +66,6 @@ impl Options {
 
     /// Starts logging to standard error. Call it outside the async runtime: the exporter has a thread of its own.
     pub(crate) fn start(self, service: &'static str) -> anyhow::Result<Telemetry> {
-        // It fails only if a provider is installed already.
-        #[allow(deprecated, reason = "ring lacks post-quantum key exchange, but is small and builds anywhere")]
-        let _ = rustls::crypto::ring::default_provider().install_default();
-
         // Libraries log each retry and each DNS query. The daemons report what matters of that themselves.
         let libraries = match self.log_level {
             LevelFilter::TRACE => LevelFilter::DEBUG,

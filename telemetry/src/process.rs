@@ -16,12 +16,20 @@ pub fn run(
     mut runtime: Builder,
     main: impl AsyncFnOnce(CancellationToken) -> anyhow::Result<()>,
 ) -> anyhow::Result<()> {
+    // It fails only if a provider is installed already.
+    let _ = crypto_provider().install_default();
     let _telemetry = telemetry.start(service)?;
     let runtime = runtime.enable_all().build()?;
     let result = runtime.block_on(async { main(shutdown_signal()?).await });
     // A name lookup that hangs must not hold up the exit.
     runtime.shutdown_background();
     result
+}
+
+/// The cryptography behind every TLS connection.
+#[allow(deprecated, reason = "ring lacks post-quantum key exchange, but is small and builds anywhere")]
+pub fn crypto_provider() -> rustls::crypto::CryptoProvider {
+    rustls::crypto::ring::default_provider()
 }
 
 /// Prints a failure with its causes. Usage errors, `--help` and `--version` exit as clap has them do.

@@ -15,6 +15,13 @@ app.kubernetes.io/version: {{ $root.Chart.AppVersion | quote }}
 app.kubernetes.io/managed-by: {{ $root.Release.Service }}
 {{- end }}
 
+{{/* Takes the root context, a component's name and the object's name. */}}
+{{- define "lanyard.metadata" -}}
+name: {{ index . 2 }}
+namespace: {{ (index . 0).Release.Namespace | quote }}
+labels: {{- include "lanyard.labels" . | nindent 2 }}
+{{- end }}
+
 {{- define "lanyard.image" -}}
 {{- with .Values.image -}}
 {{ .repository }}{{ if .digest }}@{{ .digest }}{{ else }}:{{ .tag | default $.Chart.AppVersion }}{{ end }}

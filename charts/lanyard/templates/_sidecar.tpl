@@ -29,3 +29,55 @@
 {{- define "lanyard.sidecar.keyVolume" -}}
 {name: lanyard-key, secret: {secretName: {{ quote .Values.sidecar.keySecret }}}}
 {{- end }}
+
+{{/* What the webhook adds to a pod. */}}
+{{- define "lanyard.sidecar.template" -}}
+protocols: [announce]
+namespaces: {{ toJson .Values.sidecar.namespaces }}
+imagePullSecrets: {{ toJson .Values.imagePullSecrets }}
+appEnv: [{name: LANYARD_SOCKET, value: /run/lanyard/api.sock}]
+appVolumeMounts: [{name: lanyard-api, mountPath: /run/lanyard, readOnly: true}]
+container:
+  name: lanyard-sidecar
+  restartPolicy: Always
+  {{- /* The pod's own security context is not ours to change, so the sidecar carries its user with it. */}}
+  {{- $user := pick .Values.podSecurityContext "runAsNonRoot" "runAsUser" "runAsGroup" "seccompProfile" }}
+  {{- $container := include "lanyard.container" . | fromYaml }}
+  {{- merge $container (dict "securityContext" $user) | toYaml | nindent 2 }}
+  command: [lanyard-sidecar]
+  args: {{- include "lanyard.sidecar.args" . | nindent 4 }}
+  env:
+    {{- include "lanyard.sidecar.env" . | nindent 4 }}
+    - {name: LANYARD_POD_NAMESPACE, valueFrom: {fieldRef: {fieldPath: metadata.namespace}}}
+    - {name: LANYARD_API, value: /run/lanyard/api.sock}
+    {{- /* Otherwise a Service named lanyard in the pod's namespace would set it. */}}
+    - {name: LANYARD_PORT, value: ""}
+  {{- /* No readiness probe: the API server's health must not decide a media pod's. */}}
+  startupProbe:
+    exec: {command: [lanyard-sidecar, health]}
+    periodSeconds: 1
+    timeoutSeconds: 5
+    failureThreshold: 60
+  {{- /* A native sidecar gets SIGTERM only after the app has ended, but its hook runs at once. */}}
+  lifecycle:
+    preStop: {exec: {command: [lanyard-sidecar, leave]}}
+  resources: {{ toJson .Values.sidecar.resources }}
+  volumeMounts:
+    - {name: lanyard-api, mountPath: /run/lanyard}
+    - {name: lanyard-token, mountPath: /var/run/secrets/kubernetes.io/serviceaccount, readOnly: true}
+    {{- if .Values.sidecar.keySecret }}
+    - {{ include "lanyard.sidecar.keyMount" . }}
+    {{- end }}
+volumes:
+  - {name: lanyard-api, emptyDir: {medium: Memory, sizeLimit: 1Mi}}
+  {{- /* A token for the sidecar alone, whatever automountServiceAccountToken says. */}}
+  - name: lanyard-token
+    projected:
+      sources:
+        - serviceAccountToken: {path: token, expirationSeconds: 3607}
+        - configMap: {name: kube-root-ca.crt}
+        - downwardAPI: {items: [{path: namespace, fieldRef: {fieldPath: metadata.namespace}}]}
+  {{- if .Values.sidecar.keySecret }}
+  - {{ include "lanyard.sidecar.keyVolume" . }}
+  {{- end }}
+{{- end }}

@@ -1,10 +1,7 @@
 {{- if .Values.daemonSet.enabled }}
 apiVersion: apps/v1
 kind: DaemonSet
-metadata:
-  name: lanyard-sidecar
-  namespace: {{ .Release.Namespace }}
-  labels: {{- include "lanyard.labels" (list . "sidecar") | nindent 4 }}
+metadata: {{- include "lanyard.metadata" (list . "sidecar" "lanyard-sidecar") | nindent 2 }}
 spec:
   selector:
     matchLabels: {{- include "lanyard.selector" "sidecar" | nindent 6 }}

@@ -1,9 +1,6 @@
 apiVersion: v1
 kind: Service
-metadata:
-  name: lanyard-dns
-  namespace: {{ .Release.Namespace }}
-  labels: {{- include "lanyard.labels" (list . "operator") | nindent 4 }}
+metadata: {{- include "lanyard.metadata" (list . "operator" "lanyard-dns") | nindent 2 }}
   {{- with .Values.dns.service.annotations }}
   annotations: {{- toYaml . | nindent 4 }}
   {{- end }}

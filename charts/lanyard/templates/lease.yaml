@@ -1,7 +1,4 @@
 # Nobody holds this Lease. It owns those that the daemons make, so that an uninstall leaves none behind.
 apiVersion: coordination.k8s.io/v1
 kind: Lease
-metadata:
-  name: lanyard
-  namespace: {{ .Release.Namespace }}
-  labels: {{- include "lanyard.labels" (list . "operator") | nindent 4 }}
+metadata: {{- include "lanyard.metadata" (list . "operator" "lanyard") | nindent 2 }}

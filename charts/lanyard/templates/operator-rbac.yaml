@@ -4,12 +4,25 @@
 - {apiGroups: [lanyard.dev], resources: [peernodes/status, sites/status], verbs: [patch]}
 - {apiGroups: [""], resources: [nodes], verbs: [list, watch]}
 - {apiGroups: [events.k8s.io], resources: [events], verbs: [create, patch]}
+{{- if .Values.endpointSlices.enabled }}
+- {apiGroups: [""], resources: [services], verbs: [list, watch]}
+- {apiGroups: [discovery.k8s.io], resources: [endpointslices], verbs: [list, watch, create, update, delete]}
+{{- end }}
+{{- if .Values.injection.enabled }}
+- apiGroups: [admissionregistration.k8s.io]
+  resources: [mutatingwebhookconfigurations]
+  resourceNames: [lanyard-webhook]
+  verbs: [list, watch, patch]
+{{- end }}
 {{- end }}
 
 {{- define "lanyard.operator.rules" -}}
 - {apiGroups: [coordination.k8s.io], resources: [leases], verbs: [list, watch, create, delete]}
 - {apiGroups: [coordination.k8s.io], resources: [leases], resourceNames: [lanyard], verbs: [get]}
 - {apiGroups: [coordination.k8s.io], resources: [leases], resourceNames: [lanyard-operator], verbs: [get, update]}
+{{- if .Values.injection.enabled }}
+- {apiGroups: [""], resources: [secrets], resourceNames: [lanyard-webhook], verbs: [list, watch, update]}
+{{- end }}
 {{- end }}
 
 {{- $common := dict "root" . "component" "operator" }}

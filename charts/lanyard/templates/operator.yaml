@@ -1,9 +1,6 @@
 apiVersion: apps/v1
 kind: Deployment
-metadata:
-  name: lanyard-operator
-  namespace: {{ .Release.Namespace }}
-  labels: {{- include "lanyard.labels" (list . "operator") | nindent 4 }}
+metadata: {{- include "lanyard.metadata" (list . "operator" "lanyard-operator") | nindent 2 }}
 spec:
   replicas: {{ .Values.operator.replicas }}
   strategy:
@@ -15,6 +12,17 @@ spec:
     spec:
       serviceAccountName: lanyard-operator
       {{- include "lanyard.podSpec" (list . .Values.operator) | nindent 6 }}
+      topologySpreadConstraints:
+        {{- with .Values.operator.topologySpreadConstraints }}
+        {{- toYaml . | nindent 8 }}
+        {{- else }}
+        - maxSkew: 1
+          topologyKey: kubernetes.io/hostname
+          whenUnsatisfiable: ScheduleAnyway
+          matchLabelKeys: [pod-template-hash]
+          labelSelector:
+            matchLabels: {{- include "lanyard.selector" "operator" | nindent 14 }}
+        {{- end }}
       containers:
         - name: operator
           {{- include "lanyard.container" . | nindent 10 }}
@@ -22,6 +30,13 @@ spec:
           args:
             {{- include "lanyard.commonArgs" . | nindent 12 }}
             - --zone={{ include "lanyard.zone" . }}
+            {{- if not .Values.endpointSlices.enabled }}
+            - --no-endpoint-slices
+            {{- end }}
+            {{- if .Values.injection.enabled }}
+            - --sidecar-template=/etc/lanyard/sidecar.json
+            - --certificate-lifetime={{ .Values.injection.certificateLifetime }}
+            {{- end }}
             {{- with .Values.operator }}
             - --suspect-timeout={{ .suspectTimeout }}
             - --unknown-timeout={{ .unknownTimeout }}
@@ -35,8 +50,26 @@ spec:
             - {name: dns, containerPort: 1053, protocol: UDP}
             - {name: dns-tcp, containerPort: 1053, protocol: TCP}
             - {name: http, containerPort: 8080, protocol: TCP}
+            - {name: webhook, containerPort: 8443, protocol: TCP}
           {{- include "lanyard.probes" . | nindent 10 }}
           # It goes on answering until every node has stopped sending it queries.
           lifecycle:
             preStop: {sleep: {seconds: 5}}
           resources: {{- toYaml .Values.operator.resources | nindent 12 }}
+      {{- if .Values.injection.enabled }}
+          # The template is read at start, so a change to it must restart the pod.
+          env: [{name: TEMPLATE_CHECKSUM, value: {{ include "lanyard.sidecar.template" . | sha256sum | quote }}}]
+          volumeMounts: [{name: template, mountPath: /etc/lanyard, readOnly: true}]
+      volumes: [{name: template, configMap: {name: lanyard-sidecar-template}}]
+      {{- end }}
+{{- if .Values.operator.disruptionBudget.enabled }}
+---
+apiVersion: policy/v1
+kind: PodDisruptionBudget
+metadata: {{- include "lanyard.metadata" (list . "operator" "lanyard-operator") | nindent 2 }}
+spec:
+  maxUnavailable: {{ .Values.operator.disruptionBudget.maxUnavailable }}
+  unhealthyPodEvictionPolicy: AlwaysAllow
+  selector:
+    matchLabels: {{- include "lanyard.selector" "operator" | nindent 6 }}
+{{- end }}

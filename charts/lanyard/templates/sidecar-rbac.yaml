@@ -9,7 +9,7 @@
 - {apiGroups: [coordination.k8s.io], resources: [leases], resourceNames: [lanyard], verbs: [get]}
 {{- end }}
 
-{{- $common := dict "root" . "component" "sidecar" }}
+{{- $common := dict "root" . "component" "sidecar" "namespaces" .Values.sidecar.namespaces }}
 {{ include "lanyard.serviceAccount" (list . "sidecar") }}
 {{ include "lanyard.role" (merge (dict "kind" "ClusterRole" "rules" (include "lanyard.sidecar.clusterRules" .)) $common) }}
 {{ include "lanyard.role" (merge (dict "kind" "Role" "rules" (include "lanyard.sidecar.rules" .)) $common) }}

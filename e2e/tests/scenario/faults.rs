@@ -19,7 +19,7 @@ scenarios![
 
 const NAME: &str = "a.cam.local.peers.internal";
 
-fn ready_since(peer: &PeerNode) -> Time {
+pub fn ready_since(peer: &PeerNode) -> Time {
     let ready = peer.status.as_ref().unwrap().conditions.iter().find(|condition| condition.type_ == "Ready").unwrap();
     assert_eq!(ready.status, "True");
     ready.last_transition_time.clone()

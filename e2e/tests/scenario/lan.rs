@@ -85,7 +85,13 @@ fn a_program_is_announced_only_while_it_listens(lab: &Lab) -> Result<()> {
     let socket = sidecar.socket.clone();
     sidecar.process.terminate()?;
     assert!(!socket.exists());
-    is_heard(false)
+    is_heard(false)?;
+
+    let sidecar = Sidecar::standalone(lab, &pod, "--name app:one --port 9000 --interval 10m")?;
+    is_heard(true)?;
+    pod.run(&format!("lanyard-sidecar leave --api {}", sidecar.socket.display()))?;
+    is_heard(false)?;
+    pod.run(&format!("lanyard-sidecar health --api {}", sidecar.socket.display())).map(drop)
 }
 
 fn a_restarted_node_learns_its_peers_without_waiting_for_a_keepalive(lab: &Lab) -> Result<()> {
@@ -195,6 +201,8 @@ fn the_event_stream_starts_with_a_snapshot(lab: &Lab) -> Result<()> {
     let sidecar = Sidecar::standalone(lab, &pod, "--api 127.0.0.1:7000 --peer-timeout 4s")?;
     let early = Announcing::start(&host, &[Device::new("cam:early")])?;
     wait_until("it is listed", || Ok(pod.run("curl -sS 127.0.0.1:7000/v1/peers")?.contains("cam:early")))?;
+
+    assert!(pod.run("curl -sS -X POST 127.0.0.1:7000/v1/leave")?.contains("only on a Unix socket"));
 
     let stream = pod.enter(|| lab.start("curl", &mut command("curl", ["-sSN", "127.0.0.1:7000/v1/events"])?))?;
     stream.wait_for_log("snapshot")?;

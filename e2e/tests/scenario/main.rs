@@ -2,23 +2,31 @@
 //!
 //! They have their own `main`, because a process can enter a user namespace only before it has threads.
 
+mod chart;
 mod faults;
 mod lan;
 mod operator;
+mod pods;
 mod reflection;
+mod services;
 mod startup;
 mod traces;
 
 use std::process::ExitCode;
+use std::sync::RwLock;
 
 use anyhow::{Context, Result, anyhow};
+use lanyard_e2e::nodes::{self, NoNode};
 use lanyard_e2e::{Lab, lab, programs};
-use libtest_mimic::{Arguments, Trial};
+use libtest_mimic::{Arguments, Completion, Trial};
 
 type Scenario = fn(&Lab) -> Result<()>;
 
 /// Short periods, for scenarios whose point is not the default ones.
 const QUICK: &str = "--peer-timeout 4s --lease-duration 8s";
+
+/// A cluster with pods takes both cores, so each runs alone.
+static MACHINE: RwLock<()> = RwLock::new(());
 
 /// Lists a module's scenarios. One that is left out is dead code, which the linter refuses.
 #[macro_export]
@@ -32,14 +40,37 @@ fn main() -> Result<ExitCode> {
     let mut arguments = Arguments::from_args();
     // They mostly wait, so a few run well at once on two cores.
     arguments.test_threads.get_or_insert(3);
+    let obstacle = nodes::obstacle();
     if !arguments.list {
         programs::prepare(programs::CONTROL_PLANE)?;
+        if obstacle.is_none() {
+            programs::prepare(programs::NODE)?;
+        }
         lab::become_root_in_a_user_namespace()?;
     }
-    let all = [faults::ALL, lan::ALL, operator::ALL, reflection::ALL, startup::ALL, traces::ALL].concat();
-    let trial =
-        |(name, scenario)| Trial::test(name, move || run(scenario).map_err(|error| format!("{error:#}").into()));
-    Ok(libtest_mimic::run(&arguments, all.into_iter().map(trial).collect()).exit_code())
+
+    let light =
+        [chart::ALL, faults::ALL, lan::ALL, operator::ALL, reflection::ALL, services::ALL, startup::ALL, traces::ALL];
+    let light = light.concat().into_iter().map(|(name, scenario)| {
+        Trial::test(name, move || {
+            let _shared = MACHINE.read();
+            Ok(run(scenario).map_err(|error| format!("{error:#}"))?)
+        })
+    });
+    let with_pods = pods::ALL.iter().map(|&(name, scenario)| {
+        let obstacle = obstacle.clone();
+        Trial::ignorable_test(name, move || {
+            let _alone = MACHINE.write();
+            match obstacle.map_or_else(|| run(scenario), |obstacle| Err(obstacle.into())) {
+                Ok(()) => Ok(Completion::Completed),
+                Err(error) if error.is::<NoNode>() && std::env::var_os("LANYARD_REQUIRE_PODS").is_none() => {
+                    Ok(Completion::ignored_with(format!("{error:#}")))
+                }
+                Err(error) => Err(format!("{error:#}").into()),
+            }
+        })
+    });
+    Ok(libtest_mimic::run(&arguments, light.chain(with_pods).collect()).exit_code())
 }
 
 fn run(scenario: Scenario) -> Result<()> {

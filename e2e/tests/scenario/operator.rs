@@ -17,7 +17,7 @@ scenarios![
     the_api_server_refuses_what_the_schema_forbids,
 ];
 
-fn object(kind: &str, name: &str, spec: &str) -> String {
+pub fn object(kind: &str, name: &str, spec: &str) -> String {
     format!("---\n{{apiVersion: lanyard.dev/v1alpha1, kind: {kind}, metadata: {{name: {name}}}, spec: {{{spec}}}}}\n")
 }
 

@@ -1,5 +1,6 @@
 //! The authoritative DNS server. It never recurses.
 
+mod check;
 mod lookup;
 mod name;
 mod response;
@@ -27,6 +28,7 @@ use tracing::Span;
 
 use crate::index::Replacement;
 use crate::metrics::Metrics;
+pub use check::check;
 pub use name::ZoneName;
 use response::{Response, Room};
 use zone::Zone;

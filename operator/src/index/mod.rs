@@ -118,6 +118,10 @@ impl Index {
         self.peers_are_synced && self.nodes.is_synced && self.sites.is_synced() && self.leases.is_synced
     }
 
+    pub fn peers(&self) -> impl Iterator<Item = &Arc<PeerNode>> {
+        self.peers.values().map(|record| &record.object)
+    }
+
     pub fn census(&self) -> &Census {
         &self.census
     }
@@ -180,7 +184,7 @@ impl Index {
                 }
             }
             Write::SiteStatus(..) | Write::CreateLocalSite => self.sites.retry(),
-            Write::DeleteLease(_) => {}
+            Write::DeleteLease(_) | Write::Slices(_) => {}
         }
     }
 

@@ -54,6 +54,10 @@ spec:
       name: Restarts
       priority: 1
       type: integer
+    - jsonPath: .spec.pod.name
+      name: Pod
+      priority: 1
+      type: string
     - jsonPath: .spec.observer.name
       name: Observer
       priority: 1
@@ -112,6 +116,24 @@ spec:
                     type: string
                 required:
                 - name
+                type: object
+              pod:
+                description: The pod that the peer says it runs in. Like the rest of the spec, this is the peer's own word.
+                nullable: true
+                properties:
+                  name:
+                    description: The pod's name.
+                    maxLength: 253
+                    minLength: 1
+                    type: string
+                  namespace:
+                    description: The pod's namespace.
+                    maxLength: 63
+                    minLength: 1
+                    type: string
+                required:
+                - name
+                - namespace
                 type: object
               presence:
                 default: Present
@@ -284,6 +306,8 @@ spec:
     selectableFields:
     - jsonPath: .spec.protocol
     - jsonPath: .spec.network
+    - jsonPath: .spec.pod.namespace
+    - jsonPath: .spec.pod.name
     - jsonPath: .status.phase
     - jsonPath: .status.site
     served: true

@@ -1,0 +1,50 @@
+groups:
+  - name: lanyard
+    rules:
+      - alert: LanyardHasNoLeader
+        expr: absent(lanyard_leader == 1)
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: No operator replica is writing, so DNS does not follow arrivals and losses.
+      - alert: LanyardOutOfTouch
+        expr: lanyard_api_in_touch == 0
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.pod }} cannot follow the API server, and serves its last answers."
+      - alert: LanyardPeersUnobserved
+        expr: max(lanyard_peernodes{phase="Unknown"}) > 0
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "No live sidecar vouches for {{ $value }} peers. They leave DNS when the unknown timeout ends."
+      - alert: LanyardSidecarWentDeaf
+        expr: lanyard_hearing_others == 0 and max_over_time(lanyard_hearing_others[1h]) == 1
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.pod }} no longer hears multicast on {{ $labels.interface }}. Does the LAN have an IGMP querier?"
+      - alert: LanyardPeerTableFull
+        expr: rate(lanyard_packets_dropped_total{reason="table_full"}[5m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.pod }} is refusing new peers on {{ $labels.interface }}."
+      - alert: LanyardBadSignatures
+        expr: rate(lanyard_packets_dropped_total{reason=~"forged|replayed|stale"}[5m]) > 0
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.pod }} is dropping {{ $labels.reason }} announcements on {{ $labels.interface }}."
+      - alert: LanyardSidecarBehind
+        expr: lanyard_peers_unreflected > 0
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.pod }} has had PeerNode writes waiting for ten minutes."
+      - alert: LanyardCertificateExpiring
+        expr: lanyard_webhook_certificate_expiry_seconds > 0 and lanyard_webhook_certificate_expiry_seconds - time() < 86400
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: The injection webhook's certificate ends within a day, and has not been replaced.

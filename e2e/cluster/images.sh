@@ -1,0 +1,54 @@
+#!/bin/bash
+# Usage: images.sh OUT PROGRAMS
+# Builds the test cluster's images into OUT as OCI archives, from this machine's own files. PROGRAMS is the folder
+# that has lanyard-sidecar and lanyard-operator.
+set -euo pipefail
+out=$1 programs=$2
+repository=$(realpath "$(dirname "$0")/../..")
+work=$out/work
+trap 'rm -rf "$work"' EXIT
+buildah() { command buildah --root "$work/storage" --runroot "$work/run" --storage-driver vfs "$@"; }
+
+# libraries IMAGE PROGRAM: adds the shared libraries that PROGRAM needs.
+libraries() {
+  mkdir -p "$work/$1/bin"
+  { ldd "$2" 2>/dev/null || true; } | { grep -o '/[^ ]*' || true; } | xargs -r cp --dereference --parents -t "$work/$1"
+}
+
+# add IMAGE PROGRAM...
+add() {
+  for program in "${@:2}"; do
+    libraries "$1" "$(command -v "$program")"
+    cp --dereference "$(command -v "$program")" "$work/$1/bin"
+  done
+}
+
+# commit IMAGE ENTRYPOINT DESTINATION
+commit() {
+  local container
+  container=$(buildah from scratch)
+  buildah copy --quiet "$container" "$work/$1" /
+  buildah config --env PATH=/bin --entrypoint "$2" "$container"
+  buildah commit --quiet --rm --disable-compression "$container" "$3"
+}
+
+archive() { echo "oci-archive:$out/$1.tar:localhost/$1:test"; }
+
+add pause busybox
+commit pause '["busybox", "sh", "-c", "trap exit TERM; sleep inf & wait"]' "$(archive pause)"
+add coredns coredns
+commit coredns '["coredns"]' "$(archive coredns)"
+add tools busybox curl dig
+for applet in sh cat sleep nc httpd grep ls touch; do ln -s busybox "$work/tools/bin/$applet"; done
+commit tools '[]' "$(archive tools)"
+
+# Lanyard's own image comes from the real Dockerfile, with a local base and without its compile stage.
+mkdir -p "$work/programs" "$work/context"
+for program in lanyard-sidecar lanyard-operator; do
+  libraries base "$programs/$program"
+  strip -o "$work/programs/$program" "$programs/$program"
+done
+commit base '[]' localhost/base:test
+buildah build --quiet --isolation chroot --pull-never --build-context "programs=$work/programs" \
+  --build-arg BUILD_IMAGE=localhost/base:test --build-arg BASE_IMAGE=localhost/base:test \
+  --file "$repository/Dockerfile" --tag "$(archive lanyard)" "$work/context"

@@ -1,0 +1,100 @@
+//! Two real nodes, with containerd, a kubelet, kube-proxy and CoreDNS, for a [`Cluster`].
+//!
+//! | host | cluster network | pods | media LAN |
+//! |---|---|---|---|
+//! | the lab | 10.200.0.1 | | |
+//! | node1, node2 | 10.200.0.11, .12 | 10.244.1.0/24, 10.244.2.0/24 | .11, .12 |
+
+use std::{fmt, fs};
+
+use anyhow::{Context, Result};
+use nix::sys::signal::Signal;
+
+use crate::process::{Process, command, output, run};
+use crate::{Cluster, Host, Lan, programs, wait_until};
+
+/// This machine cannot run a node, which says nothing about Lanyard.
+#[derive(Clone, Debug)]
+pub struct NoNode(String);
+
+impl fmt::Display for NoNode {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "a Kubernetes node cannot start here: {}", self.0)
+    }
+}
+
+impl std::error::Error for NoNode {}
+
+/// What is known to stand in a node's way, without trying. Ask before entering a user namespace.
+pub fn obstacle() -> Option<NoNode> {
+    if !nix::unistd::geteuid().is_root() {
+        return Some(NoNode("it needs root".to_owned()));
+    }
+    let missing = ["buildah", "busybox", "runc", "conntrack"].into_iter().find(|name| programs::path(name).is_err());
+    missing.map(|name| NoNode(format!("{name} is not installed")))
+}
+
+pub struct Nodes {
+    pub hosts: Vec<Host>,
+    nodes: Vec<Process>,
+    _controllers: Vec<Process>,
+}
+
+impl Nodes {
+    /// Builds the images, and starts both nodes on `media`. The error is a [`NoNode`] if they never become ready.
+    pub fn start(cluster: &Cluster<'_>, media: &Lan) -> Result<Self> {
+        let lab = cluster.lab;
+        let script = |name: &str| programs::source(&format!("e2e/cluster/{name}")).display().to_string();
+        let (images, kubeconfig) = (lab.path("images"), lab.path("admin.kubeconfig"));
+        fs::create_dir(&images)?;
+        let built = programs::path("lanyard-sidecar")?.with_file_name("");
+        output(command(&script("images.sh"), [&images, &built])?.env("HOME", lab.path("")), "")?;
+
+        let controller = |name: &str, flags: &str| {
+            let flags = format!("--kubeconfig=admin.kubeconfig --leader-elect=false --secure-port=0 {flags}");
+            lab.start(name, command(name, flags.split_whitespace())?.current_dir(lab.path("")))
+        };
+        let manager =
+            "--root-ca-file=ca.crt --service-account-private-key-file=accounts.key --flex-volume-plugin-dir=plugins";
+        let controllers = vec![controller("kube-controller-manager", manager)?, controller("kube-scheduler", "")?];
+        let mut nodes = Self { hosts: Vec::new(), nodes: Vec::new(), _controllers: controllers };
+        for (n, other) in [(1, 2), (2, 1)] {
+            let host = lab.host(media, 10 + n)?;
+            host.plug("cluster", &cluster.network, 10 + n)?;
+            host.run("ip route add default via 10.200.0.1")?;
+            host.run(&format!("ip route add 10.244.{other}.0/24 via 10.200.0.1{other}"))?;
+            run(&format!("ip route add 10.244.{n}.0/24 via 10.200.0.1{n}"))?;
+            // Without this, a LAN device could not answer a pod.
+            host.add_rule("nat", "postrouting", "ip saddr 10.244.0.0/16 oifname media masquerade")?;
+            let arguments = [lab.path(&format!("node{n}")), n.to_string().into(), kubeconfig.clone(), images.clone()];
+            nodes.nodes.push(host.enter(|| lab.start("node", &mut command(&script("node.sh"), arguments)?))?);
+            nodes.hosts.push(host);
+        }
+
+        cluster.apply(&fs::read_to_string(script("coredns.yaml"))?)?;
+        let is_up = || {
+            Ok(cluster.json("/apis/apps/v1/namespaces/kube-system/deployments/coredns")?["status"]["readyReplicas"]
+                == 1)
+        };
+        wait_until("CoreDNS runs", is_up).context(NoNode("it ran no pod".to_owned()))?;
+        wait_until("both nodes are ready", || Ok(cluster.kubectl("get nodes")?.matches(" Ready ").count() == 2))?;
+        Ok(nodes)
+    }
+
+    /// Adds a server block to CoreDNS's configuration, and restarts it.
+    pub fn add_stub_zone(&self, cluster: &Cluster<'_>, block: &str) -> Result<()> {
+        let manifest = fs::read_to_string(programs::source("e2e/cluster/coredns.yaml"))?;
+        cluster.apply(&manifest.replace("    # STUB ZONES", block))?;
+        cluster.kubectl("rollout restart --namespace kube-system deployment/coredns")?;
+        cluster.kubectl("rollout status --namespace kube-system deployment/coredns --timeout 2m").map(drop)
+    }
+}
+
+impl Drop for Nodes {
+    /// A node removes its cgroups only if it is asked to stop.
+    fn drop(&mut self) {
+        for node in &mut self.nodes {
+            let _ = node.signal(Signal::SIGTERM).and_then(|()| node.wait());
+        }
+    }
+}

@@ -1,0 +1,61 @@
+//! The chart, as far as it can be judged without pods.
+
+use anyhow::Result;
+use lanyard_e2e::{Cluster, Lab, programs};
+use serde_json::json;
+
+use crate::scenarios;
+
+scenarios![the_chart_renders_the_same_twice_and_its_operator_is_restricted];
+
+const EVERYTHING: &str = "--set monitoring.serviceMonitor.enabled=true,monitoring.alerts.enabled=true,\
+    monitoring.dashboard.enabled=true,sidecar.keySecret=key,sidecar.namespaces={media},imagePullSecrets[0].name=pull,\
+    daemonSet.tolerations[0].operator=Exists,operator.podLabels.team=video,image.tag=7";
+
+fn the_chart_renders_the_same_twice_and_its_operator_is_restricted(lab: &Lab) -> Result<()> {
+    let cluster = Cluster::with_chart(lab)?;
+    let chart = programs::source("charts/lanyard").display().to_string();
+    let render = || cluster.helm(&format!("template lanyard {chart} {EVERYTHING}"));
+    let rendered = render()?;
+    assert_eq!(rendered, render()?);
+    for text in [
+        "kind: ServiceMonitor",
+        "alert: LanyardHasNoLeader",
+        "\"title\": \"Lanyard\"",
+        "\"lanyard:7\"",
+        "kind: PodDisruptionBudget",
+    ] {
+        assert!(rendered.contains(text), "{text}");
+    }
+    // The API server checks all but the two kinds that the Prometheus operator defines.
+    let known = "--set monitoring.serviceMonitor.enabled=false,monitoring.alerts.enabled=false";
+    cluster.helm(&format!("upgrade lanyard {chart} {EVERYTHING} {known}"))?;
+
+    cluster.kubectl("label namespace lanyard pod-security.kubernetes.io/enforce=restricted")?;
+    let admit = |workload: &str| {
+        let mut pod = cluster.json(&format!("/apis/apps/v1/namespaces/lanyard/{workload}"))?["spec"]["template"].take();
+        (pod["apiVersion"], pod["kind"], pod["metadata"]["namespace"]) = (json!("v1"), json!("Pod"), json!("lanyard"));
+        pod["metadata"]["name"] = json!(workload.replace('/', "-"));
+        // No operator runs here, and its own pod must not wait for one, whatever it is annotated with.
+        pod["metadata"]["annotations"] = json!({"lanyard.dev/inject": "true"});
+        cluster.apply(&pod.to_string())
+    };
+    admit("deployments/lanyard-operator")?;
+    let refusal = admit("daemonsets/lanyard-sidecar").unwrap_err().to_string();
+    assert!(refusal.contains("hostNetwork=true"), "{refusal}");
+
+    cluster.kubectl("create serviceaccount default")?;
+    cluster.kubectl("run plain --image none")?;
+    cluster.kubectl("run declined --image none --annotations lanyard.dev/inject=False")?;
+    cluster.kubectl("run undecided --image none --annotations lanyard.dev/name=a:b")?;
+    let refusal =
+        cluster.kubectl("run asks --image none --annotations lanyard.dev/inject=true").unwrap_err().to_string();
+    assert!(refusal.contains("inject.lanyard.dev"), "{refusal}");
+
+    cluster.helm(&format!(
+        "upgrade lanyard {chart} --set injection.enabled=false,endpointSlices.enabled=false,daemonSet.enabled=false"
+    ))?;
+    let roles = cluster.kubectl("get clusterrole,role lanyard-operator --namespace lanyard -o yaml")?;
+    assert!(!roles.contains("secrets") && !roles.contains("endpointslices"), "{roles}");
+    Ok(())
+}

@@ -1,0 +1,249 @@
+//! The chart on real nodes, with the image from the real Dockerfile.
+
+use std::collections::BTreeSet;
+use std::fs;
+use std::time::Duration;
+
+use anyhow::{Result, ensure};
+use k8s_openapi::ByteString;
+use kube::ResourceExt;
+use lanyard_crds::{Phase, Presence};
+use lanyard_e2e::device::{Announcing, Device, Radio};
+use lanyard_e2e::nodes::Nodes;
+use lanyard_e2e::process::{Process, command, output};
+use lanyard_e2e::{Cluster, Host, Lab, Lan, programs, wait_for, wait_until};
+use serde_json::{Value, json};
+
+use crate::operator::object;
+use crate::scenarios;
+
+scenarios![
+    a_pod_reaches_a_device_through_an_install_an_upgrade_and_a_reinstall,
+    injected_pods_find_each_other_and_the_device,
+    the_webhook_explains_refusals_and_outlives_its_certificates,
+];
+
+const NAME: &str = "microscope.v4l2.local.peers.internal";
+const TOOLS: &str = "localhost/tools:test";
+
+/// Two nodes on a media LAN, with one device that also serves HTTP.
+pub struct Plant<'a> {
+    pub nodes: Nodes,
+    pub cluster: Cluster<'a>,
+    pub lan: Lan,
+    device: Host,
+    announcing: Announcing,
+    _web_server: Process,
+}
+
+impl<'a> Plant<'a> {
+    pub fn start(lab: &'a Lab, values: &str) -> Result<Self> {
+        let (cluster, lan) = (Cluster::empty(lab)?, lab.lan("192.168.77")?);
+        let (nodes, device) = (Nodes::start(&cluster, &lan)?, lab.host(&lan, 40)?);
+        fs::create_dir(lab.path("site"))?;
+        lab.write("site/index.html", "the microscope")?;
+        let mut httpd =
+            command("busybox", ["httpd", "-f", "-p", "8000", "-h", &lab.path("site").display().to_string()])?;
+        let _web_server = device.enter(|| lab.start("httpd", &mut httpd))?;
+        let announcing = Announcing::every(Duration::from_secs(5), &device, &[Device::new("v4l2:microscope")])?;
+        let plant = Self { nodes, cluster, lan, device, announcing, _web_server };
+        plant.install(values)?;
+        Ok(plant)
+    }
+
+    /// Installs or upgrades, and returns the notes.
+    fn install(&self, values: &str) -> Result<String> {
+        self.cluster.helm(&format!(
+            "upgrade --install lanyard {} --create-namespace --wait --timeout 3m --set image.repository=localhost/lanyard,\
+             image.tag=test,dns.service.clusterIP=10.96.0.53,sidecar.namespaces={{default}},sidecar.interfaces={{media}} {values}",
+            programs::source("charts/lanyard").display()
+        ))
+    }
+
+    /// Applies one of the repository's examples, with images that the nodes have.
+    fn apply_example(&self, file: &str) -> Result<()> {
+        let yaml = fs::read_to_string(programs::source(&format!("examples/{file}")))?;
+        self.cluster
+            .apply(&yaml.replace("busybox", TOOLS).replace("REGISTRY/lanyard:0.1.0", "localhost/lanyard:test"))
+            .map(drop)
+    }
+
+    fn wait_for_output(&self, pod: &str, script: &str, expected: &str) -> Result<()> {
+        wait_until(&format!("`{script}` prints {expected:?} in {pod}"), || {
+            let printed = self.cluster.exec("default", pod, script)?;
+            ensure!(printed.contains(expected), "it prints {printed:?}");
+            Ok(true)
+        })
+    }
+
+    fn names(&self, query: &str) -> Result<BTreeSet<String>> {
+        Ok(self.cluster.kubectl(&format!("get {query} -o name"))?.lines().map(str::to_owned).collect())
+    }
+}
+
+fn pod(name: &str, script: &str, annotations: Value) -> Value {
+    json!({
+        "apiVersion": "v1",
+        "kind": "Pod",
+        "metadata": {"name": name, "annotations": annotations},
+        "spec": {"containers": [{"name": "app", "image": TOOLS, "command": ["sh", "-c", script]}]},
+    })
+}
+
+fn a_pod_reaches_a_device_through_an_install_an_upgrade_and_a_reinstall(lab: &Lab) -> Result<()> {
+    let plant = Plant::start(lab, "")?;
+    let cluster = &plant.cluster;
+    let observer = cluster.wait_for_phase("v4l2:microscope", Phase::Online)?.spec.observer.unwrap();
+    assert!(observer.name.starts_with("lanyard-sidecar-") && observer.node.is_some());
+    let notes = cluster.helm("get notes lanyard")?;
+    let block = &notes[notes.find("    peers.internal:53 {").unwrap()..=notes.find('}').unwrap()];
+    plant.nodes.add_stub_zone(cluster, block)?;
+    cluster.helm("test lanyard")?;
+
+    plant.apply_example("service.yaml")?;
+    cluster.apply(&pod("client", "sleep inf", json!({})).to_string())?;
+    plant.wait_for_output("client", &format!("curl -sS -m 5 {NAME}:8000"), "the microscope")?;
+    plant.wait_for_output("client", "curl -sS -m 5 cameras", "the microscope")?;
+
+    // An upgrade. The client asks the Service itself, so that no cache can hide a gap.
+    let ask = format!(
+        "while true; do echo \"answer $(dig +short +time=2 +tries=3 @10.96.0.53 {NAME} | grep -v ^\\;)\"; sleep 0.1; done"
+    );
+    cluster.apply(&pod("asker", &ask, json!({})).to_string())?;
+    let answers = || cluster.kubectl("logs asker");
+    wait_until("the client is asking", || Ok(answers()?.contains("answer")))?;
+    let (before, old_pods) = (cluster.peer("v4l2:microscope")?, plant.names("pods --namespace lanyard")?);
+    assert_eq!(old_pods.len(), 4, "{old_pods:?}");
+    plant.install("--set logLevel=debug")?;
+    wait_until("every pod is new", || Ok(plant.names("pods --namespace lanyard")?.is_disjoint(&old_pods)))?;
+    let after = cluster.wait_for_phase("v4l2:microscope", Phase::Online)?;
+    plant.announcing.wait_for_rounds(3)?;
+    let answers = answers()?;
+    let wrong: Vec<&str> = answers.lines().filter(|line| *line != "answer 192.168.77.40").collect();
+    assert!(wrong.is_empty() && answers.lines().count() > 20, "{wrong:?} among {} answers", answers.lines().count());
+    assert!(after.uid() == before.uid() && after.spec.observer != before.spec.observer);
+    assert_eq!(crate::faults::ready_since(&cluster.peer("v4l2:microscope")?), crate::faults::ready_since(&before));
+    cluster.kubectl("delete pod asker --now --wait=false")?;
+
+    // An uninstall, and a reinstall.
+    cluster.apply(
+        &(object("Site", "truck", "id: 9")
+            + &object("PeerNode", "mine", "name: 'a:mine', addresses: [10.9.9.9], siteId: 9")),
+    )?;
+    cluster.helm("uninstall lanyard --wait --timeout 2m")?;
+    wait_until("nothing of the release is left", || {
+        let kinds = "mutatingwebhookconfigurations,leases,pods,secrets,services,clusterroles";
+        let left: Vec<String> = plant
+            .names(&format!("{kinds} --namespace lanyard"))?
+            .into_iter()
+            .filter(|name| !name.starts_with("clusterrole") || name.contains("lanyard"))
+            .collect();
+        ensure!(left.is_empty(), "{left:?} are");
+        Ok(true)
+    })?;
+    assert_eq!((cluster.peers()?.len(), plant.names("sites")?.len()), (2, 2));
+    plant.install("")?;
+    plant.wait_for_output("client", "dig +short mine.a.truck.peers.internal", "10.9.9.9")?;
+    wait_until("a new sidecar has the device", || {
+        Ok(cluster.wait_for_phase("v4l2:microscope", Phase::Online)?.spec.observer != after.spec.observer)
+    })?;
+    assert_eq!(cluster.peer("v4l2:microscope")?.uid(), before.uid());
+    plant.wait_for_output("client", "curl -sS -m 5 cameras", "the microscope")
+}
+
+fn injected_pods_find_each_other_and_the_device(lab: &Lab) -> Result<()> {
+    const PEERS: &str = "curl -sS --unix-socket $LANYARD_SOCKET http://sidecar/v1/peers";
+    let plant = Plant::start(lab, "")?;
+    let (cluster, radio) = (&plant.cluster, Radio::open(&plant.device)?);
+    for (name, port) in [("one", 9001), ("two", 9002)] {
+        let annotations = json!({"lanyard.dev/inject": "true", "lanyard.dev/name": format!("app:{name}"), "lanyard.dev/port": port.to_string()});
+        // The app ignores SIGTERM and keeps its port for ten minutes, so only the hook can explain a prompt goodbye.
+        let mut pod = pod(name, &format!("trap '' TERM; httpd -f -p {port}"), annotations);
+        let spec = &mut pod["spec"];
+        (spec["hostNetwork"], spec["nodeName"], spec["terminationGracePeriodSeconds"]) =
+            (json!(true), json!("node1"), json!(600));
+        spec["automountServiceAccountToken"] = json!(name == "one");
+        cluster.apply(&pod.to_string())?;
+    }
+    for (name, port, other) in [("one", 9001, "app:two"), ("two", 9002, "app:one")] {
+        let announcement = Device { port, flags: 0, ..Device::new(format!("app:{name}")) }.packet();
+        radio.wait_for("the device hears a pod", |packet| packet == announcement)?;
+        plant.wait_for_output(name, PEERS, other)?;
+        plant.wait_for_output(name, PEERS, "v4l2:microscope")?;
+        let pod = cluster.wait_for_phase(&format!("app:{name}"), Phase::Online)?.spec.pod.unwrap();
+        assert_eq!((&*pod.namespace, &*pod.name), ("default", name));
+    }
+    plant.wait_for_output("two", "dig +short kubernetes.default.svc.cluster.local", "10.96.0.1")?;
+    assert!(cluster.exec("default", "two", "ls /var/run/secrets").is_err(), "the app got no token");
+    wait_until("its sidecar has one", || Ok(cluster.kubectl("logs two -c lanyard-sidecar")?.contains("\"ready\"")))?;
+
+    cluster.kubectl("delete pod one --wait=false")?;
+    assert_eq!(cluster.wait_for_phase("app:one", Phase::Offline)?.spec.presence, Presence::Departed);
+    cluster.kubectl("get pod one")?;
+
+    let mut job = pod(
+        "",
+        &format!("until {PEERS} | grep -q microscope; do sleep 1; done"),
+        json!({"lanyard.dev/inject": "true"}),
+    );
+    (job["spec"]["hostNetwork"], job["spec"]["restartPolicy"]) = (json!(true), json!("Never"));
+    let template = json!({"metadata": job["metadata"], "spec": job["spec"]});
+    cluster.apply(&json!({"apiVersion": "batch/v1", "kind": "Job", "metadata": {"name": "survey"}, "spec": {"template": template}}).to_string())?;
+    cluster.kubectl("wait job survey --for=condition=Complete --timeout 90s")?;
+
+    plant.apply_example("injected.yaml")?;
+    plant.apply_example("hand-written-sidecar.yaml")?;
+    for name in ["encoder:node1", "encoder:node2", "recorder:main"] {
+        cluster.wait_for_phase(name, Phase::Online)?;
+    }
+    assert_eq!(plant.names("peernodes --field-selector spec.pod.name=recorder")?.len(), 1);
+    Ok(())
+}
+
+fn the_webhook_explains_refusals_and_outlives_its_certificates(lab: &Lab) -> Result<()> {
+    let plant = Plant::start(lab, "--set injection.certificateLifetime=30s,daemonSet.enabled=false")?;
+    let cluster = &plant.cluster;
+    let try_create = |namespace: &str, pod: &Value| {
+        let line = format!("create --namespace {namespace} --dry-run=server --warnings-as-errors -o json -f -");
+        anyhow::Ok(serde_json::from_str::<Value>(&output(&mut cluster.tool("kubectl", &line)?, &pod.to_string())?)?)
+    };
+    let multus = json!({"lanyard.dev/inject": "true", "lanyard.dev/interface": "net1"});
+    let good = pod("a", "", multus.clone());
+    let injected = wait_for("the webhook answers", || try_create("default", &good).map(Some))?;
+    assert_eq!(injected["spec"]["initContainers"][0]["restartPolicy"], "Always");
+    let mut copy = good.clone();
+    copy["spec"] = injected["spec"].clone();
+    assert_eq!(try_create("default", &copy)?["spec"], injected["spec"], "a copy of an injected pod gets nothing more");
+
+    for (namespace, annotations, message) in [
+        ("default", json!({"lanyard.dev/inject": "ture"}), "lanyard.dev/inject: \"ture\""),
+        ("default", json!({"lanyard.dev/injct": "true"}), "lanyard.dev/injct is not one of"),
+        ("default", json!({"lanyard.dev/name": "a:b"}), "gets no Lanyard sidecar without"),
+        ("default", json!({"lanyard.dev/inject": "true"}), "would hear nothing"),
+        ("kube-public", multus, "add kube-public to the Lanyard chart's value sidecar.namespaces"),
+    ] {
+        let refusal = try_create(namespace, &pod("a", "", annotations)).unwrap_err().to_string();
+        assert!(refusal.contains(message), "{refusal}");
+    }
+
+    // The API server keeps its connections open, so only a handshake of our own shows which certificate is served.
+    let handshake = || {
+        let configuration =
+            cluster.json("/apis/admissionregistration.k8s.io/v1/mutatingwebhookconfigurations/lanyard-webhook")?;
+        let ByteString(bundle) =
+            serde_json::from_value(configuration["webhooks"][0]["clientConfig"]["caBundle"].clone())?;
+        let (host, file) = ("lanyard-webhook.lanyard.svc", lab.write("bundle.pem", &bundle)?);
+        let address = cluster.json("/api/v1/namespaces/lanyard/services/lanyard-webhook")?["spec"]["clusterIP"].take();
+        let address = address.as_str().unwrap();
+        plant.nodes.hosts[0]
+            .run(&format!("curl -sS -m 10 --cacert {file} --resolve {host}:443:{address} https://{host}/"))?;
+        anyhow::Ok(bundle)
+    };
+    let mut bundles = BTreeSet::new();
+    while bundles.len() < 4 {
+        bundles.insert(handshake()?);
+        assert_eq!(try_create("default", &good)?["spec"]["initContainers"][0]["name"], "lanyard-sidecar");
+        ensure!(plant.announcing.rounds() < 60, "the certificate has stopped changing");
+    }
+    Ok(())
+}

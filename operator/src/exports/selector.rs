@@ -1,0 +1,113 @@
+//! Reads a label selector as kubectl's `-l` takes it. kube can print one, but not parse one.
+
+use kube::core::{Expression, Selector};
+
+const MAX_LEN: usize = 4096;
+
+pub fn parse(text: &str) -> Result<Selector, String> {
+    if text.len() > MAX_LEN {
+        return Err(format!("it is longer than {MAX_LEN} bytes"));
+    }
+    if text.trim().is_empty() {
+        return Err("it is empty; to select every peer, write lanyard.dev/protocol".to_owned());
+    }
+    let mut is_in_set = false;
+    let terms = text.split(|c| {
+        is_in_set = c == '(' || is_in_set && c != ')';
+        c == ',' && !is_in_set
+    });
+    let advice =
+        |term: &str| format!("{term:?} is none of key=value, key!=value, key in (a,b), key notin (a,b), key and !key");
+    terms.map(str::trim).map(|term| expression(term).ok_or_else(|| advice(term))).collect()
+}
+
+fn expression(term: &str) -> Option<Expression> {
+    if let Some((head, set)) = term.split_once('(') {
+        let values = set.strip_suffix(')')?.split(',').map(value).collect::<Option<_>>()?;
+        let (name, operator) = head.trim().rsplit_once(char::is_whitespace)?;
+        return match operator.to_ascii_lowercase().as_str() {
+            "in" => Some(Expression::In(key(name)?, values)),
+            "notin" => Some(Expression::NotIn(key(name)?, values)),
+            _ => None,
+        };
+    }
+    if let Some((name, wanted)) = term.split_once("!=") {
+        return Some(Expression::NotEqual(key(name)?, value(wanted)?));
+    }
+    if let Some((name, wanted)) = term.split_once("==").or(term.split_once('=')) {
+        return Some(Expression::Equal(key(name)?, value(wanted)?));
+    }
+    match term.strip_prefix('!') {
+        Some(name) => key(name).map(Expression::DoesNotExist),
+        None => key(term).map(Expression::Exists),
+    }
+}
+
+fn key(text: &str) -> Option<String> {
+    let text = text.trim();
+    text.splitn(2, '/').all(|part| !part.is_empty() && is_plain(part)).then(|| text.to_owned())
+}
+
+fn value(text: &str) -> Option<String> {
+    Some(text.trim().to_owned()).filter(|text| is_plain(text))
+}
+
+fn is_plain(text: &str) -> bool {
+    text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte))
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+    use proptest::test_runner::RngSeed;
+
+    use super::*;
+
+    #[test]
+    fn every_form_is_read_with_any_spacing() {
+        let selector = parse(" a.b/c == x ,\r\n d!=y, e IN (1, 2),f notin(3), g, ! h\n").unwrap();
+        assert_eq!(selector.to_string(), "a.b/c=x,d!=y,e in (1,2),f notin (3),g,!h");
+    }
+
+    #[test]
+    fn a_mistake_is_named_and_never_widens_the_selection() {
+        for (text, term) in [
+            ("a=b,", "\"\""),
+            ("site: lab", "\"site: lab\""),
+            ("a in (b", "a in (b"),
+            ("a=b=c", "a=b=c"),
+            (" ", "empty"),
+        ] {
+            assert!(parse(text).unwrap_err().contains(term), "{text}");
+        }
+    }
+
+    fn expressions() -> impl Strategy<Value = Expression> {
+        let parts = (0..6, "([a-z.]{1,8}/)?[a-z]{1,8}", prop::collection::btree_set("[a-zA-Z0-9-]{1,8}", 1..4));
+        parts.prop_map(|(kind, key, values)| match (kind, values.first().unwrap().clone()) {
+            (0, value) => Expression::Equal(key, value),
+            (1, value) => Expression::NotEqual(key, value),
+            (2, _) => Expression::In(key, values),
+            (3, _) => Expression::NotIn(key, values),
+            (4, _) => Expression::Exists(key),
+            _ => Expression::DoesNotExist(key),
+        })
+    }
+
+    proptest! {
+        #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(7), ..ProptestConfig::default() })]
+
+        #[test]
+        fn what_kube_prints_reads_back(expressions in prop::collection::vec(expressions(), 1..5)) {
+            let selector: Selector = expressions.into_iter().collect();
+            prop_assert_eq!(parse(&selector.to_string()), Ok(selector));
+        }
+
+        #[test]
+        fn whatever_is_accepted_prints_as_itself(text in "([a=!,() /é]|in){0,10}") {
+            if let Ok(selector) = parse(&text) {
+                prop_assert_eq!(parse(&selector.to_string()), Ok(selector));
+            }
+        }
+    }
+}

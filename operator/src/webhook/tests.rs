@@ -1,0 +1,106 @@
+use proptest::prelude::*;
+use proptest::test_runner::RngSeed;
+use serde_json::from_value;
+
+use super::*;
+
+fn template() -> Template {
+    from_value(json!({
+        "container": {"name": "lanyard-sidecar", "env": [{"name": "LANYARD_PORT", "value": ""}, {"name": "LANYARD_POD"}]},
+        "volumes": [{"name": "lanyard"}],
+        "imagePullSecrets": [],
+        "appEnv": [{"name": "LANYARD_SOCKET", "value": "/run/lanyard/api.sock"}],
+        "appVolumeMounts": [{"name": "lanyard", "mountPath": "/run/lanyard"}],
+        "namespaces": ["media"],
+        "protocols": ["announce"],
+    }))
+    .unwrap()
+}
+
+fn pod(annotations: &[(&str, &str)]) -> Value {
+    let ports =
+        json!([{"name": "media", "containerPort": 9000}, {"name": "rtp", "containerPort": 5004, "protocol": "UDP"}]);
+    let mut pod = json!({
+        "metadata": {"annotations": {"lanyard.dev/inject": " True\n"}},
+        "spec": {"hostNetwork": true, "futureField": 1, "containers": [{"name": "app", "ports": ports}]},
+    });
+    for (key, value) in annotations {
+        pod["metadata"]["annotations"][format!("lanyard.dev/{key}")] = json!(value);
+    }
+    pod
+}
+
+fn read(pod: &Value) -> Result<Option<request::Variables>, String> {
+    request::read(&from_value(pod.clone()).unwrap(), "media", &template())
+}
+
+fn variable(pod: &Value, name: &str) -> Option<String> {
+    read(pod).unwrap().unwrap().into_iter().find(|(variable, _)| *variable == name).map(|(_, value)| value)
+}
+
+#[test]
+fn each_replica_gets_its_own_name() {
+    for (name, metadata, expected) in [
+        ("enc:a", json!({}), "enc:a"),
+        ("enc:a", json!({"generateName": "x-"}), "enc:a-$(LANYARD_POD)"),
+        ("enc:a", json!({"generateName": "x-", "labels": {"apps.kubernetes.io/pod-index": "2"}}), "enc:a-2"),
+        ("enc:{node}", json!({"generateName": "x-"}), "enc:$(LANYARD_NODE)"),
+        ("enc", json!({}), "enc:$(LANYARD_POD)"),
+        ("", json!({}), "media:$(LANYARD_POD)"),
+        ("enc:$(HOME)", json!({}), "enc:$$(HOME)"),
+    ] {
+        let mut pod = pod(&[("name", name), ("roles", "source")]);
+        json_patch::merge(&mut pod["metadata"], &metadata);
+        assert_eq!(variable(&pod, "LANYARD_NAME").as_deref(), Some(expected));
+    }
+}
+
+#[test]
+fn values_are_read_as_typed() {
+    let typed = pod(&[
+        ("port", " Media\r\n"),
+        ("Roles", "Source, SINK,"),
+        ("protocols", "Announce"),
+        ("interface", "net1 net2"),
+    ]);
+    let values =
+        ["PORT", "ROLES", "PROTOCOLS", "INTERFACE"].map(|name| variable(&typed, &format!("LANYARD_{name}")).unwrap());
+    assert_eq!(values, ["9000", "source,sink", "announce", "net1,net2"]);
+    assert_eq!(variable(&pod(&[("name", "a:b")]), "LANYARD_PORT").as_deref(), Some("9000"));
+    assert_eq!(read(&pod(&[])), Ok(Some(vec![])));
+    assert_eq!(read(&pod(&[("inject", "False"), ("port", "nonsense")])), Ok(None));
+}
+
+#[test]
+fn a_refusal_names_the_annotation() {
+    for (key, value) in [
+        ("inject", "ture"),
+        ("prot", "80"),
+        ("port", "0"),
+        ("port", "rtp"),
+        ("roles", "camera"),
+        ("protocols", "pigeon"),
+        ("interface", "$(X)"),
+        ("name", "a:"),
+        ("name", "a:{host}"),
+    ] {
+        let refusal = read(&pod(&[(key, value)])).unwrap_err();
+        assert!(refusal.starts_with(&format!("lanyard.dev/{key}")), "{refusal}");
+    }
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(8), ..ProptestConfig::default() })]
+
+    #[test]
+    fn a_pod_is_refused_or_injected_once(key in "name|port|roles|interface", value in "[a-z:,$ ]{0,8}|[0-9]{1,6}|sink") {
+        let before = pod(&[(&key, &value)]);
+        let Ok(Some(variables)) = read(&before) else { return Ok(()) };
+        let after = inject::with_sidecar(&before, &template(), &variables);
+        prop_assert_eq!(&inject::with_sidecar(&after, &template(), &variables), &after);
+        let spec = &after["spec"];
+        prop_assert!(spec["futureField"] == 1 && spec["dnsPolicy"] == "ClusterFirstWithHostNet");
+        prop_assert_eq!(&spec["containers"][0]["env"][0]["name"], "LANYARD_SOCKET");
+        prop_assert_eq!(spec["initContainers"][0]["env"].to_string().matches("\"LANYARD_PORT\"").count(), 1);
+    }
+}
