@@ -12,7 +12,8 @@ spec:
     - name: lanyard-sidecar
       restartPolicy: Always
       image: REGISTRY/lanyard:0.1.0
-      command: [lanyard-sidecar, run, --namespace=lanyard, "--name=recorder:main", --port=9100, --roles=sink]
+      command: [lanyard-sidecar, run]
+      args: [--namespace=lanyard, --interface=eth1, "--name=recorder:main", --port=9100, --roles=sink]
       env:
         - {name: LANYARD_API, value: /run/lanyard/api.sock}
         - {name: LANYARD_NODE, valueFrom: {fieldRef: {fieldPath: spec.nodeName}}}

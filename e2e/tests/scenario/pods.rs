@@ -11,7 +11,7 @@ use lanyard_crds::{Phase, Presence};
 use lanyard_e2e::device::{Announcing, Device, Radio};
 use lanyard_e2e::nodes::Nodes;
 use lanyard_e2e::process::{Process, command, output};
-use lanyard_e2e::{Cluster, Host, Lab, Lan, programs, wait_for, wait_until};
+use lanyard_e2e::{Cluster, Host, Lab, programs, wait_for, wait_until};
 use serde_json::{Value, json};
 
 use crate::operator::object;
@@ -30,7 +30,6 @@ const TOOLS: &str = "localhost/tools:test";
 pub struct Plant<'a> {
     pub nodes: Nodes,
     pub cluster: Cluster<'a>,
-    pub lan: Lan,
     device: Host,
     announcing: Announcing,
     _web_server: Process,
@@ -46,7 +45,7 @@ impl<'a> Plant<'a> {
             command("busybox", ["httpd", "-f", "-p", "8000", "-h", &lab.path("site").display().to_string()])?;
         let _web_server = device.enter(|| lab.start("httpd", &mut httpd))?;
         let announcing = Announcing::every(Duration::from_secs(5), &device, &[Device::new("v4l2:microscope")])?;
-        let plant = Self { nodes, cluster, lan, device, announcing, _web_server };
+        let plant = Self { nodes, cluster, device, announcing, _web_server };
         plant.install(values)?;
         Ok(plant)
     }
@@ -60,11 +59,16 @@ impl<'a> Plant<'a> {
         ))
     }
 
-    /// Applies one of the repository's examples, with images that the nodes have.
+    /// Applies one of the repository's examples, with the images and the interface that the nodes have.
     fn apply_example(&self, file: &str) -> Result<()> {
         let yaml = fs::read_to_string(programs::source(&format!("examples/{file}")))?;
         self.cluster
-            .apply(&yaml.replace("busybox", TOOLS).replace("REGISTRY/lanyard:0.1.0", "localhost/lanyard:test"))
+            .apply(
+                &yaml
+                    .replace("busybox", TOOLS)
+                    .replace("eth1", "media")
+                    .replace("REGISTRY/lanyard:0.1.0", "localhost/lanyard:test"),
+            )
             .map(drop)
     }
 
