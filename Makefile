@@ -1,4 +1,4 @@
-.PHONY: help demo test lint manifests
+.PHONY: help demo test bench lint manifests
 
 help: ## List the targets
 	@sed -n 's/^\([a-z]*\):.*## /make \1\t/p' Makefile | expand -t 17
@@ -11,6 +11,12 @@ demo: ## Run Lanyard against a real API server and simulated devices; ONCE=1 exi
 test: ## Run every test; ONLY=text runs those whose names contain it
 	@e2e/setup.sh test
 	cargo test --locked --workspace --no-fail-fast $(ONLY)
+
+bench: ## Measure the site link beside ssh -L; it needs root
+	@e2e/setup.sh bench
+	cargo build --locked --release --package lanyard-sidecar
+	cargo build --locked --workspace --bins
+	cd "$${CARGO_TARGET_DIR:-target}" && E2E_PROGRAMS=release debug/bench
 
 lint: ## Check formatting and lints
 	@e2e/setup.sh lint

@@ -73,6 +73,19 @@ daemonSet:
   podAnnotations: {}
   podLabels: {}
 
+gateway:
+  enabled: true
+  extraArgs: []
+  resources:
+    requests: {cpu: 50m, memory: 32Mi}
+    limits: {memory: 512Mi}
+  nodeSelector: {}
+  tolerations: []
+  affinity: {}
+  priorityClassName: ""
+  podAnnotations: {}
+  podLabels: {}
+
 monitoring:
   serviceMonitor:
     enabled: false

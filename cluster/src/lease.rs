@@ -3,15 +3,15 @@
 use std::time::Duration;
 
 use k8s_openapi::api::coordination::v1::{Lease, LeaseSpec};
-use k8s_openapi::apimachinery::pkg::apis::meta::v1::MicroTime;
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::{MicroTime, OwnerReference};
 use k8s_openapi::jiff::Timestamp;
-use kube::api::{ObjectMeta, PostParams};
+use kube::api::{Patch, PatchParams, PostParams};
 use kube::{Api, Resource};
 use lanyard_crds::names::dns_label;
 
 use crate::{Error, call};
 
-/// The label on every Lease that a daemon keeps: `sidecar` or `operator`.
+/// The label on every Lease that a daemon keeps: `sidecar`, `gateway` or `operator`.
 pub const LABEL: &str = "lanyard.dev/lease";
 /// An idle Lease from the chart. It owns the others, so that an uninstall takes them all with it.
 const OWNER: &str = "lanyard";
@@ -34,14 +34,31 @@ pub fn held_by(holder: &str, duration: Duration) -> LeaseSpec {
     }
 }
 
+/// The owner for anything that must not outlast the chart; `None` where no chart is installed.
+pub async fn chart_owner(leases: &Api<Lease>) -> Result<Option<Vec<OwnerReference>>, Error> {
+    Ok(call(leases.get_opt(OWNER)).await?.and_then(|owner| owner.owner_ref(&())).map(|owner| vec![owner]))
+}
+
 /// Creates a Lease with [`LABEL`] set to `kind`.
-pub async fn create(leases: &Api<Lease>, name: &str, kind: &str, spec: LeaseSpec) -> Result<Lease, Error> {
-    let owner = call(leases.get_opt(OWNER)).await?.and_then(|owner| owner.owner_ref(&()));
-    let metadata = ObjectMeta {
-        name: Some(name.to_owned()),
-        labels: Some([(LABEL.to_owned(), kind.to_owned())].into()),
-        owner_references: owner.map(|owner| vec![owner]),
-        ..ObjectMeta::default()
-    };
-    call(leases.create(&PostParams::default(), &Lease { metadata, spec: Some(spec) })).await
+pub async fn create(leases: &Api<Lease>, name: &str, kind: &str, mut lease: Lease) -> Result<Lease, Error> {
+    lease.metadata.name = Some(name.to_owned());
+    lease.metadata.labels = Some([(LABEL.to_owned(), kind.to_owned())].into());
+    lease.metadata.owner_references = chart_owner(leases).await?;
+    call(leases.create(&PostParams::default(), &lease)).await
+}
+
+/// Renews a Lease that has no rival, or creates it, and sets an annotation on it.
+pub async fn renew(
+    leases: &Api<Lease>,
+    name: &str,
+    kind: &str,
+    duration: Duration,
+    note: Option<(&str, String)>,
+) -> Result<(), Error> {
+    let mut lease = Lease { spec: Some(held_by(name, duration)), ..Lease::default() };
+    lease.metadata.annotations = note.map(|(key, value)| [(key.to_owned(), value)].into());
+    match call(leases.patch(name, &PatchParams::default(), &Patch::Merge(&lease))).await {
+        Err(Error::NotFound(_)) => create(leases, name, kind, lease).await.map(drop),
+        result => result.map(drop),
+    }
 }

@@ -4,10 +4,12 @@
 mod client;
 mod error;
 pub mod lease;
+mod link_report;
 mod pace;
 mod watch;
 
 pub use client::{call, connect};
 pub use error::{Complaints, Error};
+pub use link_report::LinkReport;
 pub use pace::{Backoff, Budget, Pacer};
 pub use watch::{Change, Mirror, version_of, watch};

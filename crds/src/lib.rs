@@ -25,6 +25,7 @@ mod peer_node;
 mod peer_status;
 mod role;
 mod site;
+mod site_link;
 
 pub use address::{InvalidAddress, PeerAddress};
 pub use manifests::definitions;
@@ -32,3 +33,4 @@ pub use peer_node::{Observer, PeerNode, PeerNodeSpec, PodReference, Presence, Se
 pub use peer_status::{NAME_CONFLICT, PeerNodeStatus, Phase, READY};
 pub use role::{Role, UnknownRole};
 pub use site::{LOCAL_SITE, Site, SiteSpec, SiteStatus};
+pub use site_link::{CONNECTED, ExportFilter, SiteLink, SiteLinkSpec, SiteLinkStatus};

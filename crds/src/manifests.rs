@@ -3,13 +3,13 @@
 use kube::CustomResourceExt;
 use serde_json::{Value, json};
 
-use crate::{PeerNode, Site};
+use crate::{PeerNode, Site, SiteLink};
 
 const SCHEMA: &str = "/spec/versions/0/schema/openAPIV3Schema";
 
 /// Every CustomResourceDefinition, as JSON.
 pub fn definitions() -> Vec<Value> {
-    let mut definitions = vec![json!(PeerNode::crd()), site()];
+    let mut definitions = vec![json!(PeerNode::crd()), site(), site_link()];
     for definition in &mut definitions {
         tidy(definition);
         definition["metadata"]["annotations"] = json!({"helm.sh/resource-policy": "keep"});
@@ -35,6 +35,20 @@ fn site() -> Value {
                 "rule": "!has(self.spec.id) || !has(self.status) || !has(self.status.id) || self.spec.id == self.status.id",
                 "message": "a Site's id never changes; to use another, delete the Site and create it again",
             },
+        ]);
+    }
+    definition
+}
+
+fn site_link() -> Value {
+    let mut definition = json!(SiteLink::crd());
+    if let Some(schema) = definition.pointer_mut(SCHEMA) {
+        schema["x-kubernetes-validations"] = json!([
+            {
+                "rule": "self.metadata.name.size() <= 47 && !self.metadata.name.contains('.')",
+                "message": "a SiteLink's name is part of its gateway's: at most 47 characters, and no dots",
+            },
+            {"rule": "has(self.spec.listen) != has(self.spec.connect)", "message": "set either spec.listen or spec.connect"},
         ]);
     }
     definition

@@ -66,6 +66,12 @@ pub struct PeerNodeSpec {
     #[serde(default)]
     pub site_id: u16,
 
+    /// The ids of the sites that gateways have carried the peer's announcement out of, its own first. Unless this is
+    /// empty, the addresses and ports here are those of a gateway, which forwards connections to the peer.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schemars(length(max = 16))]
+    pub via: Vec<u16>,
+
     /// The peer's IPv4 and IPv6 addresses.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(with = "Vec<String>", length(max = 32), inner(length(max = 45)))]
@@ -129,6 +135,7 @@ impl PeerNodeSpec {
             name: name.into(),
             network: String::new(),
             site_id: 0,
+            via: Vec::new(),
             addresses: Vec::new(),
             services: Vec::new(),
             roles: Vec::new(),

@@ -51,7 +51,7 @@ pub struct SiteSpec {
     pub node_selector: BTreeMap<String, String>,
 }
 
-fn node_selector(_: &mut schemars::SchemaGenerator) -> schemars::Schema {
+pub(crate) fn node_selector(_: &mut schemars::SchemaGenerator) -> schemars::Schema {
     schemars::json_schema!({
         "type": "object",
         "maxProperties": 32,

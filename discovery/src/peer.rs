@@ -50,6 +50,9 @@ pub struct Peer {
     pub session: Option<String>,
     /// Protocol detail.
     pub attributes: BTreeMap<String, String>,
+    /// The sites that gateways have carried it out of, its own first. Unless this is empty, its addresses and ports
+    /// are a gateway's.
+    pub via: Vec<u16>,
 }
 
 impl Peer {
@@ -65,6 +68,7 @@ impl Peer {
             roles: Roles::default(),
             session: None,
             attributes: BTreeMap::new(),
+            via: Vec::new(),
         }
     }
 }
@@ -136,4 +140,14 @@ pub enum PeerEvent {
     Lost(PeerId),
     /// The peer said goodbye.
     Departed(PeerId),
+}
+
+impl PeerEvent {
+    /// The peer that it is about.
+    pub fn id(&self) -> &PeerId {
+        match self {
+            Self::Present(peer) => &peer.id,
+            Self::Lost(id) | Self::Departed(id) => id,
+        }
+    }
 }

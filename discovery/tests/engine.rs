@@ -221,6 +221,47 @@ fn a_version_1_twin_is_not_a_second_peer_whichever_comes_first() {
     assert_eq!(node.hear(2, &v1("cam:2")), []);
 }
 
+fn relayed(name: &str, via: &[u16]) -> Announcement {
+    Announcement { site_id: via[0], ..with(v2(name, 0), |extension| extension.via = via.to_vec()) }
+}
+
+#[test]
+fn the_shortest_path_describes_a_remote_peer_and_the_others_stand_by() {
+    let mut node = Node::announcing();
+    let direct = only_peer(node.hear(9, &relayed("cam:1", &[3])));
+    assert_eq!((direct.id.as_str(), &direct.session, &direct.via[..]), ("3:cam:1", &None, &[3][..]));
+    assert_eq!((node.hear(2, &relayed("cam:1", &[3, 2])), node.sent()), (vec![], vec![]));
+    let detour = only_peer(node.hear(9, &with(relayed("cam:1", &[3]), |extension| extension.goodbye = true)));
+    assert_eq!((&detour.addresses[..], &detour.via[..]), (&[IpAddr::from(*host(2).ip())][..], &[3, 2][..]));
+}
+
+#[test]
+fn a_gateway_paces_its_remote_nodes_and_repeats_them_for_a_newcomer() {
+    let (mut gateway, mut listener) = (Node::listening(|_| {}), Node::listening(|_| {}));
+    for n in 0..1000 {
+        gateway.engine.relay(gateway.now, relayed(&format!("cam:{n}"), &[2]));
+    }
+    gateway.wait(Duration::from_millis(50));
+    let first = gateway.sent();
+    assert!((200..250).contains(&first.len()), "{}", first.len());
+    gateway.wait(SECOND);
+    for sent in first.into_iter().chain(gateway.sent()) {
+        listener.receive(1, &sent.bytes).unwrap();
+        gateway.receive(1, &sent.bytes).unwrap();
+    }
+    assert_eq!((listener.events().len(), gateway.events().len()), (1000, 0));
+
+    gateway.receive(2, &encode(&v1("old:1"), Form::ShortBig)).unwrap();
+    gateway.wait(SECOND);
+    assert_eq!(gateway.dialects().iter().filter(|(_, form, _)| *form == Form::ShortBig).count(), 1000);
+
+    gateway.engine.stop_relaying_all(gateway.now);
+    gateway.wait(2 * SECOND);
+    gateway.sent().iter().for_each(|sent| listener.receive(1, &sent.bytes).unwrap());
+    assert_eq!(listener.events().iter().filter(|event| matches!(event, PeerEvent::Departed(_))).count(), 1000);
+    assert!(!gateway.engine.is_speaking());
+}
+
 #[test]
 fn a_full_table_refuses_strangers_and_keeps_its_peers() {
     let mut node = Node::listening(|config| config.max_peers = 1);

@@ -35,12 +35,13 @@ fn all_four_forms_match_the_specification() {
 
 #[test]
 fn version_2_matches_its_documentation() {
-    let bytes = version_2(b"\x01\x02\x00id\x02\x04\x00\x88\x13\x00\x00\x03\x00\x00\x04\x00\x00\x05\x05\x00k=v=w");
+    let bytes = version_2(b"\x01\x02\x00id\x02\x04\x00\x88\x13\x00\x00\x03\x00\x00\x04\x00\x00\x07\x04\x00\x02\x00\x03\x00\x05\x05\x00k=v=w");
     let announcement = decode(&bytes).unwrap().announcement;
     let extension = announcement.extension.as_ref().unwrap();
     assert_eq!(extension.boot_nonce, 0x9f3a11c2);
     assert_eq!(extension.stable_id.as_deref(), Some(&b"id"[..]));
     assert_eq!(extension.interval, Some(Duration::from_secs(5)));
+    assert_eq!(extension.via, [2, 3]);
     assert!(extension.goodbye && extension.solicit);
     assert_eq!(extension.attributes["k"], "v=w");
     assert_eq!(encode(&announcement, Form::default()), bytes);
@@ -100,11 +101,12 @@ prop_compose! {
         nonce: u32, goodbye: bool, solicit: bool,
         id in prop::option::of(prop::collection::vec(any::<u8>(), 1..=128)),
         interval in prop::option::of(100..600_000u64),
+        via in prop::collection::vec(any::<u16>(), 0..=8),
         attributes in prop::collection::btree_map("[a-z./]{1,20}", "[ -~é]{0,30}", 0..8),
     ) -> Extension {
         let mut extension = Extension::default();
         (extension.boot_nonce, extension.goodbye, extension.solicit) = (nonce, goodbye, solicit);
-        (extension.stable_id, extension.attributes) = (id, attributes);
+        (extension.stable_id, extension.attributes, extension.via) = (id, attributes, via);
         extension.interval = interval.map(Duration::from_millis);
         extension
     }

@@ -41,8 +41,12 @@ pub fn prepare(names: &[&str]) -> Result<()> {
 }
 
 /// One of Lanyard's programs, a prepared one, or one on the `PATH`. An absolute path stands for itself.
+/// Lanyard's come from the folder `E2E_PROGRAMS`, or else from the build that made this program.
 pub fn path(name: &str) -> Result<PathBuf> {
     if name.starts_with("lanyard-") {
+        if let Some(folder) = env::var_os("E2E_PROGRAMS") {
+            return Ok(std::path::absolute(folder)?.join(name));
+        }
         let beside =
             env::current_exe()?.ancestors().skip(1).take(2).map(|dir| dir.join(name)).find(|path| path.exists());
         return beside.with_context(|| format!("{name} is not built; run `cargo build --workspace`"));

@@ -79,6 +79,10 @@ pub struct Options {
     #[arg(long, value_name = "FILE")]
     pub sidecar_template: Option<PathBuf>,
 
+    /// Run a gateway for each SiteLink, from the pod template in this JSON file. The chart writes it
+    #[arg(long, value_name = "FILE")]
+    pub gateway_template: Option<PathBuf>,
+
     /// Where to serve the injection webhook
     #[arg(long, value_name = "ADDRESS", default_value = "0.0.0.0:8443", value_parser = listen_address)]
     pub webhook_listen: SocketAddr,

@@ -28,6 +28,7 @@ const CHORES: Duration = Duration::from_secs(1);
 /// The pause before a write that the API server called invalid is tried again.
 const RETRY_REFUSED: Duration = Duration::from_secs(60);
 
+#[derive(Clone)]
 pub struct Inputs {
     pub client: Client,
     pub namespace: String,

@@ -89,7 +89,9 @@ impl Election {
     async fn try_hold(&mut self) -> Result<bool, Error> {
         let spec = lease::held_by(&self.identity, DURATION);
         let held = match call(self.leases.get_opt(LEASE)).await? {
-            None => lease::create(&self.leases, LEASE, "operator", spec).await?,
+            None => {
+                lease::create(&self.leases, LEASE, "operator", Lease { spec: Some(spec), ..Lease::default() }).await?
+            }
             Some(current) => {
                 let unchanged = self.seen.take().filter(|(seen, _)| seen.spec == current.spec);
                 let (current, since) = self.seen.insert((current, unchanged.map_or_else(Instant::now, |(_, at)| at)));

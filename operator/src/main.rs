@@ -11,7 +11,9 @@ mod exports;
 #[cfg(test)]
 mod fixtures;
 mod index;
+mod json;
 mod leader;
+mod links;
 mod metrics;
 mod phase;
 mod status;
@@ -73,6 +75,9 @@ async fn run(options: Options, shutdown: CancellationToken) -> anyhow::Result<()
     };
     if let Some(template) = &options.sidecar_template {
         webhook::start(template, &options, &inputs).await?;
+    }
+    if let Some(template) = &options.gateway_template {
+        links::start(template, inputs.clone())?;
     }
     let result = tokio::select! {
         () = shutdown.cancelled() => Ok(()),

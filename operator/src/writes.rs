@@ -107,12 +107,12 @@ impl Write {
     }
 }
 
-fn guarded(metadata: &ObjectMeta, mut patch: Value) -> Patch<Value> {
+pub fn guarded(metadata: &ObjectMeta, mut patch: Value) -> Patch<Value> {
     patch["metadata"]["resourceVersion"] = json!(metadata.resource_version);
     Patch::Merge(patch)
 }
 
-fn if_unchanged(metadata: &ObjectMeta) -> DeleteParams {
+pub fn if_unchanged(metadata: &ObjectMeta) -> DeleteParams {
     let (resource_version, uid) = (metadata.resource_version.clone(), metadata.uid.clone());
     DeleteParams::default().preconditions(Preconditions { resource_version, uid })
 }

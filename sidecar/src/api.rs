@@ -20,6 +20,7 @@ use lanyard_crds::Presence;
 use lanyard_telemetry::{flags, http};
 use tokio::net::{TcpListener, UnixListener};
 use tokio::sync::Semaphore;
+use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 
 use crate::networks::Outputs;
@@ -49,8 +50,24 @@ impl FromStr for Address {
     }
 }
 
-/// Binds now, so that a mistake stops the start. The future serves until it is dropped.
-pub async fn bind(address: &Address, router: Router) -> anyhow::Result<BoxFuture<'static, ()>> {
+/// Serves everything at `api`, and only `health` at `http`. It binds now, so that a mistake stops the start.
+pub async fn serve(
+    api: Option<&Address>,
+    http: Option<SocketAddr>,
+    routes: Router,
+    health: Router,
+) -> anyhow::Result<JoinSet<()>> {
+    let mut servers = JoinSet::new();
+    if let Some(address) = api {
+        servers.spawn(bind(address, routes.merge(health.clone())).await?);
+    }
+    if let Some(address) = http {
+        servers.spawn(bind(&Address::Tcp(address), health).await?);
+    }
+    Ok(servers)
+}
+
+async fn bind(address: &Address, router: Router) -> anyhow::Result<BoxFuture<'static, ()>> {
     match address {
         Address::Tcp(address) => {
             let listener = TcpListener::bind(address).await.with_context(|| format!("cannot listen on {address}"))?;
@@ -99,8 +116,8 @@ pub fn routes(Outputs { table, reports, .. }: Outputs) -> Router {
 }
 
 /// The route that changes something. Only the pod can reach a Unix socket; a TCP port on the host network is open to all.
-pub fn pod_routes(address: &Address, leave: CancellationToken) -> Router {
-    let is_private = matches!(address, Address::Unix(_));
+pub fn pod_routes(address: Option<&Address>, leave: CancellationToken) -> Router {
+    let is_private = matches!(address, Some(Address::Unix(_)));
     let handler = async move || {
         if !is_private {
             return (StatusCode::FORBIDDEN, "this route is served only on a Unix socket\n");

@@ -10,7 +10,7 @@ use lanyard_crds::Role;
 use lanyard_discovery::announce::{self, Announcement, INTERVALS, Key};
 use lanyard_telemetry::flags::{duration, listen_address, number, switch, trimmed};
 
-use crate::{api, spec, text_file};
+use crate::{api, gateway, spec, text_file};
 
 const SECOND: Duration = Duration::from_secs(1);
 const HOUR: Duration = Duration::from_secs(3600);
@@ -36,6 +36,8 @@ pub enum Command {
     Scan(Scan),
     /// Reflect peers into PeerNodes, and announce this pod's program
     Run(Box<Run>),
+    /// Link this site to another, so that each sees and reaches the other's peers
+    Gateway(Box<gateway::Options>),
     /// Succeed if a running sidecar answers. It suits a probe
     Health(Running),
     /// Have a running sidecar say goodbye for its program, and go on listening. It suits a preStop hook

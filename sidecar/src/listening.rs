@@ -46,6 +46,11 @@ fn listener(row: &str) -> Option<(IpAddr, u16)> {
     Some((address, u16::from_str_radix(port, 16).ok()?))
 }
 
+/// For a node that has no port to wait for.
+pub fn everywhere() -> watch::Receiver<Listeners> {
+    watch::channel(Listeners(vec![Ipv4Addr::UNSPECIFIED.into()])).1
+}
+
 /// Follows `port`'s listeners. After `leave`, there are none for good.
 pub fn follow(port: u16, leave: CancellationToken) -> watch::Receiver<Listeners> {
     let (sender, receiver) = watch::channel(Listeners::read(port));

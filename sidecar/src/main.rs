@@ -8,6 +8,7 @@ mod api;
 mod call;
 mod cli;
 mod config;
+mod gateway;
 mod interfaces;
 mod listening;
 mod metrics;
@@ -34,6 +35,7 @@ fn start(Cli { command, telemetry, .. }: Cli) -> anyhow::Result<()> {
     lanyard_telemetry::run("lanyard-sidecar", telemetry, runtime, async |shutdown| match command {
         Command::Scan(options) => scan::scan(options, shutdown).await,
         Command::Run(options) => run::run(*options, shutdown).await,
+        Command::Gateway(options) => gateway::run(*options, shutdown).await,
         Command::Health(running) => call::call(&running.api, "GET /healthz").await,
         Command::Leave(running) => call::call(&running.api, "POST /v1/leave").await,
     })

@@ -2,15 +2,13 @@
 
 use anyhow::Context;
 use lanyard_telemetry::Readiness;
-use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 
 use crate::announce::{self, Program};
-use crate::api::{self, Address};
 use crate::cli::Run;
 use crate::metrics::Metrics;
 use crate::networks::{Networks, Outputs};
-use crate::{listening, reflector};
+use crate::{api, listening, reflector};
 
 pub async fn run(options: Run, shutdown: CancellationToken) -> anyhow::Result<()> {
     let mut engine = options.discovery.announce_config()?;
@@ -25,19 +23,14 @@ pub async fn run(options: Run, shutdown: CancellationToken) -> anyhow::Result<()
     let outputs = Outputs::new(&options.discovery, metrics);
     let readiness = Readiness::waiting("waiting for the API server");
     let health = lanyard_telemetry::routes(registry, readiness.clone());
-    let mut servers = JoinSet::new();
     let leave = CancellationToken::new();
-    if let Some(address) = &options.api {
-        let routes = api::routes(outputs.clone()).merge(api::pod_routes(address, leave.clone()));
-        servers.spawn(api::bind(address, routes.merge(health.clone())).await?);
-    }
-    if let Some(address) = options.http_listen {
-        servers.spawn(api::bind(&Address::Tcp(address), health).await?);
-    }
+    let routes = api::routes(outputs.clone()).merge(api::pod_routes(options.api.as_ref(), leave.clone()));
+    let mut servers = api::serve(options.api.as_ref(), options.http_listen, routes, health).await?;
 
     let program = announcement
         .map(|announcement| Program { listeners: listening::follow(announcement.port, leave), announcement });
-    let networks = Networks::start(&options.discovery, announce::Settings { engine, program }, outputs.clone())?;
+    let networks =
+        Networks::start(&options.discovery, announce::Settings { engine, program, bridge: None }, outputs.clone())?;
     let attached = networks.attached();
 
     // The reflector stops after the drivers, so that it can still record this pod's goodbye.

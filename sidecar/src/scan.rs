@@ -24,7 +24,7 @@ type Row = [String; 7];
 
 pub async fn scan(options: Scan, interrupt: CancellationToken) -> anyhow::Result<()> {
     let outputs = Outputs::new(&options.discovery, Metrics::new().0);
-    let settings = announce::Settings { engine: options.discovery.announce_config()?, program: None };
+    let settings = announce::Settings { engine: options.discovery.announce_config()?, program: None, bridge: None };
     let networks = Networks::start(&options.discovery, settings, outputs.clone())?;
     let time = options.listen_for.unwrap_or(if options.watch { Duration::MAX } else { DEFAULT_TIME });
 

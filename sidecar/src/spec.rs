@@ -25,12 +25,15 @@ pub fn describe(peer: &Peer, network: &str) -> PeerNodeSpec {
     spec.id = peer.id.to_string();
     spec.network = network.to_owned();
     spec.site_id = peer.site_id;
+    spec.via = peer.via.clone();
     spec.addresses = peer.addresses.clone();
     spec.services = peer.services.iter().map(service).collect();
     spec.roles = ROLES.iter().filter(|(_, flag)| peer.roles.intersects(*flag)).map(|&(role, _)| role).collect();
     spec.session = peer.session.clone();
     spec.attributes = peer.attributes.clone();
-    spec.pod = spec.attributes.remove(POD_ATTRIBUTE).and_then(|pod| PodReference::parse(&pod));
+    // A pod at another site may be in another cluster.
+    spec.pod =
+        spec.attributes.remove(POD_ATTRIBUTE).filter(|_| peer.via.is_empty()).and_then(|pod| PodReference::parse(&pod));
     spec
 }
 

@@ -20,6 +20,12 @@ fn each_mistake_is_named() {
         ("run --interval 1ms", &[], "from 100ms to 10m"),
         ("run --config /nonexistent.yaml", &[], "cannot use the config file /nonexistent.yaml"),
         ("run --standalone --api /dev/null", &[], "a file that is not a socket is there"),
+        ("gateway --site-id 2 --remote-site-id 2", &[], "--site-id and --remote-site-id are both 2"),
+        ("gateway --site-id 0 --remote-site-id 2", &[], "site 0 means local"),
+        ("gateway --site-id 1 --remote-site-id 2", &[], "either --listen or --connect"),
+        ("gateway --site-id 1 --remote-site-id 2 --connect a:1", &[], "add --credentials"),
+        ("gateway --site-id 1 --remote-site-id 2 --connect a:1 --credentials /", &[], "cannot read tls.crt"),
+        ("gateway keygen /nonexistent/a /nonexistent/a/", &[], "a folder of its own"),
         ("scan --key-file /dev/null", &[], "the key is 0 bytes long"),
         ("scan --protocols pigeon", &[], "choose from: announce"),
         ("scan --interface nosuch0 --for 0", &[], "there was no interface to listen on"),
@@ -31,7 +37,7 @@ fn each_mistake_is_named() {
 
 #[test]
 fn every_flag_has_a_variable() {
-    for subcommand in ["scan", "run"] {
+    for subcommand in ["scan", "run", "gateway"] {
         let (_, help) = sidecar(&format!("{subcommand} --help"), &[]);
         let flags: Vec<&str> =
             help.lines().filter_map(|line| line.get(6..)?.strip_prefix("--")?.split(' ').next()).collect();

@@ -42,6 +42,12 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.pod }} has had PeerNode writes waiting for ten minutes."
+      - alert: LanyardLinkDown
+        expr: lanyard_link_connected == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "The site link of {{ $labels.pod }} is down; kubectl get sitelinks -o wide says why."
       - alert: LanyardCertificateExpiring
         expr: lanyard_webhook_certificate_expiry_seconds > 0 and lanyard_webhook_certificate_expiry_seconds - time() < 86400
         for: 10m

@@ -85,3 +85,11 @@ readinessProbe:
   periodSeconds: 2
   timeoutSeconds: 5
 {{- end }}
+
+{{/* What the operator makes pods from. */}}
+{{- define "lanyard.templates" -}}
+sidecar.json: |
+  {{- include "lanyard.sidecar.template" . | fromYaml | toPrettyJson | nindent 2 }}
+gateway.json: |
+  {{- include "lanyard.gateway.template" . | fromYaml | toPrettyJson | nindent 2 }}
+{{- end }}

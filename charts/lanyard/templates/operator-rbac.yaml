@@ -4,6 +4,10 @@
 - {apiGroups: [lanyard.dev], resources: [peernodes/status, sites/status], verbs: [patch]}
 - {apiGroups: [""], resources: [nodes], verbs: [list, watch]}
 - {apiGroups: [events.k8s.io], resources: [events], verbs: [create, patch]}
+{{- if .Values.gateway.enabled }}
+- {apiGroups: [lanyard.dev], resources: [sitelinks], verbs: [list, watch]}
+- {apiGroups: [lanyard.dev], resources: [sitelinks/status], verbs: [patch]}
+{{- end }}
 {{- if .Values.endpointSlices.enabled }}
 - {apiGroups: [""], resources: [services], verbs: [list, watch]}
 - {apiGroups: [discovery.k8s.io], resources: [endpointslices], verbs: [list, watch, create, update, delete]}
@@ -20,6 +24,10 @@
 - {apiGroups: [coordination.k8s.io], resources: [leases], verbs: [list, watch, create, delete]}
 - {apiGroups: [coordination.k8s.io], resources: [leases], resourceNames: [lanyard], verbs: [get]}
 - {apiGroups: [coordination.k8s.io], resources: [leases], resourceNames: [lanyard-operator], verbs: [get, update]}
+{{- if .Values.gateway.enabled }}
+- {apiGroups: [apps], resources: [deployments], verbs: [list, watch, create, update, delete]}
+- {apiGroups: [""], resources: [pods], verbs: [list, watch]}
+{{- end }}
 {{- if .Values.injection.enabled }}
 - {apiGroups: [""], resources: [secrets], resourceNames: [lanyard-webhook], verbs: [list, watch, update]}
 {{- end }}

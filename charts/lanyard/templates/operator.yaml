@@ -33,6 +33,9 @@ spec:
             {{- if not .Values.endpointSlices.enabled }}
             - --no-endpoint-slices
             {{- end }}
+            {{- if .Values.gateway.enabled }}
+            - --gateway-template=/etc/lanyard/gateway.json
+            {{- end }}
             {{- if .Values.injection.enabled }}
             - --sidecar-template=/etc/lanyard/sidecar.json
             - --certificate-lifetime={{ .Values.injection.certificateLifetime }}
@@ -56,12 +59,15 @@ spec:
           lifecycle:
             preStop: {sleep: {seconds: 5}}
           resources: {{- toYaml .Values.operator.resources | nindent 12 }}
-      {{- if .Values.injection.enabled }}
-          # The template is read at start, so a change to it must restart the pod.
-          env: [{name: TEMPLATE_CHECKSUM, value: {{ include "lanyard.sidecar.template" . | sha256sum | quote }}}]
-          volumeMounts: [{name: template, mountPath: /etc/lanyard, readOnly: true}]
-      volumes: [{name: template, configMap: {name: lanyard-sidecar-template}}]
-      {{- end }}
+          # The templates are read at start, so a change to them must restart the pod.
+          env: [{name: TEMPLATE_CHECKSUM, value: {{ include "lanyard.templates" . | sha256sum | quote }}}]
+          volumeMounts: [{name: templates, mountPath: /etc/lanyard, readOnly: true}]
+      volumes: [{name: templates, configMap: {name: lanyard-templates}}]
+---
+apiVersion: v1
+kind: ConfigMap
+metadata: {{- include "lanyard.metadata" (list . "operator" "lanyard-templates") | nindent 2 }}
+data: {{- include "lanyard.templates" . | nindent 2 }}
 {{- if .Values.operator.disruptionBudget.enabled }}
 ---
 apiVersion: policy/v1

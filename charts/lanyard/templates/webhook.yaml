@@ -45,11 +45,4 @@ metadata: {{- include "lanyard.metadata" (list . "operator" "lanyard-webhook") |
 spec:
   selector: {{- include "lanyard.selector" "operator" | nindent 4 }}
   ports: [{name: webhook, port: 443, targetPort: webhook}]
----
-apiVersion: v1
-kind: ConfigMap
-metadata: {{- include "lanyard.metadata" (list . "operator" "lanyard-sidecar-template") | nindent 2 }}
-data:
-  sidecar.json: |
-    {{- include "lanyard.sidecar.template" . | fromYaml | toPrettyJson | nindent 4 }}
 {{- end }}

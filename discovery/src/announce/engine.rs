@@ -5,16 +5,17 @@ use std::time::{Duration, Instant};
 
 use ipnet::Ipv4Net;
 
+use super::relays::Relays;
 use super::replies::{Replies, Reply};
 use super::roster::{Heard, Roster};
 use super::signature::Verifier;
 use super::voice::Voice;
 use super::wire::{self, Form};
 use super::{Announcement, DEFAULT_INTERVAL, Dropped, Extension, GROUP, Key, TIMEOUT_INTERVALS};
-use crate::{Now, PeerEvent};
+use crate::{Now, PeerEvent, PeerId};
 
 /// A goodbye is sent twice, this far apart, because nothing later makes up for a lost one.
-const GOODBYE_GAP: Duration = Duration::from_millis(50);
+pub(super) const GOODBYE_GAP: Duration = Duration::from_millis(50);
 
 /// An engine's settings.
 #[derive(Clone, Debug)]
@@ -77,6 +78,7 @@ pub struct Engine {
     voice: Voice,
     local: Option<Local>,
     second_goodbye: Option<(Instant, Announcement)>,
+    relays: Relays,
     rng: fastrand::Rng,
 }
 
@@ -91,6 +93,7 @@ impl Engine {
             voice: Voice::new(address.addr(), config.key),
             local: None,
             second_goodbye: None,
+            relays: Relays::new(config.interval),
             rng: fastrand::Rng::with_seed(seed),
         }
     }
@@ -110,6 +113,7 @@ impl Engine {
             },
         };
         solicit.extension.get_or_insert_default().solicit = true;
+        self.relays.hurry(now.instant);
         self.voice.say(now, GROUP, Form::default(), &solicit);
         if !solicit.name.is_empty() {
             self.voice.say_in_version_1(GROUP, Form::default(), &solicit);
@@ -133,9 +137,30 @@ impl Engine {
         self.second_goodbye = Some((now.instant + GOODBYE_GAP, goodbye));
     }
 
+    /// Announces a remote node as a gateway does, or changes what is said of it. It must pass
+    /// [`Announcement::validate`].
+    pub fn relay(&mut self, now: Now, announcement: Announcement) {
+        self.relays.set(now.instant, announcement);
+    }
+
+    /// Says goodbye for a remote node.
+    pub fn stop_relaying(&mut self, now: Now, id: &PeerId) {
+        self.relays.withdraw(now.instant, id);
+    }
+
+    /// Says goodbye for every remote node.
+    pub fn stop_relaying_all(&mut self, now: Now) {
+        self.relays.withdraw_all(now.instant);
+    }
+
+    /// The address that a peer speaks from, and what it says, byte for byte.
+    pub fn source(&self, id: &PeerId) -> Option<(Ipv4Addr, &Announcement)> {
+        self.roster.source(id)
+    }
+
     /// Whether a node is announced, or its goodbye is still to be repeated.
     pub fn is_speaking(&self) -> bool {
-        self.local.is_some() || self.second_goodbye.is_some()
+        self.local.is_some() || self.second_goodbye.is_some() || !self.relays.is_empty()
     }
 
     /// Takes in one datagram. An error says why it had no effect.
@@ -153,6 +178,9 @@ impl Engine {
         }
 
         let says = frame.announcement;
+        if source == self.voice.address && self.relays.includes(&says) {
+            return Ok(());
+        }
         let reply = Reply { to: from, form: frame.form, version_2: says.extension.is_some() };
         let is_own = self.local.as_ref().is_some_and(|local| {
             source == self.voice.address
@@ -163,7 +191,11 @@ impl Engine {
             wants_reply |= self.roster.hear(now.instant, source, frame.form, says)? == Heard::Newcomer;
         }
 
-        if let Some(local) = self.local.as_mut().filter(|_| wants_reply && via == Via::Multicast && !is_own) {
+        if !wants_reply || via == Via::Unicast || is_own {
+            return Ok(());
+        }
+        self.relays.hurry(now.instant);
+        if let Some(local) = &mut self.local {
             if on_link {
                 local.replies.request(now.instant, reply, self.roster.len(), &mut self.rng);
             } else {
@@ -181,12 +213,16 @@ impl Engine {
             self.voice.say(now, GROUP, Form::default(), &goodbye);
         }
         self.speak(now);
+        self.relays.speak(now, &mut self.voice, &self.roster);
     }
 
     /// When [`handle_timeout`](Self::handle_timeout) next has work.
     pub fn deadline(&self) -> Option<Instant> {
         let local = self.local.iter().flat_map(|local| [Some(local.next_keepalive), local.replies.deadline()]);
-        local.chain([self.roster.deadline(), self.second_goodbye.as_ref().map(|(due, _)| *due)]).flatten().min()
+        local
+            .chain([self.roster.deadline(), self.relays.deadline(), self.second_goodbye.as_ref().map(|(due, _)| *due)])
+            .flatten()
+            .min()
     }
 
     /// The next datagram to send.
@@ -220,10 +256,8 @@ impl Engine {
         replies.multicast_sent();
         // Version 2 goes first, so that its listeners know the version 1 frames for twins.
         self.voice.say(now, GROUP, Form::default(), announcement);
-        for form in Form::ALL {
-            if form == Form::default() || self.roster.has_version_1_peer(form) {
-                self.voice.say_in_version_1(GROUP, form, announcement);
-            }
+        for form in self.roster.version_1_forms() {
+            self.voice.say_in_version_1(GROUP, form, announcement);
         }
     }
 }

@@ -9,6 +9,8 @@ use crate::{PeerId, Roles};
 
 pub(super) const MAX_NAME: usize = 255;
 pub(super) const MAX_STABLE_ID: usize = 128;
+/// The most site links that an announcement may cross.
+pub const MAX_HOPS: usize = 8;
 pub(super) const MAX_ATTRIBUTES: usize = 32;
 pub(super) const MAX_ATTRIBUTE_KEY: usize = 63;
 
@@ -31,7 +33,7 @@ pub struct Announcement {
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Extension {
-    /// Random, and new at each start.
+    /// Random, and new at each start. A gateway gives 0 for a version 1 node, which has none.
     pub boot_nonce: u32,
     /// Identifies the node in place of its name, so that it can be renamed.
     pub stable_id: Option<Vec<u8>>,
@@ -43,6 +45,8 @@ pub struct Extension {
     pub solicit: bool,
     /// Free-form detail.
     pub attributes: BTreeMap<String, String>,
+    /// The sites that gateways have carried this out of, the node's own first. Empty when the node itself speaks.
+    pub via: Vec<u16>,
 }
 
 /// Why an announcement cannot be sent.
@@ -58,6 +62,8 @@ pub enum InvalidAnnouncement {
     Attributes(usize),
     #[error("the attribute key {0:?} must be 1 to {MAX_ATTRIBUTE_KEY} printable ASCII characters, without '='")]
     AttributeKey(String),
+    #[error("it has crossed {0} site links; the limit is {MAX_HOPS}")]
+    Hops(usize),
     #[error("the announcement takes {0} bytes and the limit is {max}; shorten its attributes", max = wire::MAX_DATAGRAM)]
     Size(usize),
 }
@@ -82,6 +88,9 @@ impl Announcement {
         if let Some(key) = extension.attributes.keys().find(|key| !is_attribute_key(key.as_bytes())) {
             return Err(InvalidAnnouncement::AttributeKey(key.clone()));
         }
+        if extension.via.len() > MAX_HOPS {
+            return Err(InvalidAnnouncement::Hops(extension.via.len()));
+        }
         match wire::largest_size(self) {
             size if size > wire::MAX_DATAGRAM => Err(InvalidAnnouncement::Size(size)),
             _ => Ok(()),
@@ -96,6 +105,11 @@ impl Announcement {
     /// The identity that this node has to someone who hears only its version 1 frames.
     pub(super) fn version_1_id(&self) -> PeerId {
         self.id_from(&self.name)
+    }
+
+    /// The sites that gateways have carried this out of.
+    pub fn via(&self) -> &[u16] {
+        self.extension.as_ref().map_or(&[], |extension| &extension.via)
     }
 
     pub(super) fn stable_id(&self) -> Option<&[u8]> {

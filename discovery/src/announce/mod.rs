@@ -2,6 +2,7 @@
 
 mod engine;
 mod message;
+mod relays;
 mod replies;
 mod roster;
 mod signature;
@@ -13,7 +14,7 @@ use std::ops::RangeInclusive;
 use std::time::Duration;
 
 pub use engine::{Config, Engine, Transmit, Via};
-pub use message::{Announcement, Extension, InvalidAnnouncement};
+pub use message::{Announcement, Extension, InvalidAnnouncement, MAX_HOPS};
 pub use signature::{Key, ShortKey};
 
 /// The value of `spec.protocol`.

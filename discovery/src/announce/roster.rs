@@ -3,6 +3,9 @@
 //! A peer usually has one *sender*: an address, a port and a boot. A new sender of a known peer means that it moved
 //! or restarted, so it supersedes the others at once. If a superseded sender speaks again, two things share the
 //! identity. Both then count, in a fixed order, so that the peer's description holds still instead of alternating.
+//!
+//! Gateways are the exception. Several may rightly announce one remote peer, so none supersedes another. The one with
+//! the shortest path describes the peer, and the rest stand by.
 
 use std::collections::{HashMap, VecDeque};
 use std::net::{Ipv4Addr, SocketAddrV4};
@@ -13,7 +16,7 @@ use super::wire::Form;
 use super::{Announcement, Dropped, PROTOCOL, TIMEOUT_INTERVALS};
 use crate::{Peer, PeerEvent, PeerId, Service, printable};
 
-const MAX_SENDERS: usize = 4;
+const MAX_SENDERS: usize = 8;
 /// Timeouts are checked no more often than this, so that a mass loss costs few passes over the table.
 const SWEEP_GAP: Duration = Duration::from_millis(50);
 /// The attribute that lists other senders of the same identity.
@@ -80,8 +83,18 @@ impl Roster {
         self.next_sweep
     }
 
-    pub fn has_version_1_peer(&self, form: Form) -> bool {
-        self.entries.values().flat_map(|entry| &entry.senders).any(|s| s.form == form && s.says.extension.is_none())
+    /// The default form, and each other that a live version 1 peer uses.
+    pub fn version_1_forms(&self) -> Vec<Form> {
+        let senders = || self.entries.values().flat_map(|entry| &entry.senders);
+        let is_used =
+            |&form: &Form| form == Form::default() || senders().any(|s| s.form == form && s.says.extension.is_none());
+        Form::ALL.into_iter().filter(is_used).collect()
+    }
+
+    /// The address and the announcement that describe a peer.
+    pub fn source(&self, id: &PeerId) -> Option<(Ipv4Addr, &Announcement)> {
+        let first = self.entries.get(id)?.senders.iter().find(|sender| !sender.superseded)?;
+        Some((first.address, &first.says))
     }
 
     pub fn hear(&mut self, now: Instant, address: Ipv4Addr, form: Form, says: Announcement) -> Result<Heard, Dropped> {
@@ -179,6 +192,9 @@ impl Entry {
         if let Some(known) = self.senders.iter_mut().find(|known| known.key() == sender.key()) {
             let changed = known.superseded || known.says != sender.says;
             *known = sender;
+            if changed {
+                self.sort();
+            }
             return Ok((Heard::Known, changed));
         }
         self.senders.retain(|twin| twin.key() != (sender.endpoint(), None));
@@ -186,11 +202,18 @@ impl Entry {
             let spare = self.senders.iter().position(|other| other.superseded).ok_or(Dropped::TableFull)?;
             self.senders.remove(spare);
         }
-        self.senders.iter_mut().for_each(|other| other.superseded = true);
+        let is_relayed = !sender.says.via().is_empty();
+        for other in &mut self.senders {
+            other.superseded |= !is_relayed || other.endpoint() == sender.endpoint();
+        }
         self.senders.reserve_exact(1);
         self.senders.push(sender);
-        self.senders.sort_by_key(Sender::key);
-        Ok((Heard::Newcomer, true))
+        self.sort();
+        Ok((if is_relayed { Heard::Known } else { Heard::Newcomer }, true))
+    }
+
+    fn sort(&mut self) {
+        self.senders.sort_by_key(|sender| (sender.says.via().len(), sender.key()));
     }
 
     fn report(&mut self, id: &PeerId) -> Option<PeerEvent> {
@@ -207,17 +230,20 @@ impl Entry {
         let says = &first.says;
         let mut peer = Peer::new(PROTOCOL, id.clone(), printable(&says.name));
         (peer.site_id, peer.roles) = (says.site_id, says.roles);
-        peer.addresses = current().filter(|s| s.says.port == says.port).map(|s| s.address.into()).collect();
+        let is_alike = |other: &&Sender| (other.says.port, other.says.via().len()) == (says.port, says.via().len());
+        peer.addresses = current().filter(is_alike).map(|s| s.address.into()).collect();
         peer.addresses.dedup();
         if says.port != 0 {
             peer.services = vec![Service::tcp("transport", says.port)];
         }
         if let Some(extension) = &says.extension {
-            peer.session = Some(format!("{:08x}", extension.boot_nonce));
+            let has_nonce = extension.boot_nonce != 0 || extension.via.is_empty();
+            peer.session = has_nonce.then(|| format!("{:08x}", extension.boot_nonce));
+            peer.via = extension.via.clone();
             peer.attributes = extension.attributes.clone();
         }
         let others: Vec<String> = current().skip(1).map(|sender| sender.endpoint().to_string()).collect();
-        if !others.is_empty() {
+        if !others.is_empty() && peer.via.is_empty() {
             peer.attributes.insert(DUPLICATES.to_owned(), others.join(","));
         }
         Some(peer)

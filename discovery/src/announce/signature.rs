@@ -72,8 +72,8 @@ impl Stamps {
 #[derive(Debug)]
 pub(super) struct Verifier {
     key: Key,
-    /// The latest timestamp by sender and boot. Only holders of the key can add to it.
-    latest: HashMap<(Ipv4Addr, Option<u32>), u64>,
+    /// The latest timestamp by address, port and boot. Only holders of the key can add to it.
+    latest: HashMap<(Ipv4Addr, u16, Option<u32>), u64>,
     capacity: usize,
     pruned_ms: u64,
 }
@@ -95,7 +95,7 @@ impl Verifier {
             self.latest.retain(|_, latest| latest.abs_diff(now_ms) <= WINDOW_MS);
             self.pruned_ms = now_ms;
         }
-        let sender = (source, frame.announcement.boot_nonce());
+        let sender = (source, frame.announcement.port, frame.announcement.boot_nonce());
         match self.latest.get(&sender) {
             Some(&latest) if signature.unix_ms <= latest => Err(Dropped::Replayed),
             None if self.latest.len() >= self.capacity => Err(Dropped::TableFull),

@@ -22,8 +22,14 @@ impl Voice {
     }
 
     pub fn say(&mut self, now: Now, to: SocketAddrV4, form: Form, announcement: &Announcement) {
+        let unix_ms = self.stamps.next(now.unix_ms);
+        self.say_at(unix_ms, to, form, announcement);
+    }
+
+    /// For a node that keeps timestamps of its own.
+    pub fn say_at(&mut self, unix_ms: u64, to: SocketAddrV4, form: Form, announcement: &Announcement) {
         let bytes = match &self.key {
-            Some(key) => wire::encode_signed(announcement, form, key, self.address, self.stamps.next(now.unix_ms)),
+            Some(key) => wire::encode_signed(announcement, form, key, self.address, unix_ms),
             None => wire::encode(announcement, form),
         };
         self.outbox.push_back(Transmit { to, bytes });

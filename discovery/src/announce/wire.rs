@@ -3,7 +3,7 @@
 use std::net::Ipv4Addr;
 use std::time::Duration;
 
-use super::message::{MAX_ATTRIBUTES, MAX_STABLE_ID, is_attribute_key};
+use super::message::{MAX_ATTRIBUTES, MAX_HOPS, MAX_STABLE_ID, is_attribute_key};
 use super::signature::{Key, Signature, TAG_LEN};
 use super::{Announcement, Dropped, Extension, INTERVALS};
 use crate::{Roles, printable};
@@ -20,6 +20,7 @@ mod field {
     pub const SOLICIT: u8 = 4;
     pub const ATTRIBUTE: u8 = 5;
     pub const SIGNATURE: u8 = 6;
+    pub const VIA: u8 = 7;
     /// The type and the length.
     pub const OVERHEAD: usize = 3;
 }
@@ -117,11 +118,16 @@ fn decode_extension<'a>(
                 let key = parts.next().filter(|key| is_attribute_key(key)).ok_or(Dropped::Malformed)?;
                 extension.attributes.insert(printable(key), printable(parts.next().unwrap_or_default()));
             }
+            field::VIA if len % 2 == 0 && len / 2 <= MAX_HOPS => {
+                extension.via = (0..len / 2).map(|_| value.u16()).collect::<Result<_, _>>()?;
+            }
             field::SIGNATURE if len == 8 + TAG_LEN && payload.rest.is_empty() => {
                 let (signed, tag) = datagram.split_at(datagram.len() - TAG_LEN);
                 return Ok((extension, Some(Signature { unix_ms: value.u64()?, signed, tag })));
             }
-            field::STABLE_ID | field::INTERVAL | field::ATTRIBUTE | field::SIGNATURE => return Err(Dropped::Malformed),
+            field::STABLE_ID | field::INTERVAL | field::ATTRIBUTE | field::VIA | field::SIGNATURE => {
+                return Err(Dropped::Malformed);
+            }
             _ => {}
         }
     }
@@ -232,6 +238,12 @@ impl Writer {
         }
         if extension.solicit {
             out.field(field::SOLICIT, &[]);
+        }
+        if !extension.via.is_empty() {
+            out.field(
+                field::VIA,
+                &extension.via.iter().flat_map(|site| form.order(site.to_le_bytes())).collect::<Vec<_>>(),
+            );
         }
         for (key, value) in &extension.attributes {
             out.field(field::ATTRIBUTE, format!("{key}={value}").as_bytes());

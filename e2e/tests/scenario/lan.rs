@@ -1,13 +1,12 @@
 //! The sidecar on real sockets, with no cluster.
 
-use std::net::TcpListener;
 use std::time::SystemTime;
 
 use anyhow::Result;
 use lanyard_e2e::daemons::Sidecar;
 use lanyard_e2e::device::{Announcing, Device, RELAY, Radio, SINK};
 use lanyard_e2e::process::command;
-use lanyard_e2e::{Host, Lab, wait_until};
+use lanyard_e2e::{Lab, wait_until};
 use serde_json::{Value, json};
 
 use crate::scenarios;
@@ -21,10 +20,6 @@ scenarios![
     with_a_key_unsigned_forged_and_replayed_packets_are_dropped,
     the_event_stream_starts_with_a_snapshot,
 ];
-
-fn listen(host: &Host, port: u16) -> Result<TcpListener> {
-    host.enter(|| Ok(TcpListener::bind(("0.0.0.0", port))?))
-}
 
 fn scan_prints_a_table_json_or_changes(lab: &Lab) -> Result<()> {
     let lan = lab.lan("192.168.1")?;
@@ -67,7 +62,7 @@ fn a_program_is_announced_only_while_it_listens(lab: &Lab) -> Result<()> {
     sidecar.wait_for_names(&["cam:a"])?;
     assert_eq!(sidecar.metric("lanyard_packets_sent_total", &[])?, 1, "only its solicit");
 
-    let program = listen(&pod, 9000)?;
+    let program = pod.listen(9000)?;
     let ours = Device { port: 9000, flags: RELAY | SINK, ..Device::new("app:one") };
     radio.wait_for("a version 1 device hears the program", |packet| packet == ours.packet())?;
     radio.send(&Device { header_len: 6, is_big_endian: true, ..Device::new("cam:b") }.packet())?;
@@ -80,7 +75,7 @@ fn a_program_is_announced_only_while_it_listens(lab: &Lab) -> Result<()> {
 
     drop(program);
     is_heard(false)?;
-    let _program = listen(&pod, 9000)?;
+    let _program = pod.listen(9000)?;
     is_heard(true)?;
     let socket = sidecar.socket.clone();
     sidecar.process.terminate()?;
@@ -97,7 +92,7 @@ fn a_program_is_announced_only_while_it_listens(lab: &Lab) -> Result<()> {
 fn a_restarted_node_learns_its_peers_without_waiting_for_a_keepalive(lab: &Lab) -> Result<()> {
     let lan = lab.lan("192.168.1")?;
     let hosts = [lab.host(&lan, 11)?, lab.host(&lan, 12)?];
-    let _programs = [listen(&hosts[0], 9000)?, listen(&hosts[1], 9000)?];
+    let _programs = [hosts[0].listen(9000)?, hosts[1].listen(9000)?];
     let start = |n: usize| {
         Sidecar::standalone(lab, &hosts[n], &format!("--name app:{n} --id serial-{n} --port 9000 --interval 10m"))
     };
@@ -111,7 +106,7 @@ fn a_restarted_node_learns_its_peers_without_waiting_for_a_keepalive(lab: &Lab) 
 
 fn interfaces_may_come_late_change_and_go(lab: &Lab) -> Result<()> {
     let (red, blue, host) = (lab.lan("192.168.1")?, lab.lan("192.168.2")?, lab.bare_host()?);
-    let _program = listen(&host, 9000)?;
+    let _program = host.listen(9000)?;
     let sidecar = Sidecar::standalone(lab, &host, "--peer-timeout 4s --name app:one --port 9000")?;
     sidecar.process.wait_for_log("no LAN interface is up")?;
     let start = |lan, name| Announcing::start(&lab.host(lan, 40)?, &[Device::new(name)]);
@@ -174,7 +169,7 @@ fn with_a_key_unsigned_forged_and_replayed_packets_are_dropped(lab: &Lab) -> Res
     let (plain, untidy) = (lab.write("plain.key", KEY)?, lab.write("untidy.key", format!("\u{feff}{KEY}\r\n"))?);
     let sidecar = Sidecar::standalone(lab, &lab.host(&lan, 11)?, &format!("--key-file {untidy} --peer-timeout 1h"))?;
     let pod = lab.host(&lan, 12)?;
-    let _program = listen(&pod, 9000)?;
+    let _program = pod.listen(9000)?;
     let _other = Sidecar::standalone(lab, &pod, &format!("--key-file {plain} --name app:signed --port 9000"))?;
 
     let (radio, elsewhere) = (Radio::open(&lab.host(&lan, 40)?)?, Radio::open(&lab.host(&lan, 41)?)?);

@@ -4,11 +4,13 @@
 
 mod chart;
 mod faults;
+mod impostor;
 mod lan;
 mod operator;
 mod pods;
 mod reflection;
 mod services;
+mod sites;
 mod startup;
 mod traces;
 
@@ -49,8 +51,17 @@ fn main() -> Result<ExitCode> {
         lab::become_root_in_a_user_namespace()?;
     }
 
-    let light =
-        [chart::ALL, faults::ALL, lan::ALL, operator::ALL, reflection::ALL, services::ALL, startup::ALL, traces::ALL];
+    let light = [
+        chart::ALL,
+        faults::ALL,
+        lan::ALL,
+        operator::ALL,
+        reflection::ALL,
+        services::ALL,
+        sites::ALL,
+        startup::ALL,
+        traces::ALL,
+    ];
     let light = light.concat().into_iter().map(|(name, scenario)| {
         Trial::test(name, move || {
             let _shared = MACHINE.read();

@@ -144,6 +144,11 @@ fn the_api_server_refuses_what_the_schema_forbids(lab: &Lab) -> Result<()> {
         (object("PeerNode", "a", "name: a, roles: [camera]"), "supported values: \"source\""),
         (object("PeerNode", "a", "addresses: []"), "spec.name: Required"),
         (object("Site", "a", "cidrs: [10.0.0.1]"), "must be a subnet"),
+        (object("SiteLink", "a", "localSite: a, remoteSite: b, secretName: c"), "either spec.listen or spec.connect"),
+        (
+            object("SiteLink", "a", "localSite: a, remoteSite: b, secretName: c, connect: truck"),
+            "spec.connect in body should match",
+        ),
         (object("Site", "a.b", ""), "one DNS label"),
         (object("Site", "local", "id: 3"), "always has id 0"),
     ] {

@@ -8,9 +8,11 @@ use anyhow::{Result, ensure};
 use k8s_openapi::ByteString;
 use kube::ResourceExt;
 use lanyard_crds::{Phase, Presence};
+use lanyard_e2e::daemons::Sidecar;
 use lanyard_e2e::device::{Announcing, Device, Radio};
 use lanyard_e2e::nodes::Nodes;
-use lanyard_e2e::process::{Process, command, output};
+use lanyard_e2e::process::{Process, command, output, run};
+use lanyard_e2e::sites::World;
 use lanyard_e2e::{Cluster, Host, Lab, programs, wait_for, wait_until};
 use serde_json::{Value, json};
 
@@ -21,6 +23,7 @@ scenarios![
     a_pod_reaches_a_device_through_an_install_an_upgrade_and_a_reinstall,
     injected_pods_find_each_other_and_the_device,
     the_webhook_explains_refusals_and_outlives_its_certificates,
+    a_site_link_runs_a_gateway_to_a_bare_machine,
 ];
 
 const NAME: &str = "microscope.v4l2.local.peers.internal";
@@ -250,4 +253,79 @@ fn the_webhook_explains_refusals_and_outlives_its_certificates(lab: &Lab) -> Res
         ensure!(plant.announcing.rounds() < 60, "the certificate has stopped changing");
     }
     Ok(())
+}
+
+fn a_site_link_runs_a_gateway_to_a_bare_machine(lab: &Lab) -> Result<()> {
+    let (plant, world) = (Plant::start(lab, "")?, World::new(lab)?);
+    let cluster = &plant.cluster;
+    let shows = |expected: &str| {
+        wait_for(&format!("the SiteLink shows {expected:?}"), || {
+            let status = cluster.json("/apis/lanyard.dev/v1alpha1/sitelinks/truck")?["status"].take();
+            ensure!(status.to_string().contains(expected), "it shows {status}");
+            Ok(Some(status))
+        })
+    };
+    let edit =
+        |patch: Value| cluster.kubectl(&format!("patch sitelink truck --type merge -p {}", json!({"spec": patch})));
+    let gateways = |count| {
+        wait_until("the gateway's pod follows", || Ok(plant.names("pods -A -l lanyard.dev/site-link")?.len() == count))
+    };
+
+    // Each thing that is missing is named in turn.
+    plant.apply_example("site-link.yaml")?;
+    shows("didn't match Pod's node affinity/selector")?;
+    cluster.kubectl("label nodes node1 node2 topology.kubernetes.io/zone=lab")?;
+    shows("cannot read tls.crt")?;
+    edit(json!({"localSite": "local"}))?;
+    shows("has id 0")?;
+    gateways(0)?;
+    let [ours, theirs] = world.keygen()?;
+    cluster.kubectl(&format!("create secret generic link-truck --namespace lanyard --from-file {ours}"))?;
+    edit(json!({"localSite": "lab", "nodeSelector": {"kubernetes.io/hostname": "node2"}, "metricsPort": 9478}))?;
+    assert_eq!(shows("waiting for the other end")?["node"], "node2");
+
+    let truck = world.site(2)?;
+    let (machine, camera) = (cluster.node(&truck.lan, 2)?, lab.host(&truck.lan, 40)?);
+    let _camera = Announcing::start(&camera, &[Device::new("v4l2:microscope")])?;
+    camera.serve(8000, |mut stream| std::io::Write::write_all(&mut stream, b"from the truck"))?;
+    let far_end = |side: &str| {
+        let flags = format!("gateway --interface media --credentials {theirs} --site-id 2 --remote-site-id 1 {side}");
+        Sidecar::spawn(lab, &machine, "", &flags)?.ready()
+    };
+    let gateway = far_end("--connect 10.200.0.12:7400")?;
+    cluster.kubectl("wait sitelink truck --for=condition=Connected --timeout 90s")?;
+    shows(r#""exportedPeers":1,"importedPeers":2"#)?;
+    assert!(run("curl -sS 10.200.0.12:9478/metrics")?.contains("lanyard_link_connected 1"));
+
+    let ask = "dig +short @10.96.0.53";
+    let (address, port) =
+        ("microscope.v4l2.truck.peers.internal", "SRV microscope.v4l2.truck.peers.internal | busybox cut -d' ' -f3");
+    cluster.apply(&pod("client", "sleep inf", json!({})).to_string())?;
+    plant.wait_for_output(
+        "client",
+        &format!("curl -sS -m 5 telnet://$({ask} {address}):$({ask} {port}) </dev/null"),
+        "from the truck",
+    )?;
+    let door = Sidecar::standalone(lab, &camera, "")?.endpoint_of("1:v4l2:microscope")?;
+    assert_eq!(camera.run(&format!("curl -sS -m 10 {door}"))?, "the microscope");
+
+    drop(gateway);
+    assert_eq!(shows("LinkDown")?["importedPeers"], 0);
+    let _gateway = far_end("--listen :7400")?;
+    let dial = machine
+        .run("ip -brief -4 address show cluster")?
+        .split([' ', '/'])
+        .find(|word| word.starts_with("10."))
+        .unwrap()
+        .to_owned();
+    edit(json!({"listen": null, "connect": format!("{dial}:7400")}))?;
+    shows(r#""importedPeers":2"#)?;
+
+    cluster.helm("uninstall lanyard --wait --timeout 2m")?;
+    gateways(0)?;
+    plant.install("")?;
+    gateways(1)?;
+    cluster.kubectl("delete sitelink truck")?;
+    gateways(0)?;
+    wait_until("its Lease is gone", || Ok(plant.names("leases -A -l lanyard.dev/lease=gateway")?.is_empty()))
 }

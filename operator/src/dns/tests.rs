@@ -83,6 +83,18 @@ fn every_name_has_its_answer() {
 }
 
 #[test]
+fn a_peer_heard_directly_and_through_a_gateway_has_one_name() {
+    let relayed = served("cam:a", "lab", |object| {
+        object.metadata.name = Some("relayed".into());
+        (object.spec.id, object.spec.site_id, object.spec.via) = ("2:cam:a".into(), 2, vec![2]);
+        object.spec.addresses = vec!["10.9.9.9".parse().unwrap()];
+    });
+    let direct = served("cam:a", "lab", |object| object.metadata.name = Some("younger".into()));
+    assert_eq!(ask(&zone_of(&[relayed.clone(), direct]), "a.cam.lab.z", RecordType::A), "10.0.0.1");
+    assert_eq!(ask(&zone_of(&[relayed]), "a.cam.lab.z", RecordType::A), "10.9.9.9");
+}
+
+#[test]
 fn a_peer_that_leaves_takes_every_name_with_it() {
     let object = served("cam:a", "lab", |_| {});
     let mut zone = zone_of(std::slice::from_ref(&object));

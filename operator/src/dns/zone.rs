@@ -33,9 +33,17 @@ impl Zone {
 
     /// The PeerNodes behind a name: one peer, on each network where it is heard. While a name changes hands, two
     /// statuses may briefly have it; only the older peer answers.
+    ///
+    /// A gateway's address and port belong together, so a relayed PeerNode answers alone, and only if none is nearer.
     pub fn peer(&self, name: &str) -> impl Iterator<Item = &PeerNode> + Clone {
         let objects = self.peers.get(name).map_or(&[][..], Vec::as_slice);
-        objects.iter().map(Arc::as_ref).filter(|object| identity(object) == identity(&objects[0]))
+        let same = objects.iter().map(Arc::as_ref).filter(|object| identity(object) == identity(&objects[0]));
+        let hops = same.clone().map(|object| object.spec.via.len()).min();
+        same.filter(move |object| Some(object.spec.via.len()) == hops).take(if hops == Some(0) {
+            usize::MAX
+        } else {
+            1
+        })
     }
 
     pub fn has_branch(&self, name: &str) -> bool {

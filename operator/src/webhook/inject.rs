@@ -4,6 +4,7 @@ use serde_json::{Value, json};
 
 use super::Template;
 use super::request::Variables;
+use crate::json::list;
 
 /// The pod with the sidecar. One that has it already is returned as it is.
 pub fn with_sidecar(pod: &Value, template: &Template, variables: &Variables) -> Value {
@@ -45,15 +46,4 @@ fn add_missing(object: &mut Value, key: &str, identifying_field: &str, items: &[
             present.push(item.clone());
         }
     }
-}
-
-/// The array at `key`, made if it is absent.
-fn list<'a>(object: &'a mut Value, key: &str) -> &'a mut Vec<Value> {
-    if !object.is_object() {
-        *object = json!({});
-    }
-    if !object[key].is_array() {
-        object[key] = json!([]);
-    }
-    object[key].as_array_mut().expect("it was just made an array")
 }

@@ -52,8 +52,7 @@ struct Template {
 
 /// Serves the webhook, and keeps its certificate, for as long as the process runs.
 pub async fn start(template: &Path, options: &Options, inputs: &Inputs) -> anyhow::Result<()> {
-    let read = || anyhow::Ok(serde_json::from_slice::<Template>(&std::fs::read(template)?)?);
-    let template = read().with_context(|| format!("cannot use the sidecar template {}", template.display()))?;
+    let template: Template = crate::json::read(template).context("cannot use the sidecar template")?;
     let listener = TcpListener::bind(options.webhook_listen).await;
     let listener =
         listener.with_context(|| format!("cannot listen on {}; see --webhook-listen", options.webhook_listen))?;

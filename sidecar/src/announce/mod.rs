@@ -3,11 +3,13 @@
 mod sockets;
 
 use std::future::pending;
+use std::sync::Arc;
 use std::time::{Duration, Instant, SystemTime};
 
 use ipnet::Ipv4Net;
 use lanyard_discovery::Now;
 use lanyard_discovery::announce::{Announcement, Config, Dropped, Engine, PROTOCOL, Via};
+use lanyard_gateway::Bridge;
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 
@@ -30,6 +32,8 @@ const LINGER: Duration = Duration::from_millis(100);
 pub struct Settings {
     pub engine: Config,
     pub program: Option<Program>,
+    /// A gateway's: it is told of every peer, and says which remote ones to announce.
+    pub bridge: Option<Arc<Bridge>>,
 }
 
 /// What to announce, and where it is listening.
@@ -50,6 +54,7 @@ pub struct Driver {
     engine: Engine,
     subnet: Ipv4Net,
     program: Option<Program>,
+    bridge: Option<Arc<Bridge>>,
     is_announced: bool,
     attachment: Option<Attachment>,
     outputs: Outputs,
@@ -66,6 +71,7 @@ impl Driver {
             engine: Engine::new(settings.engine, address, fastrand::u64(..)),
             subnet: address.trunc(),
             program: settings.program,
+            bridge: settings.bridge,
             is_announced: false,
             attachment: None,
             outputs,
@@ -75,6 +81,7 @@ impl Driver {
 
     pub async fn run(mut self, mut links: watch::Receiver<Option<Link>>, stop: CancellationToken) {
         links.mark_changed();
+        let imports = self.bridge.as_ref().map(|bridge| bridge.follow_imports());
         let mut reviews = tokio::time::interval(REVIEW);
         reviews.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Skip);
         loop {
@@ -90,6 +97,14 @@ impl Driver {
                 () = stop.cancelled() => break,
                 Ok(()) = links.changed() => self.move_to(links.borrow_and_update().clone()),
                 true = listeners_changed => self.follow_program(),
+                Some(changes) = async { Some(imports.as_ref()?.take().await) } => {
+                    for (id, news) in changes {
+                        match news {
+                            Some(announcement) => self.engine.relay(now(), Arc::unwrap_or_clone(announcement)),
+                            None => self.engine.stop_relaying(now(), &id),
+                        }
+                    }
+                }
                 _ = reviews.tick() => self.review(),
                 () = self.has_work() => {}
             }
@@ -98,6 +113,7 @@ impl Driver {
 
         if self.engine.is_speaking() {
             self.engine.withdraw(now());
+            self.engine.stop_relaying_all(now());
             let end = Instant::now() + LINGER;
             while Instant::now() < end || self.engine.is_speaking() {
                 self.work().await;
@@ -109,6 +125,9 @@ impl Driver {
     fn move_to(&mut self, link: Option<Link>) {
         if let Some(Attachment { link: old, .. }) = self.attachment.take() {
             tracing::info!(interface = old.interface, address = %old.address, "left a network");
+        }
+        if let Some(bridge) = &self.bridge {
+            bridge.set_address(self.subnet, link.as_ref().map(|link| link.address.addr()));
         }
         self.attachment = link.map(|link| {
             let reception = Reception::new(&self.outputs.reports, &self.outputs.metrics, PROTOCOL, &link);
@@ -198,6 +217,9 @@ impl Driver {
             }
         }
         while let Some(event) = self.engine.poll_event() {
+            if let Some(bridge) = &self.bridge {
+                bridge.heard(self.subnet, event.id(), self.engine.source(event.id()));
+            }
             self.outputs.table.publish(self.subnet, PROTOCOL, event);
         }
     }

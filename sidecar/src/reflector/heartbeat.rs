@@ -4,10 +4,9 @@ use std::time::{Duration, Instant};
 
 use k8s_openapi::api::coordination::v1::Lease;
 use kube::Api;
-use kube::api::{DeleteParams, Patch, PatchParams};
-use lanyard_cluster::{Backoff, Complaints, Error, call, lease};
+use kube::api::DeleteParams;
+use lanyard_cluster::{Backoff, Complaints, call, lease};
 use lanyard_telemetry::Readiness;
-use serde_json::json;
 use tokio::sync::watch;
 
 pub struct Heartbeat {
@@ -22,7 +21,7 @@ impl Heartbeat {
         let (mut backoff, mut complaints) = (Backoff::default(), Complaints::default());
         loop {
             let started = Instant::now();
-            let pause = match self.renew().await {
+            let pause = match lease::renew(&self.leases, &self.name, "sidecar", self.duration, None).await {
                 Ok(()) => {
                     valid_until.send_replace(Some(started + self.duration));
                     backoff.reset();
@@ -42,15 +41,6 @@ impl Heartbeat {
     pub async fn release(&self) {
         if let Err(error) = call(self.leases.delete(&self.name, &DeleteParams::default())).await {
             tracing::debug!(%error, "the Lease is left to lapse");
-        }
-    }
-
-    async fn renew(&self) -> Result<(), Error> {
-        let spec = lease::held_by(&self.name, self.duration);
-        let patch = Patch::Merge(json!({"spec": spec}));
-        match call(self.leases.patch(&self.name, &PatchParams::default(), &patch)).await {
-            Err(Error::NotFound(_)) => lease::create(&self.leases, &self.name, "sidecar", spec).await.map(drop),
-            result => result.map(drop),
         }
     }
 }

@@ -211,6 +211,15 @@ spec:
                 maximum: 65535.0
                 minimum: 0.0
                 type: integer
+              via:
+                description: The ids of the sites that gateways have carried the peer's announcement out of, its own first. Unless this is empty, the addresses and ports here are those of a gateway, which forwards connections to the peer.
+                items:
+                  format: int32
+                  maximum: 65535.0
+                  minimum: 0.0
+                  type: integer
+                maxItems: 16
+                type: array
             required:
             - name
             type: object

@@ -1,0 +1,176 @@
+//! `make bench`: the site link beside `ssh -L`, between the same two hosts, in turns.
+
+use std::fs;
+use std::io::{self, Read, Write};
+use std::net::{Shutdown, SocketAddr, TcpStream};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, ensure};
+use lanyard_e2e::daemons::Sidecar;
+use lanyard_e2e::device::{Announcing, Device};
+use lanyard_e2e::process::{Process, command, output};
+use lanyard_e2e::sites::{End, World};
+use lanyard_e2e::{Host, Lab, programs, wait_until};
+
+const ROUNDS: usize = 5;
+const BULK_MIB: usize = 1024;
+const PINGS: usize = 5000;
+const PEERS: usize = 1000;
+const STREAMS: usize = 200;
+/// OpenSSH's default, and its quickest on a processor with AES instructions.
+const CIPHERS: [&str; 2] = ["chacha20-poly1305@openssh.com", "aes128-gcm@openssh.com"];
+
+fn main() -> Result<()> {
+    ensure!(nix::unistd::geteuid().is_root(), "sshd needs root, and so does this benchmark");
+    let folder = tempfile::tempdir()?;
+    let lab = Lab::new(folder.path())?;
+    let world = World::new(&lab)?;
+    let (here, there) = (world.site(1)?, world.site(2)?);
+    let (client, device, neighbour) = (lab.host(&here.lan, 40)?, lab.host(&there.lan, 40)?, lab.host(&there.lan, 41)?);
+    device.serve(8000, serve)?;
+    let _device = Announcing::every(Duration::from_secs(5), &device, &[Device::new("bench:device")])?;
+    let [far, near] = world.link(&there, &here, "")?;
+    let sidecar = Sidecar::standalone(&lab, &client, "")?;
+    let door = sidecar.endpoint_of("2:bench:device")?;
+    let _ssh = ssh_forwards(&lab, &near, &far)?;
+    let forward = |n: u16| SocketAddr::new(door.ip(), 2000 + n);
+
+    let paths = [
+        ("direct, on one LAN".to_owned(), &neighbour, "192.168.1.40:8000".parse()?),
+        ("Lanyard".to_owned(), &client, door),
+        (format!("ssh -L, {}", CIPHERS[0]), &client, forward(0)),
+        (format!("ssh -L, {}", CIPHERS[1]), &client, forward(1)),
+    ];
+    let mut samples = vec![(Vec::new(), Vec::new()); paths.len()];
+    for _ in 0..ROUNDS {
+        for ((_, host, address), (rates, delays)) in paths.iter().zip(&mut samples) {
+            rates.push(throughput(host.connect(*address)?)?);
+            delays.push(round_trip(host.connect(*address)?)?);
+        }
+    }
+    let medians: Vec<(f64, f64)> = samples.into_iter().map(|(rates, delays)| (median(rates), median(delays))).collect();
+    let ((_, direct), (our_rate, our_delay)) = (medians[0], medians[1]);
+    println!(
+        "{:40} {:>7} {:>14} {:>20} {:>20}",
+        "path", "MiB/s", "round trip, µs", "Lanyard's rate ÷ it", "Lanyard's added ÷ it"
+    );
+    for (n, ((name, ..), (rate, delay))) in paths.iter().zip(medians).enumerate() {
+        let ratios = format!("{:>19.2}x {:>19.2}x", our_rate / rate, (our_delay - direct) / (delay - direct));
+        println!("{name:40} {rate:>7.0} {delay:>14.0} {}", if n < 2 { "" } else { &ratios });
+    }
+
+    // Ten hosts take turns, as real devices would, so that no socket buffer has to hold them all.
+    let crowd = |n: u8| {
+        let devices: Vec<Device> = (0..PEERS / 10).map(|i| Device::new(format!("crowd{n}:{i}"))).collect();
+        Announcing::every(Duration::from_secs(5), &lab.host(&there.lan, 50 + n)?, &devices)
+    };
+    let _crowd = (0..10).map(crowd).collect::<Result<Vec<_>>>()?;
+    wait_until("every remote peer is announced", || Ok(sidecar.peers()?.len() > PEERS))?;
+    println!(
+        "\n{:40} {:>18} {:>18}",
+        format!("peak RSS with {PEERS} remote peers, MB"),
+        "importing gateway",
+        "exporting gateway"
+    );
+    let report = |load: &str| anyhow::Ok(println!("{load:40} {:>18.1} {:>18.1}", peak_mb(&near)?, peak_mb(&far)?));
+    report("no streams")?;
+    many_streams(&client, door, |stream| send(stream, 8))?;
+    report(&format!("{STREAMS} streams at full speed"))?;
+    many_streams(&client, door, |mut stream| {
+        stream.set_write_timeout(Some(Duration::from_secs(2)))?;
+        while stream.write_all(&[b'!'; 1 << 16]).is_ok() {}
+        Ok(stream)
+    })?;
+    report(&format!("{STREAMS} streams, all stalled"))
+}
+
+/// The first byte chooses: `?` echoes, `!` stops reading, and anything else is counted.
+fn serve(mut stream: TcpStream) -> io::Result<()> {
+    let (mut buffer, mut total) = (vec![0; 1 << 18], 0);
+    stream.peek(&mut buffer[..1])?;
+    let mode = buffer[0];
+    if mode == b'!' {
+        std::thread::sleep(Duration::MAX);
+    }
+    while let len @ 1.. = stream.read(&mut buffer)? {
+        total += len as u64;
+        if mode == b'?' {
+            stream.write_all(&buffer[..len])?;
+        }
+    }
+    stream.write_all(&total.to_be_bytes())
+}
+
+fn send(mut stream: TcpStream, mebibytes: usize) -> Result<TcpStream> {
+    let (block, mut counted) = (vec![7; 1 << 20], [0; 8]);
+    (0..mebibytes).try_for_each(|_| stream.write_all(&block))?;
+    stream.shutdown(Shutdown::Write)?;
+    stream.read_exact(&mut counted)?;
+    ensure!(u64::from_be_bytes(counted) == (mebibytes << 20) as u64, "bytes went missing");
+    Ok(stream)
+}
+
+fn throughput(stream: TcpStream) -> Result<f64> {
+    let start = Instant::now();
+    send(stream, BULK_MIB)?;
+    Ok(BULK_MIB as f64 / start.elapsed().as_secs_f64())
+}
+
+/// The median, in microseconds.
+fn round_trip(mut stream: TcpStream) -> Result<f64> {
+    let ping = |_| {
+        let start = Instant::now();
+        stream.write_all(&[b'?'; 64])?;
+        stream.read_exact(&mut [0; 64])?;
+        Ok(start.elapsed().as_secs_f64() * 1e6)
+    };
+    Ok(median((0..PINGS).map(ping).collect::<Result<_>>()?))
+}
+
+fn median(mut values: Vec<f64>) -> f64 {
+    values.sort_by(f64::total_cmp);
+    values[values.len() / 2]
+}
+
+/// Runs `work` on every stream at once, and keeps them all open until the last is done.
+fn many_streams(host: &Host, door: SocketAddr, work: fn(TcpStream) -> Result<TcpStream>) -> Result<()> {
+    let streams = (0..STREAMS).map(|_| host.connect(door)).collect::<Result<Vec<_>>>()?;
+    let threads: Vec<_> = streams.into_iter().map(|stream| std::thread::spawn(move || work(stream))).collect();
+    threads
+        .into_iter()
+        .map(|thread| thread.join().ok().context("a stream panicked")?)
+        .collect::<Result<Vec<_>>>()
+        .map(drop)
+}
+
+fn peak_mb(end: &End) -> Result<f64> {
+    let status = fs::read_to_string(format!("/proc/{}/status", end.gateway.process.id()))?;
+    let kibibytes =
+        status.lines().find_map(|line| line.strip_prefix("VmHWM:")?.split_whitespace().next()).context("no VmHWM")?;
+    Ok(kibibytes.parse::<f64>()? * 1024.0 / 1e6)
+}
+
+/// sshd beside the far gateway, and one forward for each cipher beside the near one, from port 2000 up.
+fn ssh_forwards(lab: &Lab, near: &End, far: &End) -> Result<Vec<Process>> {
+    let key = lab.path("ssh-key").display().to_string();
+    output(&mut command("ssh-keygen", ["-q", "-t", "ed25519", "-N", "", "-f", &key])?, "")?;
+    let sshd = format!(
+        "mount -t tmpfs tmpfs /run && mkdir -m 755 /run/sshd && exec {} -De -f /dev/null -h {key} -o AuthorizedKeysFile={key}.pub \
+         -o StrictModes=no -o PidFile=none -o UsePAM=yes",
+        programs::path("sshd")?.display()
+    );
+    let mut processes =
+        vec![far.host.enter(|| lab.start("sshd", &mut command("unshare", ["--mount", "sh", "-c", &sshd])?))?];
+    processes[0].wait_for_log("Server listening")?;
+    for (cipher, port) in CIPHERS.iter().zip(2000..) {
+        let flags = format!(
+            "-v -N -F /dev/null -i {key} -c {cipher} -o StrictHostKeyChecking=no -o UserKnownHostsFile=/dev/null \
+             -L 0.0.0.0:{port}:192.168.1.40:8000 {}",
+            far.wan_address
+        );
+        let ssh = near.host.enter(|| lab.start("ssh", &mut command("ssh", flags.split_whitespace())?))?;
+        ssh.wait_for_log("Entering interactive session")?;
+        processes.push(ssh);
+    }
+    Ok(processes)
+}

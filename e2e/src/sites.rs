@@ -1,0 +1,115 @@
+//! Sites with gateways between them. Every site's LAN is 192.168.1.0/24, and all share one wide-area network.
+
+use std::net::{SocketAddr, TcpListener, TcpStream};
+
+use anyhow::{Context, Result};
+
+use crate::daemons::Sidecar;
+use crate::process::run;
+use crate::{Host, Lab, Lan, wait_for, wait_until};
+
+pub struct Site {
+    pub id: u16,
+    pub lan: Lan,
+}
+
+/// One end of a link, on a host of its own.
+pub struct End {
+    pub host: Host,
+    pub gateway: Sidecar,
+    /// Its address on the wide-area network.
+    pub wan_address: String,
+}
+
+pub struct World<'a> {
+    lab: &'a Lab,
+    pub wan: Lan,
+}
+
+impl<'a> World<'a> {
+    pub fn new(lab: &'a Lab) -> Result<Self> {
+        Ok(Self { lab, wan: lab.lan("172.20.0")? })
+    }
+
+    pub fn site(&self, id: u16) -> Result<Site> {
+        Ok(Site { id, lan: self.lab.lan("192.168.1")? })
+    }
+
+    /// The two folders of a new pair of credentials.
+    pub fn keygen(&self) -> Result<[String; 2]> {
+        let serial = self.lab.next_serial();
+        let [a, b] = ["a", "b"].map(|end| self.lab.path(&format!("link{serial}{end}")).display().to_string());
+        run(&format!("lanyard-sidecar gateway keygen {a} {b}"))?;
+        Ok([a, b])
+    }
+
+    /// A host on the site's LAN and on the wide-area network, and its address on the latter.
+    pub fn border_host(&self, site: &Site) -> Result<(Host, String)> {
+        let number = u8::try_from(100 + self.lab.next_serial())?;
+        let host = self.lab.host(&site.lan, number)?;
+        host.plug("wan", &self.wan, number)?;
+        Ok((host, self.wan.address(number)))
+    }
+
+    pub fn gateway(&self, site: &Site, remote_id: u16, flags: &str) -> Result<End> {
+        let (host, wan_address) = self.border_host(site)?;
+        let flags = format!("gateway --interface media --site-id {} --remote-site-id {remote_id} {flags}", site.id);
+        Ok(End { gateway: Sidecar::spawn(self.lab, &host, "", &flags)?.ready()?, host, wan_address })
+    }
+
+    /// Links two sites, with the first listening, and waits until both ends are connected.
+    pub fn link(&self, a: &Site, b: &Site, flags: &str) -> Result<[End; 2]> {
+        let [for_a, for_b] = self.keygen()?;
+        let listener = self.gateway(a, b.id, &format!("--credentials {for_a} --listen :7400 {flags}"))?;
+        let dialler =
+            self.gateway(b, a.id, &format!("--credentials {for_b} --connect {}:7400 {flags}", listener.wan_address))?;
+        listener.wait_for_link(true)?;
+        dialler.wait_for_link(true)?;
+        Ok([listener, dialler])
+    }
+}
+
+impl End {
+    pub fn wait_for_link(&self, is_up: bool) -> Result<()> {
+        wait_until(&format!("the link is {}", if is_up { "up" } else { "down" }), || {
+            Ok(self.gateway.metric("lanyard_link_connected", &[])? == u64::from(is_up))
+        })
+    }
+}
+
+impl Sidecar {
+    /// Waits until it hears the peer with this id, and returns where the peer says to connect.
+    pub fn endpoint_of(&self, id: &str) -> Result<SocketAddr> {
+        wait_for(&format!("a sidecar hears {id}"), || {
+            let Some(peer) = self.peers()?.into_iter().find(|peer| peer["id"] == id) else { return Ok(None) };
+            let address = peer["addresses"][0].as_str().context("it has no address")?;
+            Ok(Some(format!("{address}:{}", peer["services"][0]["port"]).parse()?))
+        })
+    }
+}
+
+impl Host {
+    pub fn listen(&self, port: u16) -> Result<TcpListener> {
+        self.enter(|| Ok(TcpListener::bind(("0.0.0.0", port))?))
+    }
+
+    /// A connection whose reads and writes fail, instead of hanging, if the other end never moves.
+    pub fn connect(&self, address: SocketAddr) -> Result<TcpStream> {
+        let stream = self.enter(|| Ok(TcpStream::connect(address)?))?;
+        stream.set_read_timeout(Some(crate::wait::PATIENCE))?;
+        stream.set_write_timeout(Some(crate::wait::PATIENCE))?;
+        stream.set_nodelay(true)?;
+        Ok(stream)
+    }
+
+    /// Serves each connection to `port` on a thread of its own, for as long as the process runs.
+    pub fn serve(&self, port: u16, handle: fn(TcpStream) -> std::io::Result<()>) -> Result<()> {
+        let listener = self.listen(port)?;
+        std::thread::spawn(move || {
+            for stream in listener.incoming().flatten() {
+                std::thread::spawn(move || stream.set_nodelay(true).and_then(|()| handle(stream)));
+            }
+        });
+        Ok(())
+    }
+}

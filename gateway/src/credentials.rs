@@ -1,0 +1,80 @@
+//! A link's credentials. Each end has a self-signed certificate, and trusts the other's and nothing else, so there is
+//! no authority whose key could make a third.
+
+use std::sync::Arc;
+
+use rcgen::{CertificateParams, DnType, KeyPair};
+use rustls::crypto::CryptoProvider;
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use rustls::server::WebPkiClientVerifier;
+use rustls::version::TLS13;
+use rustls::{ClientConfig, RootCertStore, ServerConfig};
+use tokio_rustls::{TlsAcceptor, TlsConnector};
+
+/// Gateways are reached through tunnels and port-forwards, so a certificate names no real host.
+pub(crate) const SERVER_NAME: &str = "gateway.lanyard.invalid";
+const ALPN: &[u8] = b"lanyard-link/1";
+
+/// The files of one end: its certificate, its key, and the other end's certificate.
+pub const FILES: [&str; 3] = ["tls.crt", "tls.key", "ca.crt"];
+
+/// The contents of [`FILES`], in order.
+pub type Pem = [String; 3];
+
+#[derive(Debug, thiserror::Error)]
+pub enum CredentialsError {
+    #[error("{0} is not what `gateway keygen` wrote there")]
+    Unreadable(&'static str),
+    #[error("tls.key does not belong to tls.crt ({0})")]
+    Mismatched(#[from] rustls::Error),
+    #[error("cannot make a key: {0}")]
+    Generation(#[from] rcgen::Error),
+}
+
+/// Credentials for the two ends of one link. They never expire, so that they cannot do so on air.
+pub fn generate() -> Result<[Pem; 2], CredentialsError> {
+    let end = |name: &str| {
+        let (mut params, key) = (CertificateParams::new([SERVER_NAME.to_owned()])?, KeyPair::generate()?);
+        params.distinguished_name.push(DnType::CommonName, name);
+        Ok::<_, rcgen::Error>((params.self_signed(&key)?.pem(), key.serialize_pem()))
+    };
+    let ((a, a_key), (b, b_key)) = (end("Lanyard link, end A")?, end("Lanyard link, end B")?);
+    Ok([[a.clone(), a_key, b.clone()], [b, b_key, a]])
+}
+
+/// One end's credentials, ready for either role.
+#[derive(Clone)]
+pub struct Credentials {
+    pub(crate) acceptor: TlsAcceptor,
+    pub(crate) connector: TlsConnector,
+}
+
+impl Credentials {
+    pub fn new([own, key, other]: &Pem, mut provider: CryptoProvider) -> Result<Self, CredentialsError> {
+        use CredentialsError::Unreadable;
+        // Text that was pasted through YAML or a mail may be indented.
+        let tidy = |pem: &str| pem.lines().map(str::trim).collect::<Vec<_>>().join("\n").into_bytes();
+        let own = vec![CertificateDer::from_pem_slice(&tidy(own)).map_err(|_| Unreadable(FILES[0]))?];
+        let key = PrivateKeyDer::from_pem_slice(&tidy(key)).map_err(|_| Unreadable(FILES[1]))?;
+        let mut roots = RootCertStore::empty();
+        let other = CertificateDer::from_pem_slice(&tidy(other)).ok();
+        other.and_then(|other| roots.add(other).ok()).ok_or(Unreadable(FILES[2]))?;
+
+        // AES-128 is the quickest that is strong enough.
+        provider.cipher_suites.sort_by_key(|suite| suite.suite() != rustls::CipherSuite::TLS13_AES_128_GCM_SHA256);
+        let (provider, roots) = (Arc::new(provider), Arc::new(roots));
+        let verifier = WebPkiClientVerifier::builder_with_provider(roots.clone(), provider.clone()).build();
+        let mut server = ServerConfig::builder_with_provider(provider.clone())
+            .with_protocol_versions(&[&TLS13])?
+            .with_client_cert_verifier(verifier.map_err(|_| Unreadable(FILES[2]))?)
+            .with_single_cert(own.clone(), key.clone_key())?;
+        let mut client = ClientConfig::builder_with_provider(provider)
+            .with_protocol_versions(&[&TLS13])?
+            .with_root_certificates(roots)
+            .with_client_auth_cert(own, key)?;
+        (server.alpn_protocols, client.alpn_protocols) = (vec![ALPN.to_vec()], vec![ALPN.to_vec()]);
+        server.send_tls13_tickets = 0;
+        Ok(Self { acceptor: Arc::new(server).into(), connector: Arc::new(client).into() })
+    }
+}

@@ -1,0 +1,24 @@
+//! The link between two sites. `docs/sites.md` describes its behaviour and its protocol.
+//!
+//! A [`Bridge`] sits between the sidecar's drivers and the link. The drivers tell it what they hear, and announce what
+//! it hands them; [`run`] keeps the link up, and carries the bridge's announcements and connections across.
+
+mod bridge;
+mod connect;
+mod credentials;
+mod error;
+mod exports;
+mod forward;
+mod imports;
+mod mailbox;
+mod message;
+mod metrics;
+mod routing;
+mod session;
+mod socket;
+
+pub use bridge::{Bridge, Settings, Status};
+pub use connect::{Endpoint, run};
+pub use credentials::{Credentials, CredentialsError, FILES, Pem, generate};
+pub use mailbox::Mailbox;
+pub use routing::{Filter, Sites};

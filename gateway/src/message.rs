@@ -1,0 +1,152 @@
+//! The messages on a link: a type, a big-endian 32-bit length, and a body.
+
+use std::io;
+
+use lanyard_discovery::announce::Announcement;
+use lanyard_discovery::announce::wire::{self, Form};
+use lanyard_discovery::{PeerId, printable};
+use serde::{Deserialize, Serialize};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
+
+use crate::error::LinkError;
+
+pub const HEADER_LEN: usize = 5;
+pub const MAX_BODY: usize = 64 * 1024 - HEADER_LEN;
+
+mod kind {
+    pub const HELLO: u8 = 1;
+    pub const ALIVE: u8 = 2;
+    pub const ANNOUNCE: u8 = 3;
+    pub const WITHDRAW: u8 = 4;
+    pub const OPEN: u8 = 5;
+    pub const DATA: u8 = 6;
+    pub const END: u8 = 7;
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Hello {
+    pub name: String,
+    pub site_id: u16,
+    pub remote_site_id: u16,
+    /// The sender has a link already, and will close this one.
+    #[serde(default)]
+    pub busy: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Message {
+    Hello(Hello),
+    Alive,
+    Announce(Announcement),
+    Withdraw(PeerId),
+    /// Asks for a connection to a peer; sent back, it says that the connection is made.
+    Open(PeerId),
+    Data(Vec<u8>),
+    /// No more data in this direction.
+    End,
+    /// A type from a later release.
+    Unknown,
+    /// A known type whose body makes no sense. The next message can still be read.
+    Malformed,
+}
+
+impl Message {
+    pub fn encode(&self) -> Vec<u8> {
+        let (kind, body) = match self {
+            Self::Hello(hello) => (kind::HELLO, serde_json::json!(hello).to_string().into_bytes()),
+            Self::Alive | Self::Unknown | Self::Malformed => (kind::ALIVE, Vec::new()),
+            Self::Announce(announcement) => (kind::ANNOUNCE, wire::encode(announcement, Form::default())),
+            Self::Withdraw(id) => (kind::WITHDRAW, id.as_str().into()),
+            Self::Open(id) => (kind::OPEN, id.as_str().into()),
+            Self::Data(bytes) => (kind::DATA, bytes.clone()),
+            Self::End => (kind::END, Vec::new()),
+        };
+        [&header(kind, body.len())[..], &body].concat()
+    }
+
+    pub async fn write(&self, to: &mut (impl AsyncWrite + Unpin)) -> io::Result<()> {
+        to.write_all(&self.encode()).await
+    }
+
+    pub async fn read(from: &mut (impl AsyncRead + Unpin)) -> Result<Self, LinkError> {
+        let mut header = [0; HEADER_LEN];
+        from.read_exact(&mut header).await?;
+        let [kind, len @ ..] = header;
+        let len = u32::from_be_bytes(len) as usize;
+        if len > MAX_BODY {
+            return Err(LinkError::Protocol("a message is too long"));
+        }
+        let mut body = vec![0; len];
+        from.read_exact(&mut body).await?;
+        Ok(match kind {
+            kind::HELLO => serde_json::from_slice(&body).map_or(Self::Malformed, Self::Hello),
+            kind::ALIVE => Self::Alive,
+            kind::ANNOUNCE => wire::decode(&body).map_or(Self::Malformed, |frame| Self::Announce(frame.announcement)),
+            kind::WITHDRAW => Self::Withdraw(PeerId::new(&printable(&body))),
+            kind::OPEN => Self::Open(PeerId::new(&printable(&body))),
+            kind::DATA => Self::Data(body),
+            kind::END => Self::End,
+            _ => Self::Unknown,
+        })
+    }
+}
+
+/// The header of a [`Message::Data`], for a sender that has read the body into place behind it.
+pub fn data_header(len: usize) -> [u8; HEADER_LEN] {
+    header(kind::DATA, len)
+}
+
+fn header(kind: u8, len: usize) -> [u8; HEADER_LEN] {
+    let [a, b, c, d] = (len as u32).to_be_bytes();
+    [kind, a, b, c, d]
+}
+
+#[cfg(test)]
+mod tests {
+    use futures::FutureExt;
+    use proptest::prelude::*;
+    use proptest::test_runner::RngSeed;
+
+    use super::*;
+
+    fn read(bytes: &mut &[u8]) -> Result<Message, LinkError> {
+        Message::read(bytes).now_or_never().unwrap()
+    }
+
+    #[test]
+    fn a_huge_length_is_refused_before_anything_is_allocated() {
+        assert!(matches!(read(&mut &b"\x06\xff\xff\xff\xff"[..]), Err(LinkError::Protocol(_))));
+    }
+
+    fn messages() -> impl Strategy<Value = Message> {
+        prop_oneof![
+            any::<(String, u16, u16, bool)>().prop_map(|(name, site_id, remote_site_id, busy)| Message::Hello(Hello {
+                name,
+                site_id,
+                remote_site_id,
+                busy
+            })),
+            "[a-z:]{1,9}"
+                .prop_map(|name| Message::Announce(Announcement { name: name.into(), ..Announcement::default() })),
+            "[ -~é]{0,9}".prop_map(|id| Message::Open(PeerId::new(&id))),
+            "[ -~é]{0,9}".prop_map(|id| Message::Withdraw(PeerId::new(&id))),
+            any::<Vec<u8>>().prop_map(Message::Data),
+            Just(Message::Alive),
+            Just(Message::End),
+        ]
+    }
+
+    proptest! {
+        #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(10), ..ProptestConfig::default() })]
+
+        #[test]
+        fn messages_read_back_and_no_body_spoils_the_next(message in messages(), kind: u8, body: Vec<u8>) {
+            let bytes = [&header(kind, body.len())[..], &body, &message.encode()].concat();
+            let mut rest = &bytes[..];
+            prop_assert!(read(&mut rest).is_ok());
+            prop_assert!(read(&mut &rest[..rest.len() - 1]).is_err());
+            prop_assert_eq!(read(&mut rest).unwrap(), message);
+        }
+    }
+}

@@ -1,0 +1,92 @@
+//! `lanyard-sidecar gateway`: the announce drivers, joined to a link.
+
+mod keys;
+mod options;
+mod report;
+
+use anyhow::{Context, bail, ensure};
+use kube::Api;
+use lanyard_discovery::Roles;
+use lanyard_discovery::announce::Announcement;
+use lanyard_gateway::{Bridge, Endpoint, Filter, Settings, Sites};
+use lanyard_telemetry::Readiness;
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
+use tokio::net::TcpListener;
+use tokio_util::sync::CancellationToken;
+
+use crate::announce::{self, Program};
+use crate::metrics::Metrics;
+use crate::networks::{Networks, Outputs};
+use crate::{api, listening, spec};
+use options::Command;
+pub use options::Options;
+
+pub async fn run(options: Options, shutdown: CancellationToken) -> anyhow::Result<()> {
+    if let Some(Command::Keygen { dir_a, dir_b }) = &options.command {
+        return keys::generate([dir_a, dir_b]);
+    }
+    let sites = sites(&options)?;
+    let endpoint = match (options.listen, &options.connect) {
+        (Some(address), None) => {
+            Endpoint::Listen(TcpListener::bind(address).await.with_context(|| format!("cannot listen on {address}"))?)
+        }
+        (None, Some(address)) => Endpoint::Connect(address.clone()),
+        _ => bail!("give either --listen or --connect"),
+    };
+    let folder =
+        options.credentials.as_ref().context("add --credentials; `lanyard-sidecar gateway keygen` makes them")?;
+    let credentials = keys::load(folder)?;
+    // Each remote peer has a listening socket, and the usual soft limit is 1,024 files.
+    let (_, most_files) = getrlimit(Resource::RLIMIT_NOFILE)?;
+    setrlimit(Resource::RLIMIT_NOFILE, most_files, most_files)?;
+
+    let host = nix::unistd::gethostname().unwrap_or_default();
+    let name = options.name.clone().unwrap_or_else(|| format!("gateway:{}-to-{}", host.display(), sites.remote));
+    let announcement = Announcement { roles: Roles::GATEWAY, name: name.clone().into(), ..Announcement::default() };
+    announcement.validate().context("cannot announce the gateway")?;
+    let mut engine = options.discovery.announce_config()?;
+    engine.interval = options.interval;
+
+    let (metrics, mut registry) = Metrics::new();
+    let filter = Filter::new(spec::role_flags(&options.export_roles), &options.export_names);
+    let bridge = Bridge::new(Settings { name, sites, filter, ports: options.ports.clone() }, &mut registry);
+    let (outputs, readiness) = (Outputs::new(&options.discovery, metrics), Readiness::waiting("starting"));
+    let health = lanyard_telemetry::routes(registry, readiness.clone());
+    let mut servers =
+        api::serve(options.api.as_ref(), options.http_listen, api::routes(outputs.clone()), health).await?;
+
+    let program = Some(Program { announcement, listeners: listening::everywhere() });
+    let networks = Networks::start(
+        &options.discovery,
+        announce::Settings { engine, program, bridge: Some(bridge.clone()) },
+        outputs,
+    )?;
+    if let Some(link) = options.site_link {
+        let (client, bridge) = (lanyard_cluster::connect().await?, bridge.clone());
+        let leases =
+            Api::namespaced(client.clone(), options.namespace.as_deref().unwrap_or(client.default_namespace()));
+        servers.spawn(async move { report::keep(leases, &link, &options.pod.unwrap_or_default(), &bridge).await });
+    }
+    readiness.set_ready();
+
+    let link = shutdown.run_until_cancelled(lanyard_gateway::run(bridge, endpoint, credentials));
+    let (result, _) = tokio::join!(
+        async {
+            let _on_exit = shutdown.drop_guard_ref();
+            networks.run(shutdown.clone()).await
+        },
+        link
+    );
+    servers.shutdown().await;
+    result
+}
+
+fn sites(options: &Options) -> anyhow::Result<Sites> {
+    let (local, remote) = options.site_id.zip(options.remote_site_id).context("add --site-id and --remote-site-id")?;
+    ensure!(
+        local != 0 && remote != 0,
+        "site 0 means local, and cannot cross a link; give each site an id from 1 to 65535"
+    );
+    ensure!(local != remote, "the site ids clash: --site-id and --remote-site-id are both {local}");
+    Ok(Sites { local, remote })
+}

@@ -1,0 +1,30 @@
+//! Tells the operator how a SiteLink's gateway is doing.
+
+use std::time::{Duration, Instant};
+
+use k8s_openapi::api::coordination::v1::Lease;
+use kube::Api;
+use lanyard_cluster::{Complaints, LinkReport, lease};
+use lanyard_gateway::{Bridge, Status};
+use serde_json::json;
+
+const LEASE: Duration = Duration::from_secs(15);
+const POLL: Duration = Duration::from_secs(1);
+
+/// Writes the report when it changes, and renews the Lease when it does not. The link never waits for either.
+pub async fn keep(leases: Api<Lease>, link: &str, pod: &str, bridge: &Bridge) {
+    let (name, mut complaints) = (LinkReport::object_name(link), Complaints::default());
+    let mut written: Option<(LinkReport, Instant)> = None;
+    loop {
+        let Status { remote, imported, exported, last_error } = bridge.status();
+        let report = LinkReport { pod: pod.to_owned(), remote, imported, exported, last_error };
+        if written.as_ref().is_none_or(|(last, at)| *last != report || at.elapsed() > LEASE / 3) {
+            let note = (LinkReport::ANNOTATION, json!(report).to_string());
+            match lease::renew(&leases, &name, "gateway", LEASE, Some(note)).await {
+                Ok(()) => written = Some((report, Instant::now())),
+                Err(error) => complaints.report("report to the operator", &error),
+            }
+        }
+        tokio::time::sleep(POLL).await;
+    }
+}
