@@ -7,11 +7,13 @@
 use std::io;
 use std::time::Duration;
 
+use futures::FutureExt;
 use prometheus_client::metrics::gauge::Gauge;
 use socket2::{SockRef, TcpKeepalive};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio::net::tcp::{ReadHalf, WriteHalf};
+use tokio::task::coop;
 
 use crate::error::LinkError;
 use crate::message::{HEADER_LEN, MAX_BODY, Message, data_header};
@@ -20,6 +22,11 @@ use crate::metrics::Metrics;
 /// Finds a device that lost power with a connection open, in about a minute.
 const KEEPALIVE: TcpKeepalive =
     TcpKeepalive::new().with_time(Duration::from_secs(30)).with_interval(Duration::from_secs(3));
+
+/// The open connections share this much for one read each. yamux queues a dozen messages for each stream, so few
+/// connections get large, quick reads, and many still fit in little memory.
+const ALL_READS: usize = 1 << 20;
+const MIN_READ: usize = 4096;
 
 /// A connection on this site's LAN. Dropping it resets it, unless [`Connection::carry`] has finished cleanly.
 pub struct Connection {
@@ -53,25 +60,24 @@ impl Drop for Connection {
     }
 }
 
-async fn outward(mut lan: ReadHalf<'_>, mut link: impl AsyncWrite + Unpin, metrics: &Metrics) -> Result<(), LinkError> {
+async fn outward(lan: ReadHalf<'_>, mut link: impl AsyncWrite + Unpin, metrics: &Metrics) -> Result<(), LinkError> {
     let sent = metrics.bytes.get_or_create_owned(&[("direction", "sent")]);
+    let mut lan = lan.take(0);
     loop {
         // An idle connection holds no buffer.
-        lan.readable().await?;
-        let mut message = Vec::with_capacity(HEADER_LEN + MAX_BODY);
+        lan.get_ref().readable().await?;
+        let share = (ALL_READS / metrics.streams.get().max(1) as usize).clamp(MIN_READ, MAX_BODY);
+        let mut message = Vec::with_capacity(HEADER_LEN + share);
         message.extend([0; HEADER_LEN]);
-        let mut limited = (&mut lan).take(MAX_BODY as u64);
-        let Some(read) = futures::FutureExt::now_or_never(tokio::task::unconstrained(limited.read_buf(&mut message)))
-        else {
-            continue;
-        };
+        lan.set_limit(share as u64);
+        let Some(read) = coop::unconstrained(lan.read_buf(&mut message)).now_or_never() else { continue };
         match read? {
             0 => return Ok(Message::End.write(&mut link).await?),
             len => message[..HEADER_LEN].copy_from_slice(&data_header(len)),
         }
         link.write_all(&message).await?;
         sent.inc_by((message.len() - HEADER_LEN) as u64);
-        tokio::task::coop::consume_budget().await;
+        coop::consume_budget().await;
     }
 }
 

@@ -11,7 +11,7 @@ use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use crate::error::LinkError;
 
 pub const HEADER_LEN: usize = 5;
-pub const MAX_BODY: usize = 64 * 1024 - HEADER_LEN;
+pub const MAX_BODY: usize = 128 * 1024 - HEADER_LEN;
 
 mod kind {
     pub const HELLO: u8 = 1;

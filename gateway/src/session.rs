@@ -33,7 +33,7 @@ const MAX_CONNECTIONS: usize = 500;
 /// yamux ends the link at its own limit, so that one has room for streams that are still closing.
 const MAX_STREAMS: usize = 8 * MAX_CONNECTIONS;
 /// Every stream may have 256 KiB unread. Busy ones share this much more, which is what fills a long, fast path.
-const SPARE_WINDOW: usize = 16 << 20;
+const SPARE_WINDOW: usize = 8 << 20;
 const BEAT: Duration = Duration::from_secs(1);
 /// The link is dead after this many beats in which nothing arrived.
 const SILENT_BEATS: u32 = 4;
@@ -52,14 +52,19 @@ struct Session {
 }
 
 /// Runs the link, and says why it ended. Its peers are withdrawn and its connections reset, also if it is dropped.
-pub async fn run(bridge: Arc<Bridge>, tls: TlsStream<Socket>, remote: String) -> LinkError {
+pub async fn run(bridge: Arc<Bridge>, mut tls: TlsStream<Socket>, remote: String) -> LinkError {
     let has_heard = tls.get_ref().0.has_heard.clone();
     let mode = if matches!(tls, TlsStream::Client(_)) { Mode::Client } else { Mode::Server };
     let mut config = yamux::Config::default();
     config.set_max_connection_receive_window(Some(MAX_STREAMS * yamux::DEFAULT_CREDIT as usize + SPARE_WINDOW));
     config.set_max_num_streams(MAX_STREAMS).set_split_send_size(HEADER_LEN + MAX_BODY);
-    // yamux writes a frame's header and body apart, and a small message should be one packet.
-    let multiplexer = yamux::Connection::new(BufWriter::new(tls).compat(), config, mode);
+    // yamux writes a frame's header and body apart. With room for both here and in TLS, a frame is one system call.
+    let room = 2 * MAX_BODY;
+    match &mut tls {
+        TlsStream::Client(tls) => tls.get_mut().1.set_buffer_limit(Some(room)),
+        TlsStream::Server(tls) => tls.get_mut().1.set_buffer_limit(Some(room)),
+    }
+    let multiplexer = yamux::Connection::new(BufWriter::with_capacity(room, tls).compat(), config, mode);
 
     let ((openings, wanted), (failures, mut failed)) = (mpsc::unbounded_channel(), mpsc::unbounded_channel());
     let (outgoing, incoming) = (Arc::new(Semaphore::new(MAX_CONNECTIONS)), Semaphore::new(MAX_CONNECTIONS));

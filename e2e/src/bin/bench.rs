@@ -72,7 +72,10 @@ fn main() -> Result<()> {
         "importing gateway",
         "exporting gateway"
     );
-    let report = |load: &str| anyhow::Ok(println!("{load:40} {:>18.1} {:>18.1}", peak_mb(&near)?, peak_mb(&far)?));
+    let report = |load: &str| {
+        println!("{load:40} {:>18.1} {:>18.1}", peak_mb(&near)?, peak_mb(&far)?);
+        anyhow::Ok(())
+    };
     report("no streams")?;
     many_streams(&client, door, |stream| send(stream, 8))?;
     report(&format!("{STREAMS} streams at full speed"))?;

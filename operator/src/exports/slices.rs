@@ -18,11 +18,14 @@ use crate::events::Notice;
 /// Half of what Kubernetes allows.
 const MAX_ENDPOINTS: usize = 500;
 
+/// An address family, and the peers' number for each of the Service's ports.
+type Group = (&'static str, Vec<Option<i32>>);
+
 /// The slices, and why any peer is missing from them.
 pub fn desired<'a>(service: &Service, peers: impl Iterator<Item = &'a PeerNode>) -> (Vec<EndpointSlice>, Vec<Notice>) {
     let spec = service.spec.clone().unwrap_or_default();
     let (ports, families) = (spec.ports.unwrap_or_default(), spec.ip_families.unwrap_or_default());
-    let mut groups: BTreeMap<(&str, Vec<Option<i32>>), BTreeMap<IpAddr, &PeerNode>> = BTreeMap::new();
+    let mut groups: BTreeMap<Group, BTreeMap<IpAddr, &PeerNode>> = BTreeMap::new();
     let mut notices = Vec::new();
     for peer in peers {
         let numbers: Vec<Option<i32>> = ports.iter().map(|port| port_of(peer, port, ports.len() == 1)).collect();
@@ -54,7 +57,7 @@ pub fn desired<'a>(service: &Service, peers: impl Iterator<Item = &'a PeerNode>)
         slices.extend(endpoints.chunks(MAX_ENDPOINTS).enumerate().map(|(part, endpoints)| EndpointSlice {
             metadata: metadata(service, &format!("{family} {} {part}", numbers.join(","))),
             address_type: family.to_owned(),
-            endpoints: endpoints.to_vec().into(),
+            endpoints: endpoints.to_vec(),
             ports: Some(ports.clone()).filter(|ports| !ports.is_empty()),
         }));
     }
@@ -174,7 +177,7 @@ mod tests {
             peer
         });
         let (slices, _) = desired(&service.unwrap(), peers.collect::<Vec<_>>().iter());
-        let sizes: Vec<usize> = slices.iter().map(|slice| json!(slice.endpoints).as_array().unwrap().len()).collect();
+        let sizes: Vec<usize> = slices.iter().map(|slice| slice.endpoints.len()).collect();
         assert_eq!(sizes, [500, 500, 200]);
         assert!(slices[0].metadata.name != slices[1].metadata.name);
     }

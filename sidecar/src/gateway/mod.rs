@@ -36,9 +36,7 @@ pub async fn run(options: Options, shutdown: CancellationToken) -> anyhow::Resul
     let folder =
         options.credentials.as_ref().context("add --credentials; `lanyard-sidecar gateway keygen` makes them")?;
     let credentials = keys::load(folder)?;
-    // Each remote peer has a listening socket, and the usual soft limit is 1,024 files.
-    let (_, most_files) = getrlimit(Resource::RLIMIT_NOFILE)?;
-    setrlimit(Resource::RLIMIT_NOFILE, most_files, most_files)?;
+    prepare_process()?;
 
     let host = nix::unistd::gethostname().unwrap_or_default();
     let name = options.name.clone().unwrap_or_else(|| format!("gateway:{}-to-{}", host.display(), sites.remote));
@@ -79,6 +77,15 @@ pub async fn run(options: Options, shutdown: CancellationToken) -> anyhow::Resul
     );
     servers.shutdown().await;
     result
+}
+
+fn prepare_process() -> anyhow::Result<()> {
+    // glibc hands the top of its heap back to the kernel whenever 128 KiB are free there, so every forwarded message
+    // would fault in new pages. Freeing one large block raises that threshold to twice its size; see mallopt(3).
+    drop(std::hint::black_box(Vec::<u8>::with_capacity(4 << 20)));
+    // Each remote peer has a listening socket, and the usual soft limit is 1,024 files.
+    let (_, most_files) = getrlimit(Resource::RLIMIT_NOFILE)?;
+    Ok(setrlimit(Resource::RLIMIT_NOFILE, most_files, most_files)?)
 }
 
 fn sites(options: &Options) -> anyhow::Result<Sites> {
