@@ -1,5 +1,7 @@
 .PHONY: help demo test bench lint manifests
 
+RUFF := $(or $(XDG_CACHE_HOME),$(HOME)/.cache)/lanyard/ruff/bin/ruff
+
 help: ## List the targets
 	@sed -n 's/^\([a-z]*\):.*## /make \1\t/p' Makefile | expand -t 17
 
@@ -22,6 +24,8 @@ lint: ## Check formatting and lints
 	@e2e/setup.sh lint
 	cargo fmt --all --check
 	cargo clippy --locked --workspace --all-targets -- -D warnings
+	[ -x $(RUFF) ] || { /usr/bin/python3 -m venv $(dir $(RUFF)).. && $(dir $(RUFF))pip install --quiet 'ruff==0.14.*'; }
+	$(RUFF) check --no-cache e2e/peers && $(RUFF) format --no-cache --check e2e/peers
 	shellcheck .ci/run e2e/*.sh e2e/cluster/*.sh
 	"$$(e2e/cluster/build.sh helm)" lint --strict charts/lanyard
 	test -z "$$(gofmt -l e2e/cluster/programs)"

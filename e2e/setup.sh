@@ -19,9 +19,10 @@ case $1 in
   demo) needs+=(ip:iproute2 setpriv:util-linux dig:bind9-dnsutils) ;;
   test) needs+=(ip:iproute2 setpriv:util-linux dig:bind9-dnsutils nft:nftables curl:curl avahi-daemon:avahi-daemon) ;;
   bench) needs+=(ip:iproute2 setpriv:util-linux curl:curl ssh:openssh-client sshd:openssh-server) ;;
-  lint) needs+=(shellcheck:shellcheck) ;;
+  lint) needs+=(shellcheck:shellcheck /usr/share/doc/python3-venv:python3-venv) ;;
 esac
 
+[ "$1" != test ] || needs+=(/usr/lib/python3/dist-packages/zeroconf:python3-zeroconf)
 # Only root can run nodes, so only root needs what they use.
 if [ "$1" = test ] && [ "$(id -u)" = 0 ]; then
   needs+=(iptables:iptables conntrack:conntrack runc:runc buildah:buildah busybox:busybox-static sysctl:procps)
@@ -30,7 +31,7 @@ fi
 
 missing=()
 for need in "${needs[@]}"; do
-  command -v "${need%:*}" >/dev/null || missing+=("${need#*:}")
+  command -v "${need%:*}" >/dev/null || [[ $need == /* && -e ${need%:*} ]] || missing+=("${need#*:}")
 done
 [ ${#missing[@]} != 0 ] || exit 0
 

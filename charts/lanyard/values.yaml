@@ -52,7 +52,8 @@ endpointSlices:
 
 sidecar:
   namespaces: []
-  protocols: [announce]
+  protocols: [announce, mdns]
+  mdnsTypes: []
   interfaces: []
   keySecret: ""
   peerTimeout: 15s

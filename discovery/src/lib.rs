@@ -6,6 +6,7 @@
 #![warn(missing_docs)]
 
 pub mod announce;
+pub mod mdns;
 mod peer;
 mod text;
 mod time;

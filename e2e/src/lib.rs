@@ -11,6 +11,7 @@ pub mod lab;
 pub mod nodes;
 pub mod process;
 pub mod programs;
+pub mod responders;
 pub mod sites;
 mod wait;
 

@@ -8,6 +8,7 @@ use anyhow::Context;
 use clap::{Args, Parser, Subcommand, ValueEnum};
 use lanyard_crds::Role;
 use lanyard_discovery::announce::{self, Announcement, INTERVALS, Key};
+use lanyard_discovery::mdns::{self, ServiceType};
 use lanyard_telemetry::flags::{duration, listen_address, number, switch, trimmed};
 
 use crate::{api, gateway, spec, text_file};
@@ -106,9 +107,13 @@ pub struct Discovery {
     #[arg(long, short, value_name = "LIST", value_delimiter = ',', value_parser = trimmed::<String>)]
     pub interface: Vec<String>,
 
-    /// Protocols to speak
+    /// Protocols to speak: announce, mdns
     #[arg(long, value_name = "LIST", value_delimiter = ',', default_value = "announce", value_parser = choice::<Protocol>)]
     pub protocols: Vec<Protocol>,
+
+    /// The DNS-SD service types to browse, or all
+    #[arg(long, value_name = "LIST", value_delimiter = ',', default_value = mdns::MEDIA_TYPES, value_parser = trimmed::<ServiceType>)]
+    pub mdns_types: Vec<ServiceType>,
 
     /// Tells this LAN from another with the same subnet [default: the Node's lanyard.dev/network label]
     #[arg(long, value_name = "NAME", value_parser = network_label)]
@@ -130,12 +135,14 @@ pub struct Discovery {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
 pub enum Protocol {
     Announce,
+    Mdns,
 }
 
 impl Protocol {
     pub fn as_str(self) -> &'static str {
         match self {
             Self::Announce => announce::PROTOCOL,
+            Self::Mdns => mdns::PROTOCOL,
         }
     }
 }

@@ -5,12 +5,14 @@
 
 mod announce;
 mod api;
+mod attachment;
 mod call;
 mod cli;
 mod config;
 mod gateway;
 mod interfaces;
 mod listening;
+mod mdns;
 mod metrics;
 mod networks;
 mod reception;

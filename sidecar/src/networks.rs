@@ -13,12 +13,12 @@ use tokio::sync::watch;
 use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 
-use crate::announce;
 use crate::cli::{Discovery, Protocol};
 use crate::interfaces::{self, Link, Notices};
 use crate::metrics::Metrics;
 use crate::reception::Reports;
 use crate::table::Table;
+use crate::{announce, mdns};
 
 const MAX_NETWORKS: usize = 256;
 /// Links are listed at least this often, in case a notice was lost.
@@ -53,6 +53,7 @@ pub struct Networks {
     wanted: Vec<String>,
     protocols: Vec<Protocol>,
     announce: announce::Settings,
+    mdns: lanyard_discovery::mdns::Config,
     outputs: Outputs,
     notices: Notices,
     networks: BTreeMap<Ipv4Net, Network>,
@@ -67,6 +68,7 @@ impl Networks {
             wanted: options.interface.iter().filter(|name| !name.is_empty()).cloned().collect(),
             protocols: options.protocols.clone(),
             announce,
+            mdns: lanyard_discovery::mdns::Config::new(options.mdns_types.clone(), options.max_peers),
             outputs,
             notices: Notices::subscribe().context("cannot follow the network interfaces")?,
             networks: BTreeMap::new(),
@@ -131,6 +133,10 @@ impl Networks {
         let network = Network { link: watch::Sender::new(Some(link)), changed: now, stop: CancellationToken::new() };
         if self.protocols.contains(&Protocol::Announce) {
             let driver = announce::Driver::new(self.announce.clone(), address, self.outputs.clone());
+            self.drivers.spawn(driver.run(network.link.subscribe(), network.stop.clone()));
+        }
+        if self.protocols.contains(&Protocol::Mdns) {
+            let driver = mdns::Driver::new(self.mdns.clone(), address.trunc(), self.outputs.clone());
             self.drivers.spawn(driver.run(network.link.subscribe(), network.stop.clone()));
         }
         network

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::fmt::Display;
-use std::net::SocketAddrV4;
+use std::net::SocketAddr;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
@@ -81,10 +81,10 @@ impl Reception {
         reception
     }
 
-    pub fn received(&mut self, now: Instant, from: SocketAddrV4, is_multicast: bool) {
+    pub fn received(&mut self, now: Instant, from: SocketAddr, is_multicast: bool) {
         self.received.inc();
         self.edit(|report| report.received += 1);
-        if is_multicast && *from.ip() != self.link.address.addr() {
+        if is_multicast && from.ip() != self.link.address.addr() {
             self.others_heard = Some(now);
         }
     }
@@ -98,7 +98,7 @@ impl Reception {
     }
 
     /// Counts a dropped datagram that someone may want to hear about.
-    pub fn refused(&mut self, now: Instant, from: SocketAddrV4, reason: &'static str, why: impl Display) {
+    pub fn refused(&mut self, now: Instant, from: SocketAddr, reason: &'static str, why: impl Display) {
         self.dropped(reason);
         if self.may_log(now, reason) {
             tracing::warn!(interface = self.link.interface, %from, reason, "dropped a datagram: {why}");

@@ -5,7 +5,7 @@ use lanyard_telemetry::Readiness;
 use tokio_util::sync::CancellationToken;
 
 use crate::announce::{self, Program};
-use crate::cli::Run;
+use crate::cli::{Protocol, Run};
 use crate::metrics::Metrics;
 use crate::networks::{Networks, Outputs};
 use crate::{api, listening, reflector};
@@ -14,6 +14,11 @@ pub async fn run(options: Run, shutdown: CancellationToken) -> anyhow::Result<()
     let mut engine = options.discovery.announce_config()?;
     engine.interval = options.program.interval;
     let announcement = options.program.announcement(&options.cluster)?;
+    let can_announce = options.discovery.protocols.contains(&Protocol::Announce);
+    anyhow::ensure!(
+        announcement.is_none() || can_announce,
+        "add announce to --protocols: no other can announce --name"
+    );
     let client = match options.standalone {
         true => None,
         false => Some(lanyard_cluster::connect().await.context("cannot start (--standalone needs no cluster)")?),

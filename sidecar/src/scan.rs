@@ -4,12 +4,13 @@ use std::io::{self, ErrorKind, Write};
 use std::sync::Arc;
 use std::time::Duration;
 
+use clap::ValueEnum;
 use lanyard_crds::PeerNodeSpec;
-use lanyard_discovery::announce::{DEFAULT_INTERVAL, Dropped};
+use lanyard_discovery::announce::DEFAULT_INTERVAL;
 use tokio_util::sync::CancellationToken;
 
 use crate::announce;
-use crate::cli::{Output, Scan};
+use crate::cli::{Output, Protocol, Scan};
 use crate::metrics::Metrics;
 use crate::networks::{Networks, Outputs};
 use crate::reception::Report;
@@ -114,15 +115,20 @@ fn line(row: &Row, widths: [usize; 7]) -> String {
 
 fn why_nothing(reports: &[Report], time: Duration) -> String {
     let mut text = "No peers were heard.".to_owned();
-    for Report { interface, subnet, dropped, problem, .. } in reports {
-        let counts: Vec<String> = dropped.iter().map(|(reason, count)| format!("{count} {reason}")).collect();
-        let finding = match problem {
-            Some(problem) => problem.clone(),
-            None if counts.is_empty() => "nothing announced itself".to_owned(),
-            None if dropped.keys().eq([&Dropped::Mdns.label()]) => "only mDNS arrived".to_owned(),
-            None => format!("datagrams were dropped: {}", counts.join(", ")),
+    for Report { protocol, interface, subnet, dropped, problem, .. } in reports {
+        // A drop whose reason is a protocol's name is that protocol's traffic, on a port that the two share.
+        let is_protocol = |reason: &str| Protocol::value_variants().iter().any(|protocol| protocol.as_str() == reason);
+        let faults = dropped.iter().filter(|(reason, _)| !is_protocol(reason));
+        let counts: Vec<String> = faults.map(|(reason, count)| format!("{count} {reason}")).collect();
+        let unheeded =
+            dropped.keys().find(|&reason| is_protocol(reason) && reports.iter().all(|r| r.protocol != *reason));
+        let finding = match (problem, unheeded) {
+            (Some(problem), _) => problem.clone(),
+            _ if !counts.is_empty() => format!("datagrams were dropped: {}", counts.join(", ")),
+            (None, Some(other)) => format!("only another protocol was heard; try --protocols {other}"),
+            (None, None) => "nothing announced itself".to_owned(),
         };
-        text += &format!("\n  {interface} ({subnet}): {finding}");
+        text += &format!("\n  {protocol} on {interface} ({subnet}): {finding}");
     }
     if time <= DEFAULT_INTERVAL {
         text += "\nA version 1 device speaks only every 5 s; listen for longer with --for.";

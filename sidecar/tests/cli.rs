@@ -26,6 +26,8 @@ fn each_mistake_is_named() {
         ("gateway --site-id 1 --remote-site-id 2 --connect a:1", &[], "add --credentials"),
         ("gateway --site-id 1 --remote-site-id 2 --connect a:1 --credentials /", &[], "cannot read tls.crt"),
         ("gateway keygen /nonexistent/a /nonexistent/a/", &[], "a folder of its own"),
+        ("scan --mdns-types ndi", &[], "is not a service type"),
+        ("run --protocols mdns --name a:b --port 1", &[], "add announce to --protocols"),
         ("scan --key-file /dev/null", &[], "the key is 0 bytes long"),
         ("scan --protocols pigeon", &[], "choose from: announce"),
         ("scan --interface nosuch0 --for 0", &[], "there was no interface to listen on"),

@@ -4,6 +4,7 @@
 - {name: LANYARD_POD, valueFrom: {fieldRef: {fieldPath: metadata.name}}}
 {{- with .Values.sidecar }}
 - {name: LANYARD_PROTOCOLS, value: {{ join "," .protocols | quote }}}
+- {name: LANYARD_MDNS_TYPES, value: {{ join "," .mdnsTypes | quote }}}
 - {name: LANYARD_INTERFACE, value: {{ join "," .interfaces | quote }}}
 - {name: LANYARD_PEER_TIMEOUT, value: {{ quote .peerTimeout }}}
 - {name: LANYARD_MAX_PEERS, value: {{ int .maxPeers | quote }}}
@@ -32,7 +33,7 @@
 
 {{/* What the webhook adds to a pod. */}}
 {{- define "lanyard.sidecar.template" -}}
-protocols: [announce]
+protocols: [announce, mdns]
 namespaces: {{ toJson .Values.sidecar.namespaces }}
 imagePullSecrets: {{ toJson .Values.imagePullSecrets }}
 appEnv: [{name: LANYARD_SOCKET, value: /run/lanyard/api.sock}]

@@ -6,6 +6,7 @@ use anyhow::Result;
 use lanyard_e2e::daemons::Sidecar;
 use lanyard_e2e::device::{Announcing, Device, RELAY, Radio, SINK};
 use lanyard_e2e::process::command;
+use lanyard_e2e::responders::avahi;
 use lanyard_e2e::{Lab, wait_until};
 use serde_json::{Value, json};
 
@@ -138,15 +139,7 @@ fn sidecars_and_avahi_share_a_host(lab: &Lab) -> Result<()> {
     let lan = lab.lan("192.168.1")?;
     let (host, client) = (lab.host(&lan, 11)?, lab.host(&lan, 40)?);
     let early = Sidecar::standalone(lab, &host, "")?;
-    let config = lab.write("avahi.conf", "[server]\nhost-name=studio\nenable-dbus=no\nuse-ipv6=no\n")?;
-    // Avahi wants /run and a user of its own. It gets private ones, which also work in a user namespace.
-    let (users, groups) = (lab.write("passwd", "avahi:x:0:0::/:/bin/false\n")?, lab.write("group", "avahi:x:0:\n")?);
-    let script = format!(
-        "mount -t tmpfs tmpfs /run && mount --bind {users} /etc/passwd && mount --bind {groups} /etc/group &&
-         exec avahi-daemon --no-drop-root --no-chroot --no-rlimits --file {config}"
-    );
-    let avahi = host.enter(|| lab.start("avahi", &mut command("unshare", ["--mount", "sh", "-c", &script])?))?;
-    avahi.wait_for_log("Server startup complete")?;
+    let _avahi = avahi(lab, &host, "studio", "use-ipv6=no", &[])?;
     let late = Sidecar::standalone(lab, &host, "")?;
 
     let _device = Announcing::start(&client, &[Device::new("cam:a")])?;

@@ -6,6 +6,7 @@ mod chart;
 mod faults;
 mod impostor;
 mod lan;
+mod mdns;
 mod operator;
 mod pods;
 mod reflection;
@@ -55,6 +56,7 @@ fn main() -> Result<ExitCode> {
         chart::ALL,
         faults::ALL,
         lan::ALL,
+        mdns::ALL,
         operator::ALL,
         reflection::ALL,
         services::ALL,

@@ -5,10 +5,9 @@ use std::net::IpAddr;
 
 use hickory_proto::rr::rdata::{NS, PTR, SOA, SRV, TXT};
 use hickory_proto::rr::{Name, RData, RecordType};
-use lanyard_crds::names::dns_label;
-use lanyard_crds::{PeerNode, Role, Service, Transport};
+use lanyard_crds::{PeerNode, Service};
 
-use super::zone::Zone;
+use super::zone::{Zone, is_role, service_type};
 
 /// A resolver forgets a missing name after this many seconds, so a new peer is not hidden for longer.
 pub const NEGATIVE_TTL: u32 = 1;
@@ -20,28 +19,34 @@ pub type Records<'a> = Box<dyn Iterator<Item = RData> + 'a>;
 /// others are below it has no records, which is not the same.
 pub fn lookup<'a>(zone: &'a Zone, labels: &[&'a str], kind: RecordType) -> Option<Records<'a>> {
     let none = || Box::new(std::iter::empty()) as Records<'a>;
-    let roles_at =
-        |site: Option<&'a str>| Role::ALL.iter().filter(move |&&role| zone.with_role(role, site).next().is_some());
-    let if_any_role = |site: &[&'a str]| roles_at(site.first().copied()).next().map(|_| none());
-    let role =
-        |label: &str| label.strip_prefix('_').and_then(|role| Role::ALL.iter().copied().find(|r| r.as_str() == role));
-
     match *labels {
         [] => Some(Box::new(apex(zone, kind).into_iter())),
-        ["_tcp" | "_udp", ref site @ ..] | ["_dns-sd", "_udp", ref site @ ..] if site.len() <= 1 => if_any_role(site),
+        ["_tcp", ref site @ ..] if site.len() <= 1 => {
+            zone.types(site.first().copied()).any(|kind| kind.ends_with("._tcp")).then(none)
+        }
+        ["_udp", ref site @ ..] | ["_dns-sd", "_udp", ref site @ ..] if site.len() <= 1 => {
+            zone.types(site.first().copied()).next().map(|_| none())
+        }
         ["_services", "_dns-sd", "_udp", ref site @ ..] if site.len() <= 1 => {
-            roles_at(site.first().copied()).next()?;
-            let suffix: String = site.iter().map(|site| format!(".{site}")).collect();
-            let types = roles_at(site.first().copied()).filter(move |_| kind == RecordType::PTR);
-            Some(Box::new(types.filter_map(move |role| pointer(zone, &format!("_{role}._tcp{suffix}")))))
+            let (site, suffix) =
+                (site.first().copied(), site.iter().map(|site| format!(".{site}")).collect::<String>());
+            zone.types(site).next()?;
+            let types = zone.types(site).filter(move |_| kind == RecordType::PTR);
+            Some(Box::new(types.filter_map(move |service| pointer(zone, &format!("{service}{suffix}")))))
         }
-        [service, "_tcp", ref site @ ..] if site.len() <= 1 => {
-            browse(zone, role(service)?, site.first().copied(), kind)
+        [service, transport @ ("_tcp" | "_udp"), ref site @ ..] if site.len() <= 1 => {
+            browse(zone, format!("{service}.{transport}"), site.first().copied(), kind)
         }
-        [instance, service, "_tcp", site] => {
-            let name = zone.with_role(role(service)?, Some(site)).next()?.1.get(instance)?;
-            let is_offered = matches!(kind, RecordType::SRV | RecordType::TXT);
-            if is_offered { peer(zone, name, kind) } else { Some(none()) }
+        [instance, service, transport @ ("_tcp" | "_udp"), site] => {
+            let service = format!("{service}.{transport}");
+            let name = zone.of_type(&service, Some(site)).next()?.1.get(instance)?;
+            let records = match kind {
+                RecordType::SRV => instance_locations(zone, name, &service),
+                RecordType::TXT if is_role(&service) => return peer(zone, name, kind),
+                RecordType::TXT => zone.peer(name).next().and_then(own_text).into_iter().collect(),
+                _ => Vec::new(),
+            };
+            Some(Box::new(records.into_iter()))
         }
         [_] | [_, _] => zone.has_branch(&labels.join(".")).then(none),
         [_, _, _] => peer(zone, &labels.join("."), kind),
@@ -49,14 +54,11 @@ pub fn lookup<'a>(zone: &'a Zone, labels: &[&'a str], kind: RecordType) -> Optio
             let name = labels[1..].join(".");
             zone.peer(&name)
                 .flat_map(|object| &object.spec.services)
-                .any(|s| transport_label(s) == transport)
+                .any(|s| service_type(s).ends_with(&format!(".{transport}")))
                 .then(none)
         }
         [service, transport, _, _, _] => {
-            let (service, name) = (service.strip_prefix('_')?, labels[2..].join("."));
-            let offered = zone.peer(&name).flat_map(|object| &object.spec.services);
-            let matching = offered.filter(|s| transport_label(s) == transport && dns_label(&s.name) == service);
-            let records = locations(zone, &name, matching);
+            let records = service_locations(zone, &labels[2..].join("."), &format!("{service}.{transport}"));
             (!records.is_empty()).then(|| Box::new(records.into_iter().filter(move |_| kind == RecordType::SRV)) as _)
         }
         _ => None,
@@ -77,17 +79,30 @@ fn apex(zone: &Zone, kind: RecordType) -> Option<RData> {
     }
 }
 
-fn browse<'a>(zone: &'a Zone, role: Role, site: Option<&'a str>, kind: RecordType) -> Option<Records<'a>> {
-    zone.with_role(role, site).next()?;
+fn browse<'a>(zone: &'a Zone, service: String, site: Option<&'a str>, kind: RecordType) -> Option<Records<'a>> {
+    zone.of_type(&service, site).next()?;
     let instances =
-        zone.with_role(role, site).flat_map(|(site, instances)| instances.iter().map(move |each| (site, each)));
+        zone.of_type(&service, site).flat_map(|(site, instances)| instances.iter().map(move |each| (site, each)));
     Some(match kind {
-        RecordType::SRV => Box::new(instances.flat_map(|(_, (_, name))| first_locations(zone, name))),
+        RecordType::SRV => Box::new(instances.flat_map(move |(_, (_, name))| instance_locations(zone, name, &service))),
         RecordType::PTR => Box::new(
-            instances.filter_map(move |(site, (label, _))| pointer(zone, &format!("{label}._{role}._tcp.{site}"))),
+            instances.filter_map(move |(site, (label, _))| pointer(zone, &format!("{label}.{service}.{site}"))),
         ),
         _ => Box::new(std::iter::empty()),
     })
+}
+
+/// A role is found at the peer's first service, and any other type at its own.
+fn instance_locations(zone: &Zone, name: &str, service: &str) -> Vec<RData> {
+    if is_role(service) { first_locations(zone, name) } else { service_locations(zone, name, service) }
+}
+
+fn service_locations(zone: &Zone, name: &str, service: &str) -> Vec<RData> {
+    locations(
+        zone,
+        name,
+        zone.peer(name).flat_map(|object| &object.spec.services).filter(|offered| service_type(offered) == service),
+    )
 }
 
 fn peer<'a>(zone: &Zone, name: &str, kind: RecordType) -> Option<Records<'a>> {
@@ -121,11 +136,17 @@ fn pointer(zone: &Zone, target: &str) -> Option<RData> {
     zone.name.wire(target).map(|target| RData::PTR(PTR(target)))
 }
 
-fn transport_label(service: &Service) -> &'static str {
-    match service.transport {
-        Transport::Tcp => "_tcp",
-        Transport::Udp => "_udp",
-    }
+/// The peer's attributes alone, as a client of its service expects them. An empty TXT record holds one empty string.
+fn own_text(object: &PeerNode) -> Option<RData> {
+    let attributes =
+        object.spec.attributes.iter().filter(|(key, _)| !key.contains('=') && !key.starts_with("lanyard.dev/"));
+    let entries: Vec<String> = attributes.map(|(key, value)| format!("{key}={value}")).collect();
+    text_record(if entries.is_empty() { vec![String::new()] } else { entries })
+}
+
+fn text_record(entries: Vec<String>) -> Option<RData> {
+    let cut = entries.into_iter().map(|entry| entry.as_bytes()[..entry.floor_char_boundary(255)].to_vec());
+    TXT::try_new(cut).ok().map(RData::TXT)
 }
 
 /// Lanyard's own keys, then the peer's attributes, which cannot stand in for them.
@@ -141,10 +162,5 @@ fn text(object: &PeerNode) -> Option<RData> {
     ];
     let is_free = |key: &str| !key.contains('=') && !own.iter().any(|(own, _)| own.eq_ignore_ascii_case(key));
     let attributes = spec.attributes.iter().map(|(key, value)| (&**key, &**value)).filter(|(key, _)| is_free(key));
-    let entries = own.into_iter().chain(attributes).map(|(key, value)| {
-        let mut entry = format!("{key}={value}");
-        entry.truncate(entry.floor_char_boundary(255));
-        entry.into_bytes()
-    });
-    TXT::try_new(entries).ok().map(RData::TXT)
+    text_record(own.into_iter().chain(attributes).map(|(key, value)| format!("{key}={value}")).collect())
 }

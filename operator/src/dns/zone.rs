@@ -2,17 +2,17 @@
 //!
 //! Names here are relative to the zone. Records are made when they are asked for.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::Arc;
 
 use kube::ResourceExt;
-use lanyard_crds::names::instance_label;
-use lanyard_crds::{PeerNode, Role};
+use lanyard_crds::names::{dns_label, instance_label};
+use lanyard_crds::{PeerNode, Role, Service, Transport};
 
 use super::ZoneName;
 use crate::index::identity;
 
-/// The peers with one role at one site: from the DNS-SD instance label to the peer's name.
+/// The peers of one DNS-SD type at one site: from the DNS-SD instance label to the peer's name.
 pub type Instances = BTreeMap<String, String>;
 
 #[derive(Debug)]
@@ -23,12 +23,13 @@ pub struct Zone {
     peers: HashMap<String, Vec<Arc<PeerNode>>>,
     /// How many peer names are below each `<namespace>.<site>` and `<site>`.
     branches: HashMap<String, usize>,
-    roles: BTreeMap<Role, BTreeMap<String, Instances>>,
+    /// By type, such as `_source._tcp` or `_rtsp._tcp`, and then by site.
+    types: BTreeMap<String, BTreeMap<String, Instances>>,
 }
 
 impl Zone {
     pub fn new(name: ZoneName) -> Self {
-        Self { name, serial: 1, peers: HashMap::new(), branches: HashMap::new(), roles: BTreeMap::new() }
+        Self { name, serial: 1, peers: HashMap::new(), branches: HashMap::new(), types: BTreeMap::new() }
     }
 
     /// The PeerNodes behind a name: one peer, on each network where it is heard. While a name changes hands, two
@@ -50,13 +51,21 @@ impl Zone {
         self.branches.contains_key(name)
     }
 
-    /// Each site that has peers with `role`, or only `site`.
-    pub fn with_role<'a>(
+    /// Each site that has peers of a type, or only `site`.
+    pub fn of_type<'a>(
         &'a self,
-        role: Role,
+        kind: &str,
         site: Option<&'a str>,
-    ) -> impl Iterator<Item = (&'a String, &'a Instances)> {
-        self.roles.get(&role).into_iter().flatten().filter(move |(name, _)| site.is_none_or(|site| site == *name))
+    ) -> impl Iterator<Item = (&'a String, &'a Instances)> + use<'a> {
+        self.types.get(kind).into_iter().flatten().filter(move |(name, _)| site.is_none_or(|site| site == *name))
+    }
+
+    /// The types that have peers at any site, or at `site`.
+    pub fn types<'a>(&'a self, site: Option<&'a str>) -> impl Iterator<Item = &'a String> {
+        self.types
+            .iter()
+            .filter(move |(_, sites)| site.is_none_or(|site| sites.contains_key(site)))
+            .map(|(kind, _)| kind)
     }
 
     /// The name that an object is served by, if it is served.
@@ -82,6 +91,7 @@ impl Zone {
         let Some((namespace, site)) = branch.split_once('.') else { return };
         self.serial = self.serial.wrapping_add(1);
 
+        let old_types = self.types_of(name);
         let objects = self.peers.entry(name.to_owned()).or_default();
         let existed = !objects.is_empty();
         change(objects);
@@ -98,18 +108,44 @@ impl Zone {
         }
 
         let label = instance_label(namespace, instance);
-        for &role in Role::ALL {
-            let offers =
-                self.peer(name).any(|object| object.spec.roles.contains(&role) && !object.spec.services.is_empty());
-            let sites = self.roles.entry(role).or_default();
-            if offers {
-                sites.entry(site.to_owned()).or_default().insert(label.clone(), name.to_owned());
-            } else if let Some(instances) = sites.get_mut(site) {
-                instances.remove(&label);
-                if instances.is_empty() {
-                    sites.remove(site);
-                }
+        for kind in old_types {
+            let Some(sites) = self.types.get_mut(&kind) else { continue };
+            if sites.get_mut(site).is_some_and(|instances| instances.remove(&label).is_some() && instances.is_empty()) {
+                sites.remove(site);
+            }
+            if sites.is_empty() {
+                self.types.remove(&kind);
             }
         }
+        for kind in self.types_of(name) {
+            self.types
+                .entry(kind)
+                .or_default()
+                .entry(site.to_owned())
+                .or_default()
+                .insert(label.clone(), name.to_owned());
+        }
     }
+
+    /// The types that a peer is browsed by: its roles and its services. A service cannot claim a role by its name.
+    fn types_of(&self, name: &str) -> BTreeSet<String> {
+        let specs = self.peer(name).map(|object| &object.spec).filter(|spec| !spec.services.is_empty());
+        let roles = specs.clone().flat_map(|spec| &spec.roles).map(|role| format!("_{role}._tcp"));
+        roles.chain(specs.flat_map(|spec| &spec.services).map(service_type).filter(|kind| !is_role(kind))).collect()
+    }
+}
+
+/// A service's DNS-SD type, such as `_rtsp._tcp`.
+pub fn service_type(service: &Service) -> String {
+    let transport = match service.transport {
+        Transport::Tcp => "_tcp",
+        Transport::Udp => "_udp",
+    };
+    format!("_{}.{transport}", dns_label(&service.name))
+}
+
+pub fn is_role(kind: &str) -> bool {
+    kind.strip_prefix('_')
+        .and_then(|kind| kind.strip_suffix("._tcp"))
+        .is_some_and(|name| Role::ALL.iter().any(|role| role.as_str() == name))
 }

@@ -51,12 +51,16 @@ pub fn read(pod: &Pod, namespace: &str, template: &Template) -> Result<Option<Va
             .cloned()
             .ok_or_else(|| format!("{name:?} is not a protocol; choose from {}", template.protocols.join(", ")))
     })?;
+    let is_mute = protocols.as_ref().is_some_and(|list| !list.split(',').any(|name| name == "announce"));
     let roles = annotations
         .list("roles", |name| name.parse::<Role>().map(|role| role.to_string()).map_err(|e| e.to_string()))?;
 
     let optional = [("LANYARD_INTERFACE", interfaces), ("LANYARD_PROTOCOLS", protocols), ("LANYARD_ROLES", roles)];
     let mut variables: Variables = optional.into_iter().filter_map(|(name, value)| Some((name, value?))).collect();
     if ["name", "port", "roles"].iter().any(|key| annotations.get(key).is_some()) {
+        if is_mute {
+            return Err(format!("{PREFIX}protocols: add announce, because no other protocol can announce the pod"));
+        }
         let name = announced_name(annotations.get("name"), pod, namespace)
             .map_err(|problem| format!("{PREFIX}name: {problem}"))?;
         let port = port(annotations.get("port"), pod).map_err(|problem| format!("{PREFIX}port: {problem}"))?;

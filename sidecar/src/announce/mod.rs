@@ -2,7 +2,6 @@
 
 mod sockets;
 
-use std::future::pending;
 use std::sync::Arc;
 use std::time::{Duration, Instant, SystemTime};
 
@@ -13,18 +12,14 @@ use lanyard_gateway::Bridge;
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 
+use crate::attachment::{self, Attachment, MAX_BATCH};
 use crate::interfaces::Link;
 use crate::listening::Listeners;
 use crate::networks::Outputs;
-use crate::reception::Reception;
 use sockets::Sockets;
 
 /// Holds the largest mDNS message, so that one can be told from an oversized announcement.
 const BUFFER: usize = 9000;
-/// Waiting datagrams are read before any timeout is judged, but a flood must not put timers off for ever.
-const MAX_BATCH: usize = 20_000;
-/// How often to retry sockets that would not open, and to look for silence.
-const REVIEW: Duration = Duration::from_secs(2);
 /// Time for the last goodbye to loop back into this sidecar's own table.
 const LINGER: Duration = Duration::from_millis(100);
 
@@ -43,20 +38,13 @@ pub struct Program {
     pub listeners: watch::Receiver<Listeners>,
 }
 
-struct Attachment {
-    link: Link,
-    reception: Reception,
-    /// `None` while they cannot be opened.
-    sockets: Option<Sockets>,
-}
-
 pub struct Driver {
     engine: Engine,
     subnet: Ipv4Net,
     program: Option<Program>,
     bridge: Option<Arc<Bridge>>,
     is_announced: bool,
-    attachment: Option<Attachment>,
+    attachment: Option<Attachment<Sockets>>,
     outputs: Outputs,
     buffer: Vec<u8>,
 }
@@ -82,8 +70,7 @@ impl Driver {
     pub async fn run(mut self, mut links: watch::Receiver<Option<Link>>, stop: CancellationToken) {
         links.mark_changed();
         let imports = self.bridge.as_ref().map(|bridge| bridge.follow_imports());
-        let mut reviews = tokio::time::interval(REVIEW);
-        reviews.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Skip);
+        let mut reviews = attachment::reviews();
         loop {
             let mut listeners = self.program.as_ref().map(|program| program.listeners.clone());
             let listeners_changed = async {
@@ -123,31 +110,21 @@ impl Driver {
     }
 
     fn move_to(&mut self, link: Option<Link>) {
-        if let Some(Attachment { link: old, .. }) = self.attachment.take() {
-            tracing::info!(interface = old.interface, address = %old.address, "left a network");
-        }
+        self.attachment = None;
         if let Some(bridge) = &self.bridge {
             bridge.set_address(self.subnet, link.as_ref().map(|link| link.address.addr()));
         }
-        self.attachment = link.map(|link| {
-            let reception = Reception::new(&self.outputs.reports, &self.outputs.metrics, PROTOCOL, &link);
-            Attachment { link, reception, sockets: None }
-        });
+        self.attachment = link.map(|link| Attachment::new(&self.outputs, PROTOCOL, link));
         self.review();
     }
 
     fn review(&mut self) {
-        let Some(Attachment { link, reception, sockets }) = &mut self.attachment else { return };
-        if sockets.is_some() {
-            return reception.review(Instant::now());
+        let Some(attachment) = &mut self.attachment else { return };
+        if !attachment.review(Sockets::open) {
+            return;
         }
-        match Sockets::open(link) {
-            Ok(opened) => *sockets = Some(opened),
-            Err(error) => return reception.set_problem(Some(format!("{error:#}"))),
-        }
-        tracing::info!(interface = link.interface, address = %link.address, "joined a network");
         let was_announced = self.is_announced;
-        self.engine.set_address(link.address.addr());
+        self.engine.set_address(attachment.link.address.addr());
         self.follow_program();
         // A new boot draws replies by itself.
         if was_announced || !self.is_announced {
@@ -169,16 +146,8 @@ impl Driver {
     }
 
     async fn has_work(&self) {
-        let readable = async {
-            match self.attachment.as_ref().and_then(|attachment| attachment.sockets.as_ref()) {
-                Some(sockets) => sockets.readable().await,
-                None => pending().await,
-            }
-        };
-        match self.engine.deadline() {
-            Some(deadline) => drop(tokio::time::timeout_at(deadline.into(), readable).await),
-            None => readable.await,
-        }
+        let sockets = self.attachment.as_ref().and_then(|attachment| attachment.sockets.as_ref());
+        attachment::work_arrives(sockets.map(Sockets::readable), self.engine.deadline()).await;
     }
 
     async fn work(&mut self) {
@@ -195,17 +164,19 @@ impl Driver {
 
     /// Handles one datagram, and says whether there was one.
     fn receive(&mut self) -> bool {
-        let Some(Attachment { link, reception, sockets: Some(sockets) }) = &mut self.attachment else { return false };
+        let Some(Attachment { link, reception, sockets: Some(sockets), .. }) = &mut self.attachment else {
+            return false;
+        };
         let Some((bytes, from, via)) = sockets.receive(&mut self.buffer) else { return false };
         if via == Via::Multicast && !link.owns(*from.ip()) {
             return true;
         }
         let now = now();
-        reception.received(now.instant, from, via == Via::Multicast);
+        reception.received(now.instant, from.into(), via == Via::Multicast);
         match self.engine.handle_datagram(now, from, via, bytes) {
             Ok(()) => {}
             Err(reason @ Dropped::Mdns) => reception.dropped(reason.label()),
-            Err(reason) => reception.refused(now.instant, from, reason.label(), reason),
+            Err(reason) => reception.refused(now.instant, from.into(), reason.label(), reason),
         }
         true
     }

@@ -15,16 +15,19 @@ use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
 
 use crate::announce::{self, Program};
+use crate::cli::Protocol;
 use crate::metrics::Metrics;
 use crate::networks::{Networks, Outputs};
 use crate::{api, listening, spec};
 use options::Command;
 pub use options::Options;
 
-pub async fn run(options: Options, shutdown: CancellationToken) -> anyhow::Result<()> {
+pub async fn run(mut options: Options, shutdown: CancellationToken) -> anyhow::Result<()> {
     if let Some(Command::Keygen { dir_a, dir_b }) = &options.command {
         return keys::generate([dir_a, dir_b]);
     }
+    // No other protocol crosses a link, and a gateway shares the sidecars' settings.
+    options.discovery.protocols = vec![Protocol::Announce];
     let sites = sites(&options)?;
     let endpoint = match (options.listen, &options.connect) {
         (Some(address), None) => {

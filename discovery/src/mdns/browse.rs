@@ -1,0 +1,127 @@
+//! When to ask for each service type, and which of its instances need not answer.
+
+use std::collections::{BTreeMap, HashMap};
+use std::net::IpAddr;
+use std::time::{Duration, Instant};
+
+use hickory_proto::rr::{Name, RecordType};
+
+use super::wire::{self, Data, KnownAnswer, Packet};
+
+const FIRST_INTERVAL: Duration = Duration::from_secs(1);
+/// RFC 6762 lets the interval grow to an hour. A device does not announce itself again when a switch between us
+/// recovers, though, and an hour off the air is too long.
+const LONGEST_INTERVAL: Duration = Duration::from_secs(30);
+/// Few enough that their questions fit in a datagram, where the known answers must follow them.
+const TYPES_PER_QUERY: usize = 8;
+const MAX_TYPES: usize = 256;
+
+#[derive(Debug)]
+struct Browse {
+    due: Instant,
+    /// When the interval last grew.
+    slowed: Instant,
+    interval: Duration,
+    /// Each PTR target, with when it was heard and its TTL.
+    answers: HashMap<Name, (Instant, Duration)>,
+}
+
+#[derive(Debug, Default)]
+pub(super) struct Browser {
+    types: BTreeMap<Name, Browse>,
+    /// Another host's query whose known answers are still coming, and the types that it may yet stand in for.
+    overheard: Option<(IpAddr, Vec<Name>)>,
+}
+
+impl Browse {
+    /// Notes a query, ours or one that stands in for ours. An echo of the same one does not slow it twice.
+    fn asked(&mut self, now: Instant, jitter: Duration) {
+        if now >= self.slowed + self.interval / 2 {
+            (self.slowed, self.interval) = (now, (self.interval * 2).min(LONGEST_INTERVAL));
+        }
+        self.due = now + self.interval + jitter.mul_f32(self.interval.div_duration_f32(LONGEST_INTERVAL));
+    }
+}
+
+impl Browser {
+    pub fn is_browsing(&self, name: &Name) -> bool {
+        self.types.contains_key(name)
+    }
+
+    /// Starts browsing a type, unless it has started or there is no room. Says whether it is browsed now.
+    pub fn add(&mut self, name: Name, due: Instant) -> bool {
+        let has_room = self.types.len() < MAX_TYPES || self.is_browsing(&name);
+        if has_room {
+            self.types.entry(name).or_insert_with(|| Browse {
+                due,
+                slowed: due,
+                interval: FIRST_INTERVAL,
+                answers: HashMap::new(),
+            });
+        }
+        has_room
+    }
+
+    /// Asks for every type again from `due`, as at the start.
+    pub fn restart(&mut self, due: Instant) {
+        self.types
+            .values_mut()
+            .for_each(|browse| (browse.due, browse.slowed, browse.interval) = (due, due, FIRST_INTERVAL));
+    }
+
+    pub fn remember(&mut self, now: Instant, name: &Name, target: Name, ttl: Duration) {
+        self.types.get_mut(name).map(|browse| browse.answers.insert(target, (now, ttl)));
+    }
+
+    /// Stops claiming to know an instance, so that it answers again if it is there.
+    pub fn forget(&mut self, target: &Name) {
+        self.types.values_mut().for_each(|browse| _ = browse.answers.remove(target));
+    }
+
+    /// Lets another host's query stand in for ours, if it suppresses no answer that we lack (RFC 6762 §7.3).
+    pub fn overhear(&mut self, now: Instant, from: IpAddr, query: &Packet, jitter: Duration) {
+        let earlier = self.overheard.take().filter(|(asker, _)| *asker == from && query.questions.is_empty());
+        let asked = query.questions.iter().filter(|(name, kind)| *kind == RecordType::PTR && self.is_browsing(name));
+        let mut types = earlier.map_or_else(|| asked.map(|(name, _)| name.clone()).collect(), |(_, types)| types);
+        for record in &query.records {
+            let (Data::Pointer(target), Some(browse)) = (&record.data, self.types.get(&record.name)) else { continue };
+            if !browse.answers.contains_key(target) {
+                types.retain(|name| *name != record.name);
+            }
+        }
+        if query.is_continued {
+            self.overheard = Some((from, types));
+            return;
+        }
+        for name in types {
+            self.types.entry(name).and_modify(|browse| browse.asked(now, jitter));
+        }
+    }
+
+    pub fn deadline(&self) -> Option<Instant> {
+        self.types.values().map(|browse| browse.due).min()
+    }
+
+    /// The queries that are due.
+    pub fn ask(&mut self, now: Instant, jitter: Duration) -> Vec<Vec<u8>> {
+        let mut due: Vec<(&Name, &mut Browse)> =
+            self.types.iter_mut().filter(|(_, browse)| browse.due <= now).collect();
+        let mut datagrams = Vec::new();
+        for batch in due.chunks_mut(TYPES_PER_QUERY) {
+            let (mut questions, mut known) = (Vec::new(), Vec::new());
+            for (name, browse) in batch {
+                browse.asked(now, jitter);
+                questions.push((name.clone(), RecordType::PTR));
+                // An answer that has used half its life is left out, so that it is renewed.
+                let fresh = browse.answers.iter().filter(|(_, (heard, ttl))| now < *heard + *ttl / 2);
+                known.extend(fresh.map(|(target, &(heard, ttl))| KnownAnswer {
+                    name: name.clone(),
+                    target: target.clone(),
+                    ttl: (heard + ttl - now).as_secs() as u32,
+                }));
+            }
+            datagrams.extend(wire::queries(questions, known));
+        }
+        datagrams
+    }
+}
