@@ -24,6 +24,8 @@ const WATCH_LAG: Duration = Duration::from_secs(2);
 
 const TURN: Duration = Duration::from_millis(100);
 const MAX_TURNS: usize = 4;
+/// A sidecar counts as busy for this long after each object that it creates. A loaded API server answers in bursts.
+const BUSY_GAP: Duration = Duration::from_millis(500);
 const MAX_DEFERENCE: Duration = Duration::from_secs(3);
 
 /// What this sidecar's own table says of a peer.
@@ -69,7 +71,8 @@ pub fn decide(situation: &Situation<'_>, turn: impl Fn() -> Duration) -> Option<
 
     let Some(object) = object else {
         // A sidecar that is ahead in turn, and visibly working through a crowd, has not forgotten this peer.
-        let busy = others_created.filter(|_| !turn().is_zero()).map(|at| at.saturating_duration_since(since));
+        let busy =
+            others_created.filter(|_| !turn().is_zero()).and_then(|at| (at + BUSY_GAP).checked_duration_since(since));
         return heard.and_then(|_| after(Action::Create, busy.unwrap_or_default().min(MAX_DEFERENCE)));
     };
     if object.observer.as_deref()? == me {
@@ -113,7 +116,8 @@ pub fn turn<'a>(me: &str, name: &str, observers: impl Iterator<Item = &'a str>) 
         others += usize::from(observer != me);
         ahead += usize::from(hash((observer, name)) < mine);
     }
-    let scatter = Duration::from_millis(mine % 300);
+    // Before anyone is an observer, one sidecar should be first at every peer, so that the rest can see it and defer.
+    let scatter = Duration::from_millis(if others == 0 { hash(me) } else { mine } % 300);
     match if is_observer { ahead } else { others } {
         turns if is_observer && turns < MAX_TURNS => TURN * turns as u32,
         turns => TURN * turns.min(MAX_TURNS) as u32 + scatter,

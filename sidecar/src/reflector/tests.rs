@@ -143,6 +143,21 @@ fn known_peers_go_first_and_a_full_network_takes_no_more() {
 }
 
 #[test]
+fn a_newcomer_waits_while_another_sidecar_is_creating_but_not_for_ever() {
+    let mut bench = Bench::new();
+    bench.hear(peer("mine:1", 1), Present);
+    let mut waited = 0;
+    while bench.ledger.poll(bench.now).is_none() {
+        // An empty list keeps the network below its limit.
+        bench.ledger.observe(bench.now, NETWORK, Change::Listed(Default::default()));
+        bench.see(peer(&format!("theirs:{waited}"), 1), "other@node2", Present, Phase::Online);
+        bench.now += Duration::from_millis(500);
+        waited += 1;
+    }
+    assert_eq!(waited, 7);
+}
+
+#[test]
 fn a_flapping_peer_is_slowed_to_one_write_in_two_seconds() {
     let mut bench = Bench::new();
     let start = bench.now;
