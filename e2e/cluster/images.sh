@@ -1,6 +1,6 @@
 #!/bin/bash
 # Usage: images.sh OUT PROGRAMS
-# Builds the test cluster's images into OUT as OCI archives, from this machine's own files. PROGRAMS is the folder
+# Builds the test cluster's images into OUT as OCI archives, from the host's own files. PROGRAMS is the folder
 # that has lanyard-sidecar and lanyard-operator.
 set -euo pipefail
 out=$1 programs=$2

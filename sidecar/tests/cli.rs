@@ -17,6 +17,7 @@ fn each_mistake_is_named() {
         ("run --name a:b", &[], "add --port"),
         ("run", &[("LANYARD_PORT", "80\n")], "add --name"),
         ("run", &[("LANYARD_ROLES", "source,camera")], "\"camera\" is not a role"),
+        ("run --port 1 --port 2", &[], "add --name"),
         ("run --interval 1ms", &[], "from 100ms to 10m"),
         ("run --config /nonexistent.yaml", &[], "cannot use the config file /nonexistent.yaml"),
         ("run --standalone --api /dev/null", &[], "a file that is not a socket is there"),

@@ -17,7 +17,8 @@ pub fn with_environment(command: Command) -> Command {
         let is_blank = std::env::var(&variable).is_ok_and(|value| value.trim().is_empty());
         if is_blank { arg } else { arg.env(variable).hide_env_values(true) }
     };
-    command.mut_args(add_variable).mut_subcommands(with_environment)
+    // The last of a repeated flag counts, so that a chart's extra arguments can override its own.
+    command.args_override_self(true).mut_args(add_variable).mut_subcommands(with_environment)
 }
 
 /// Parses any value, ignoring the space around it.

@@ -1,4 +1,4 @@
-{{/* The settings that every sidecar has, as variables, so that a flag in extraArgs can override any of them. */}}
+{{/* The settings that every sidecar has, as variables, which a pod's annotations can replace. */}}
 {{- define "lanyard.sidecar.env" -}}
 - {name: LANYARD_NODE, valueFrom: {fieldRef: {fieldPath: spec.nodeName}}}
 - {name: LANYARD_POD, valueFrom: {fieldRef: {fieldPath: metadata.name}}}

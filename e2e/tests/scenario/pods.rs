@@ -130,6 +130,10 @@ fn a_pod_reaches_a_device_through_an_install_an_upgrade_and_a_reinstall(lab: &La
     assert!(wrong.is_empty() && answers.lines().count() > 20, "{wrong:?} among {} answers", answers.lines().count());
     assert!(after.uid() == before.uid() && after.spec.observer != before.spec.observer);
     assert_eq!(crate::faults::ready_since(&cluster.peer("v4l2:microscope")?), crate::faults::ready_since(&before));
+    let asks = "--annotations lanyard.dev/inject=true --annotations lanyard.dev/interface=net1";
+    assert!(
+        cluster.kubectl(&format!("run late --image none {asks} --dry-run=server -o yaml"))?.contains("lanyard-sidecar")
+    );
     cluster.kubectl("delete pod asker --now --wait=false")?;
 
     // An uninstall, and a reinstall.
