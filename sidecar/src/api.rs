@@ -23,6 +23,7 @@ use tokio::sync::Semaphore;
 use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 
+use crate::cli::Serving;
 use crate::networks::Outputs;
 use crate::table::{Table, Update};
 
@@ -50,18 +51,13 @@ impl FromStr for Address {
     }
 }
 
-/// Serves everything at `api`, and only `health` at `http`. It binds now, so that a mistake stops the start.
-pub async fn serve(
-    api: Option<&Address>,
-    http: Option<SocketAddr>,
-    routes: Router,
-    health: Router,
-) -> anyhow::Result<JoinSet<()>> {
+/// Serves everything at `--api`, and only `health` at `--http-listen`. It binds now, so that a mistake stops the start.
+pub async fn serve(options: &Serving, routes: Router, health: Router) -> anyhow::Result<JoinSet<()>> {
     let mut servers = JoinSet::new();
-    if let Some(address) = api {
+    if let Some(address) = &options.api {
         servers.spawn(bind(address, routes.merge(health.clone())).await?);
     }
-    if let Some(address) = http {
+    if let Some(address) = options.http_listen {
         servers.spawn(bind(&Address::Tcp(address), health).await?);
     }
     Ok(servers)
@@ -111,7 +107,7 @@ pub fn routes(Outputs { table, reports, .. }: Outputs) -> Router {
         .route("/v1/events", get(events).with_state(streams))
         .fallback((
             StatusCode::NOT_FOUND,
-            "the routes are /v1/peers, /v1/events, /v1/networks, /v1/leave, /healthz, /readyz and /metrics\n",
+            "the routes to GET are /v1/peers, /v1/events, /v1/networks, /healthz, /readyz and /metrics\n",
         ))
 }
 

@@ -11,10 +11,10 @@ use lanyard_discovery::announce::{self, Announcement, INTERVALS, Key};
 use lanyard_discovery::mdns::{self, ServiceType};
 use lanyard_telemetry::flags::{duration, listen_address, number, switch, trimmed};
 
-use crate::{api, gateway, spec, text_file};
+use crate::{api, gateway, nmos, spec, text_file};
 
-const SECOND: Duration = Duration::from_secs(1);
-const HOUR: Duration = Duration::from_secs(3600);
+pub const SECOND: Duration = Duration::from_secs(1);
+pub const HOUR: Duration = Duration::from_secs(3600);
 
 /// Hears devices that announce themselves on this host's networks, and reflects them into Kubernetes.
 #[derive(Debug, Parser)]
@@ -39,6 +39,8 @@ pub enum Command {
     Run(Box<Run>),
     /// Link this site to another, so that each sees and reaches the other's peers
     Gateway(Box<gateway::Options>),
+    /// Serve an NMOS IS-04 registry, and reflect its Nodes into PeerNodes
+    NmosRegistry(Box<nmos::RegistryOptions>),
     /// Succeed if a running sidecar answers. It suits a probe
     Health(Running),
     /// Have a running sidecar say goodbye for its program, and go on listening. It suits a preStop hook
@@ -77,7 +79,7 @@ pub enum Output {
 }
 
 #[derive(Debug, Args)]
-pub struct Run {
+pub struct Serving {
     /// Serve the local API, with health and metrics, on this Unix socket or TCP address
     #[arg(long, value_name = "ADDRESS-OR-SOCKET", value_parser = trimmed::<api::Address>)]
     pub api: Option<api::Address>,
@@ -85,6 +87,12 @@ pub struct Run {
     /// Serve only health and metrics on this TCP address
     #[arg(long, value_name = "ADDRESS", value_parser = listen_address)]
     pub http_listen: Option<SocketAddr>,
+}
+
+#[derive(Debug, Args)]
+pub struct Run {
+    #[command(flatten)]
+    pub serving: Serving,
 
     /// Discover and announce without Kubernetes
     #[arg(long, value_parser = switch)]
@@ -97,15 +105,29 @@ pub struct Run {
     pub program: Program,
 
     #[command(flatten)]
+    pub nmos: nmos::NodeOptions,
+
+    #[command(flatten)]
     pub cluster: Cluster,
 }
 
 #[derive(Debug, Args)]
 #[command(next_help_heading = "Discovery")]
-pub struct Discovery {
+pub struct Lan {
     /// Interfaces to use; a trailing * matches any ending [default: all but loopback, container and tunnel links]
     #[arg(long, short, value_name = "LIST", value_delimiter = ',', value_parser = trimmed::<String>)]
     pub interface: Vec<String>,
+
+    /// Tells this LAN from another with the same subnet [default: the Node's lanyard.dev/network label]
+    #[arg(long, value_name = "NAME", value_parser = network_label)]
+    pub network: Option<String>,
+}
+
+#[derive(Debug, Args)]
+#[command(next_help_heading = "Discovery")]
+pub struct Discovery {
+    #[command(flatten)]
+    pub lan: Lan,
 
     /// Protocols to speak: announce, mdns
     #[arg(long, value_name = "LIST", value_delimiter = ',', default_value = "announce", value_parser = choice::<Protocol>)]
@@ -114,10 +136,6 @@ pub struct Discovery {
     /// The DNS-SD service types to browse, or all
     #[arg(long, value_name = "LIST", value_delimiter = ',', default_value = mdns::MEDIA_TYPES, value_parser = trimmed::<ServiceType>)]
     pub mdns_types: Vec<ServiceType>,
-
-    /// Tells this LAN from another with the same subnet [default: the Node's lanyard.dev/network label]
-    #[arg(long, value_name = "NAME", value_parser = network_label)]
-    pub network: Option<String>,
 
     /// A file with the network's shared key. With it, announcements are signed, and unsigned ones are dropped
     #[arg(long, value_name = "FILE")]

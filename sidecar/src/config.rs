@@ -150,7 +150,7 @@ mod tests {
             assert_eq!(run.program.roles, [Role::Source, Role::Sink]);
             assert_eq!(run.program.id.as_deref(), Some("1.10"));
             assert_eq!(run.program.attribute, [("lens".to_owned(), "0x1f".to_owned())]);
-            assert_eq!(run.discovery.interface, ["eth1", "eth2"]);
+            assert_eq!(run.discovery.lan.interface, ["eth1", "eth2"]);
             assert_eq!(run.discovery.peer_timeout, Duration::from_secs(3));
             assert!(run.standalone && run.cluster.node.is_none());
         }

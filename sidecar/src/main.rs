@@ -9,12 +9,16 @@ mod attachment;
 mod call;
 mod cli;
 mod config;
+mod driver;
 mod gateway;
 mod interfaces;
 mod listening;
 mod mdns;
 mod metrics;
 mod networks;
+mod nmos;
+mod process;
+mod protocols;
 mod reception;
 mod reflector;
 mod run;
@@ -38,6 +42,7 @@ fn start(Cli { command, telemetry, .. }: Cli) -> anyhow::Result<()> {
         Command::Scan(options) => scan::scan(options, shutdown).await,
         Command::Run(options) => run::run(*options, shutdown).await,
         Command::Gateway(options) => gateway::run(*options, shutdown).await,
+        Command::NmosRegistry(options) => nmos::registry::run(*options, shutdown).await,
         Command::Health(running) => call::call(&running.api, "GET /healthz").await,
         Command::Leave(running) => call::call(&running.api, "POST /v1/leave").await,
     })

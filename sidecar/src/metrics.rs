@@ -17,6 +17,7 @@ pub struct Metrics {
     pub writes: Labelled<Counter, 2>,
     pub observed: Gauge,
     pub unreflected: Gauge,
+    pub nmos_registered: Gauge,
 }
 
 impl Metrics {
@@ -33,6 +34,7 @@ impl Metrics {
             writes: register(r, "peernode_writes", "PeerNode writes attempted"),
             observed: register(r, "peers_observed", "Present PeerNodes that this sidecar vouches for"),
             unreflected: register(r, "peers_unreflected", "Peers whose PeerNode waits for a write"),
+            nmos_registered: register(r, "nmos_node_registered", "1 while a registry has this pod's NMOS Node"),
         };
         (metrics, registry)
     }

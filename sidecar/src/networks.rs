@@ -8,17 +8,17 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::Context;
+use futures::future::BoxFuture;
 use ipnet::Ipv4Net;
 use tokio::sync::watch;
 use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 
-use crate::cli::{Discovery, Protocol};
+use crate::cli::Lan;
 use crate::interfaces::{self, Link, Notices};
 use crate::metrics::Metrics;
 use crate::reception::Reports;
 use crate::table::Table;
-use crate::{announce, mdns};
 
 const MAX_NETWORKS: usize = 256;
 /// Links are listed at least this often, in case a notice was lost.
@@ -26,8 +26,26 @@ const RELIST: Duration = Duration::from_secs(30);
 /// A network is forgotten once its link has been gone for longer than any peer's timeout.
 const RETIRE: Duration = Duration::from_secs(2 * 3600);
 
-/// Each network, and since when it has had a link, if it has one now.
-pub type Attached = BTreeMap<Ipv4Net, Option<Instant>>;
+/// Each network, and its link, if it has one now.
+pub type Attached = BTreeMap<Ipv4Net, Option<Up>>;
+
+#[derive(Clone, Copy, Debug)]
+pub struct Up {
+    pub since: Instant,
+    /// This host's address, with the subnet's prefix length.
+    pub address: Ipv4Net,
+}
+
+/// Makes one protocol's driver for a network.
+pub type Starter = Box<dyn Fn(Network) -> BoxFuture<'static, ()>>;
+
+/// What a driver is given.
+pub struct Network {
+    /// This host's first address there.
+    pub address: Ipv4Net,
+    pub links: watch::Receiver<Option<Link>>,
+    pub stop: CancellationToken,
+}
 
 /// Where drivers put what they learn.
 #[derive(Clone, Debug)]
@@ -38,12 +56,12 @@ pub struct Outputs {
 }
 
 impl Outputs {
-    pub fn new(options: &Discovery, metrics: Metrics) -> Self {
+    pub fn new(options: &Lan, metrics: Metrics) -> Self {
         Self { table: Table::new(options.network.clone(), metrics.clone()), reports: Reports::default(), metrics }
     }
 }
 
-struct Network {
+struct Running {
     link: watch::Sender<Option<Link>>,
     changed: Instant,
     stop: CancellationToken,
@@ -51,25 +69,19 @@ struct Network {
 
 pub struct Networks {
     wanted: Vec<String>,
-    protocols: Vec<Protocol>,
-    announce: announce::Settings,
-    mdns: lanyard_discovery::mdns::Config,
-    outputs: Outputs,
+    starters: Vec<Starter>,
     notices: Notices,
-    networks: BTreeMap<Ipv4Net, Network>,
+    networks: BTreeMap<Ipv4Net, Running>,
     drivers: JoinSet<()>,
     attached: watch::Sender<Attached>,
 }
 
 impl Networks {
     /// Starts on the links that are up now. Having none is no error: they may come later.
-    pub fn start(options: &Discovery, announce: announce::Settings, outputs: Outputs) -> anyhow::Result<Self> {
+    pub fn start(options: &Lan, starters: Vec<Starter>) -> anyhow::Result<Self> {
         let mut networks = Self {
             wanted: options.interface.iter().filter(|name| !name.is_empty()).cloned().collect(),
-            protocols: options.protocols.clone(),
-            announce,
-            mdns: lanyard_discovery::mdns::Config::new(options.mdns_types.clone(), options.max_peers),
-            outputs,
+            starters,
             notices: Notices::subscribe().context("cannot follow the network interfaces")?,
             networks: BTreeMap::new(),
             drivers: JoinSet::new(),
@@ -124,20 +136,17 @@ impl Networks {
             let network = self.open(link, now);
             self.networks.insert(subnet, network);
         }
-        let since = |network: &Network| network.link.borrow().as_ref().map(|_| network.changed);
-        self.attached.send_replace(self.networks.iter().map(|(subnet, network)| (*subnet, since(network))).collect());
+        let up = |network: &Running| {
+            network.link.borrow().as_ref().map(|link| Up { since: network.changed, address: link.address })
+        };
+        self.attached.send_replace(self.networks.iter().map(|(subnet, network)| (*subnet, up(network))).collect());
     }
 
-    fn open(&mut self, link: Link, now: Instant) -> Network {
+    fn open(&mut self, link: Link, now: Instant) -> Running {
         let address = link.address;
-        let network = Network { link: watch::Sender::new(Some(link)), changed: now, stop: CancellationToken::new() };
-        if self.protocols.contains(&Protocol::Announce) {
-            let driver = announce::Driver::new(self.announce.clone(), address, self.outputs.clone());
-            self.drivers.spawn(driver.run(network.link.subscribe(), network.stop.clone()));
-        }
-        if self.protocols.contains(&Protocol::Mdns) {
-            let driver = mdns::Driver::new(self.mdns.clone(), address.trunc(), self.outputs.clone());
-            self.drivers.spawn(driver.run(network.link.subscribe(), network.stop.clone()));
+        let network = Running { link: watch::Sender::new(Some(link)), changed: now, stop: CancellationToken::new() };
+        for start in &self.starters {
+            self.drivers.spawn(start(Network { address, links: network.link.subscribe(), stop: network.stop.clone() }));
         }
         network
     }

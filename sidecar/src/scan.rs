@@ -9,12 +9,12 @@ use lanyard_crds::PeerNodeSpec;
 use lanyard_discovery::announce::DEFAULT_INTERVAL;
 use tokio_util::sync::CancellationToken;
 
-use crate::announce;
 use crate::cli::{Output, Protocol, Scan};
 use crate::metrics::Metrics;
 use crate::networks::{Networks, Outputs};
 use crate::reception::Report;
 use crate::table::{Table, Update};
+use crate::{announce, protocols};
 
 const DEFAULT_TIME: Duration = Duration::from_secs(6);
 const COLUMNS: [&str; 7] = ["NAME", "SITE", "ADDRESS", "PORT", "ROLES", "PROTOCOL", "NETWORK"];
@@ -24,9 +24,9 @@ const WATCH_WIDTHS: [usize; 7] = [28, 4, 15, 5, 16, 8, 0];
 type Row = [String; 7];
 
 pub async fn scan(options: Scan, interrupt: CancellationToken) -> anyhow::Result<()> {
-    let outputs = Outputs::new(&options.discovery, Metrics::new().0);
+    let outputs = Outputs::new(&options.discovery.lan, Metrics::new().0);
     let settings = announce::Settings { engine: options.discovery.announce_config()?, program: None, bridge: None };
-    let networks = Networks::start(&options.discovery, settings, outputs.clone())?;
+    let networks = Networks::start(&options.discovery.lan, protocols::drivers(&options.discovery, settings, &outputs))?;
     let time = options.listen_for.unwrap_or(if options.watch { Duration::MAX } else { DEFAULT_TIME });
 
     let listen = tokio::time::timeout(time, interrupt.cancelled());

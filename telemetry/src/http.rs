@@ -3,41 +3,89 @@
 use std::time::Duration;
 
 use axum::Router;
+use axum::body::Body;
+use axum::extract::Request;
+use axum::response::Response;
 use axum::serve::Listener;
+use hyper::service::{Service, service_fn};
 use hyper_util::rt::{TokioIo, TokioTimer};
 use hyper_util::service::TowerToHyperService;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::task::JoinSet;
 
-const MAX_CONNECTIONS: usize = 256;
 const MAX_HEAD_BYTES: usize = 32 * 1024;
-const HEAD_TIMEOUT: Duration = Duration::from_secs(10);
+
+/// What a listener puts up with.
+#[derive(Clone, Copy, Debug)]
+pub struct Limits {
+    /// Connections past this many are closed at once.
+    pub connections: usize,
+    /// A connection is closed if its next request has not arrived after this long.
+    pub idle: Duration,
+}
+
+impl Limits {
+    /// For a few clients on the same host, or in the cluster.
+    pub const LOCAL: Self = Self { connections: 256, idle: Duration::from_secs(10) };
+
+    /// Runs `handle` for each connection.
+    pub async fn accept<L: Listener, F>(self, mut listener: L, handle: impl Fn(L::Io) -> F)
+    where
+        F: Future<Output = ()> + Send + 'static,
+    {
+        let mut connections = JoinSet::new();
+        loop {
+            tokio::select! {
+                biased;
+                Some(_) = connections.join_next() => {}
+                (io, _) = listener.accept() => {
+                    if connections.len() < self.connections {
+                        connections.spawn(handle(io));
+                    }
+                }
+            }
+        }
+    }
+
+    /// Answers each request of one connection with `handle`.
+    pub async fn serve<F: Future<Output = Response>>(
+        self,
+        io: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
+        handle: impl Fn(Request) -> F,
+    ) {
+        let service = service_fn(|request: Request<_>| {
+            let response = handle(request.map(Body::new));
+            async { Ok::<_, std::convert::Infallible>(response.await) }
+        });
+        let mut http = hyper::server::conn::http1::Builder::new();
+        http.timer(TokioTimer::new()).header_read_timeout(self.idle).max_buf_size(MAX_HEAD_BYTES);
+        // Some devices match the names of headers exactly.
+        http.title_case_headers(true);
+        if let Err(error) = http.serve_connection(TokioIo::new(io), service).with_upgrades().await {
+            tracing::debug!(%error, "an HTTP connection ended early");
+        }
+    }
+}
 
 /// Serves `router` until dropped.
 pub async fn serve(listener: impl Listener, router: Router) {
     accept(listener, move |io| serve_connection(io, router.clone())).await
 }
 
-/// Runs `handle` for each connection, and closes at once those past the limit.
-pub async fn accept<L: Listener, F>(mut listener: L, handle: impl Fn(L::Io) -> F)
+/// Runs `handle` for each connection, within [`Limits::LOCAL`].
+pub async fn accept<L: Listener, F>(listener: L, handle: impl Fn(L::Io) -> F)
 where
     F: Future<Output = ()> + Send + 'static,
 {
-    let mut connections = JoinSet::new();
-    loop {
-        let (io, _) = listener.accept().await;
-        while connections.try_join_next().is_some() {}
-        if connections.len() < MAX_CONNECTIONS {
-            connections.spawn(handle(io));
-        }
-    }
+    Limits::LOCAL.accept(listener, handle).await
 }
 
 /// Serves `router` on one connection.
 pub async fn serve_connection(io: impl AsyncRead + AsyncWrite + Unpin + Send + 'static, router: Router) {
-    let mut http = hyper::server::conn::http1::Builder::new();
-    http.timer(TokioTimer::new()).header_read_timeout(HEAD_TIMEOUT).max_buf_size(MAX_HEAD_BYTES);
-    if let Err(error) = http.serve_connection(TokioIo::new(io), TowerToHyperService::new(router)).await {
-        tracing::debug!(%error, "an HTTP connection ended early");
-    }
+    let router = TowerToHyperService::new(router);
+    let handle = |request| {
+        let response = router.call(request);
+        async { response.await.unwrap_or_else(|never| match never {}) }
+    };
+    Limits::LOCAL.serve(io, handle).await
 }

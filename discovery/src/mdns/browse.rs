@@ -6,7 +6,8 @@ use std::time::{Duration, Instant};
 
 use hickory_proto::rr::{Name, RecordType};
 
-use super::wire::{self, Data, KnownAnswer, Packet};
+use super::compose::{self, KnownAnswer};
+use super::wire::{Data, Packet};
 
 const FIRST_INTERVAL: Duration = Duration::from_secs(1);
 /// RFC 6762 lets the interval grow to an hour. A device does not announce itself again when a switch between us
@@ -120,7 +121,7 @@ impl Browser {
                     ttl: (heard + ttl - now).as_secs() as u32,
                 }));
             }
-            datagrams.extend(wire::queries(questions, known));
+            datagrams.extend(compose::queries(questions, known));
         }
         datagrams
     }

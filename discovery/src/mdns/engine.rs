@@ -10,8 +10,8 @@ use super::browse::Browser;
 use super::cache::Cache;
 use super::service_type::{ServiceType, is_all_types, is_type_name, type_of};
 use super::wire::{self, Data, Packet, Record};
-use super::{Dropped, MAX_DATAGRAM, PORT};
-use crate::{PeerEvent, announce};
+use super::{Dropped, PORT, compose};
+use crate::PeerEvent;
 
 /// Whichever browser draws the shortest delay asks for all, so it must be wide beside a LAN's latency.
 const JITTER: Duration = Duration::from_secs(2);
@@ -35,7 +35,7 @@ impl Config {
     }
 }
 
-/// Browses service types, and reports each instance as a peer. It is driven like [`announce::Engine`].
+/// Browses service types, and reports each instance as a peer. It is driven like [`announce::Engine`](crate::announce::Engine).
 #[derive(Debug)]
 pub struct Engine {
     browser: Browser,
@@ -63,11 +63,7 @@ impl Engine {
 
     /// Takes in one datagram that was sent to either group.
     pub fn handle_datagram(&mut self, now: Instant, from: SocketAddr, bytes: &[u8]) -> Result<(), Dropped> {
-        if announce::wire::decode(bytes).is_ok() {
-            return Err(Dropped::Announce);
-        }
-        let packet =
-            Some(bytes).filter(|bytes| bytes.len() <= MAX_DATAGRAM).and_then(wire::decode).ok_or(Dropped::Malformed)?;
+        let packet = wire::read(bytes)?;
         match (packet.is_response, from.port() == PORT) {
             (true, true) => self.take_response(now, packet.records),
             (true, false) => Err(Dropped::Source),
@@ -86,7 +82,7 @@ impl Engine {
         if self.next_review.is_some_and(|due| due <= now) {
             self.cache.expire(now).iter().for_each(|gone| self.browser.forget(gone));
             self.cache.publish(now, jitter);
-            self.outbox.extend(wire::queries(self.cache.questions(now, jitter), Vec::new()));
+            self.outbox.extend(compose::queries(self.cache.questions(now, jitter), Vec::new()));
             self.next_review = self.cache.deadline(now).map(|due| due.max(now + REVIEW / 2));
         }
         self.outbox.extend(self.browser.ask(now, jitter));
@@ -129,7 +125,7 @@ impl Engine {
         records.sort_by_key(|record| match record.data {
             Data::Pointer(_) => 0,
             Data::Location { .. } | Data::Text(_) => 1,
-            Data::Address(_) => 2,
+            Data::Address(_) | Data::OnlyIpv4(_) => 2,
         });
         let jitter = self.jitter();
         let results: Vec<_> = records.into_iter().map(|record| self.take_record(now, record, jitter)).collect();
@@ -139,7 +135,7 @@ impl Engine {
     }
 
     fn take_record(&mut self, now: Instant, record: Record, jitter: Duration) -> Result<(), Dropped> {
-        let Record { name, ttl, flushes, data } = record;
+        let Record { name, ttl, flushes, data, .. } = record;
         let (ttl, is_goodbye) = (Duration::from_secs(ttl.into()), ttl == 0);
         match data {
             Data::Pointer(_) if !self.browser.is_browsing(&name) => {}
@@ -155,12 +151,12 @@ impl Engine {
                 self.cache.add(now, &target, jitter)?;
                 self.browser.remember(now, &name, target, ttl);
             }
-            Data::Location { host, port } if is_goodbye => {
+            Data::Location { host, port, .. } if is_goodbye => {
                 if self.cache.is_located_at(&name, &(host, port)) {
                     self.cache.goodbye(now, &name);
                 }
             }
-            Data::Location { host, port } => {
+            Data::Location { host, port, .. } => {
                 // An SRV record may come before its PTR, or in answer to someone else's question.
                 if let Some(kind) =
                     instance_type(&name).filter(|kind| !self.cache.has(&name) && self.browser.is_browsing(kind))
@@ -172,6 +168,7 @@ impl Engine {
             }
             Data::Text(entries) => self.cache.set_text(now, &name, &entries, ttl),
             Data::Address(address) => self.cache.set_address(now, &name, address, ttl, flushes),
+            Data::OnlyIpv4(_) => {}
         }
         Ok(())
     }

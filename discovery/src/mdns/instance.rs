@@ -5,15 +5,13 @@ use std::net::IpAddr;
 
 use hickory_proto::rr::Name;
 
-use super::PROTOCOL;
+use super::{HOST_ATTRIBUTE, PROTOCOL};
 use crate::text::escaped;
 use crate::{Peer, PeerId, Roles, Service, Transport, printable};
 
 /// The types whose every instance offers a stream.
 const SOURCES: [&str; 2] = ["ndi", "rtsp"];
 const MAX_TEXT_KEYS: usize = 63;
-/// The attribute that holds the SRV record's target.
-const HOST: &str = "lanyard.dev/host";
 
 pub(super) type Attributes = BTreeMap<String, String>;
 
@@ -60,6 +58,6 @@ pub(super) fn describe(
         peer.roles = Roles::SOURCE;
     }
     peer.attributes = text.clone();
-    peer.attributes.insert(HOST.to_owned(), host.iter().map(printable).collect::<Vec<_>>().join("."));
+    peer.attributes.insert(HOST_ATTRIBUTE.to_owned(), host.iter().map(printable).collect::<Vec<_>>().join("."));
     Some(peer)
 }

@@ -1,19 +1,26 @@
-//! A DNS-SD browser over multicast DNS (RFC 6762 and 6763). It asks and listens, and never answers.
+//! DNS-SD over multicast DNS (RFC 6762 and 6763): an [`Engine`] that browses, and a [`Responder`] that advertises.
 
+mod advertisement;
 mod browse;
 mod cache;
+mod compose;
 mod engine;
 mod instance;
+mod responder;
 mod service_type;
 mod wire;
 
 use std::net::{Ipv4Addr, Ipv6Addr};
 
+pub use advertisement::Advertisement;
 pub use engine::{Config, Engine};
+pub use responder::Responder;
 pub use service_type::{InvalidServiceType, MEDIA_TYPES, ServiceType};
 
 /// The value of `spec.protocol`.
 pub const PROTOCOL: &str = "mdns";
+/// The attribute that holds the SRV record's target.
+pub const HOST_ATTRIBUTE: &str = "lanyard.dev/host";
 /// The port that queries are sent from and to.
 pub const PORT: u16 = 5353;
 /// The IPv4 group.

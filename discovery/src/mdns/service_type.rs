@@ -25,7 +25,7 @@ impl FromStr for ServiceType {
         let labels: Vec<&[u8]> =
             plain.trim_end_matches('.').trim_end_matches(".local").split('.').map(str::as_bytes).collect();
         let name = match labels[..] {
-            [b"all"] => Name::from_labels(ALL_TYPES).ok(),
+            [b"all"] => all_types(),
             [service, transport] | [_, b"_sub", service, transport] if is_type(service, transport) => {
                 Name::from_labels(labels.into_iter().chain([&b"local"[..]])).ok()
             }
@@ -47,6 +47,10 @@ fn is_type(service: &[u8], transport: &[u8]) -> bool {
 pub(super) fn is_type_name(name: &Name) -> bool {
     let labels: Vec<&[u8]> = name.iter().collect();
     matches!(labels[..], [service, transport, domain] if is_type(service, transport) && domain.eq_ignore_ascii_case(b"local"))
+}
+
+pub(super) fn all_types() -> Option<Name> {
+    Name::from_labels(ALL_TYPES).ok()
 }
 
 /// Whether a name is the one that lists every type.

@@ -1,73 +1,94 @@
-//! Reads mDNS messages, and writes queries.
+//! Reads mDNS messages.
 //!
 //! hickory reads the names, but the records are walked here: devices send records that a strict parser refuses, and
 //! one that browsing has no use for must not cost the rest of the message.
 
 use std::net::IpAddr;
 
-use hickory_proto::op::{Message, Query};
-use hickory_proto::rr::rdata::PTR;
-use hickory_proto::rr::{self, Name, RData, RecordType};
+use hickory_proto::rr::{Name, RecordType};
 use hickory_proto::serialize::binary::{BinDecodable, BinDecoder};
 
-/// Fits any link, over either IP version, without fragmenting.
-const MAX_QUERY: usize = 1232;
-const HEADER_LEN: usize = 12;
-const CLASS_IN: u16 = 1;
+use super::{Dropped, MAX_DATAGRAM};
+use crate::announce;
+
+pub(super) const CLASS_IN: u16 = 1;
 /// In a record's class it means "flush the cache"; in a question's, "answer by unicast".
-const TOP_BIT: u16 = 0x8000;
+pub(super) const TOP_BIT: u16 = 0x8000;
 
 pub(super) type Question = (Name, RecordType);
 
-#[derive(Debug)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub(super) enum Data {
     Pointer(Name),
-    Location { host: Name, port: u16 },
+    /// The preference is its priority and its weight.
+    Location {
+        preference: [u16; 2],
+        host: Name,
+        port: u16,
+    },
     Text(Vec<Vec<u8>>),
     Address(IpAddr),
+    /// An NSEC record, which says that a host has no other. It is written, but never read.
+    OnlyIpv4(Name),
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub(super) struct Record {
     pub name: Name,
     pub ttl: u32,
     pub flushes: bool,
+    /// It is in the authority section, where a probe has the records that it wants.
+    pub is_proposed: bool,
     pub data: Data,
 }
 
 #[derive(Debug)]
 pub(super) struct Packet {
+    pub id: u16,
     pub is_response: bool,
     /// More known answers follow.
     pub is_continued: bool,
     /// Those that will be answered by multicast.
     pub questions: Vec<Question>,
+    pub unicast_questions: Vec<Question>,
     pub records: Vec<Record>,
 }
 
-pub(super) fn decode(datagram: &[u8]) -> Option<Packet> {
+pub(super) fn read(datagram: &[u8]) -> Result<Packet, Dropped> {
+    if announce::wire::decode(datagram).is_ok() {
+        return Err(Dropped::Announce);
+    }
+    Some(datagram).filter(|bytes| bytes.len() <= MAX_DATAGRAM).and_then(decode).ok_or(Dropped::Malformed)
+}
+
+fn decode(datagram: &[u8]) -> Option<Packet> {
     const OPCODE_AND_RESPONSE_CODE: u16 = 0x780f;
     let mut decoder = BinDecoder::new(datagram);
     let decoder = &mut decoder;
-    let [_id, flags, questions, answers, authorities, additionals] = [(); 6].map(|()| word(decoder));
+    let [id, flags, questions, answers, authorities, additionals] = [(); 6].map(|()| word(decoder));
     let flags = flags.filter(|flags| flags & OPCODE_AND_RESPONSE_CODE == 0)?;
     let mut packet = Packet {
+        id: id?,
         is_response: flags & 0x8000 != 0,
         is_continued: flags & 0x0200 != 0,
         questions: vec![],
+        unicast_questions: vec![],
         records: vec![],
     };
     for _ in 0..questions? {
         let (name, kind, class) = (Name::read(decoder).ok()?, word(decoder)?, word(decoder)?);
-        packet.questions.extend((class == CLASS_IN).then(|| (name, kind.into())));
+        let questions = if class & TOP_BIT == 0 { &mut packet.questions } else { &mut packet.unicast_questions };
+        questions.extend((class & !TOP_BIT == CLASS_IN).then(|| (name, kind.into())));
     }
-    for _ in 0..u32::from(answers?) + u32::from(authorities?) + u32::from(additionals?) {
+    let proposed = u32::from(answers?)..u32::from(answers?) + u32::from(authorities?);
+    for n in 0..proposed.end + u32::from(additionals?) {
         let (name, kind, class) = (Name::read(decoder).ok()?, word(decoder)?, word(decoder)?);
         let (ttl, len) = (decoder.read_u32().ok()?.unverified(), word(decoder)?);
         let mut body = decoder.clone(decoder.index().try_into().ok()?);
         let bytes = decoder.read_slice(len.into()).ok()?.unverified();
         let data = data(kind.into(), bytes, &mut body).filter(|_| class & !TOP_BIT == CLASS_IN);
-        packet.records.extend(data.map(|data| Record { name, ttl, flushes: class & TOP_BIT != 0, data }));
+        let (flushes, is_proposed) = (class & TOP_BIT != 0, proposed.contains(&n));
+        packet.records.extend(data.map(|data| Record { name, ttl, flushes, is_proposed, data }));
     }
     Some(packet)
 }
@@ -84,8 +105,8 @@ fn data(kind: RecordType, mut bytes: &[u8], body: &mut BinDecoder<'_>) -> Option
         RecordType::AAAA => Data::Address(IpAddr::from(<[u8; 16]>::try_from(bytes).ok()?).to_canonical()),
         RecordType::PTR => Data::Pointer(Name::read(body).ok()?),
         RecordType::SRV => {
-            let [_priority, _weight, port] = [(); 3].map(|()| word(body));
-            Data::Location { port: port?, host: Name::read(body).ok()? }
+            let [priority, weight, port] = [(); 3].map(|()| word(body));
+            Data::Location { preference: [priority?, weight?], port: port?, host: Name::read(body).ok()? }
         }
         RecordType::TXT => {
             let next =
@@ -97,37 +118,44 @@ fn data(kind: RecordType, mut bytes: &[u8], body: &mut BinDecoder<'_>) -> Option
     (body.index() <= end).then_some(data)
 }
 
-/// A PTR record that the asker has already, and for how many more seconds.
-pub(super) struct KnownAnswer {
-    pub name: Name,
-    pub target: Name,
-    pub ttl: u32,
+impl Packet {
+    pub fn all_questions(&self) -> impl Iterator<Item = &Question> {
+        self.questions.iter().chain(&self.unicast_questions)
+    }
 }
 
-/// As few datagrams as hold the questions. Known answers that do not fit follow in more, as RFC 6762 §7.2 has it.
-pub(super) fn queries(questions: Vec<Question>, known: Vec<KnownAnswer>) -> Vec<Vec<u8>> {
-    let wire_len = |name: &Name| name.iter().map(|label| 1 + label.len()).sum::<usize>() + 1;
-    let (mut messages, mut used) = (Vec::<Message>::new(), MAX_QUERY);
-    let mut make_room = |messages: &mut Vec<Message>, len: usize, is_continued: bool| {
-        used += len;
-        if used > MAX_QUERY {
-            messages.last_mut().into_iter().for_each(|last| last.metadata.truncation = is_continued);
-            messages.push(Message::query());
-            used = HEADER_LEN + len;
+impl Record {
+    pub fn is_same(&self, other: &Self) -> bool {
+        self.name == other.name && self.data == other.data
+    }
+}
+
+impl Data {
+    pub fn kind(&self) -> RecordType {
+        match self {
+            Self::Pointer(_) => RecordType::PTR,
+            Self::Location { .. } => RecordType::SRV,
+            Self::Text(_) => RecordType::TXT,
+            Self::Address(IpAddr::V4(_)) => RecordType::A,
+            Self::Address(IpAddr::V6(_)) => RecordType::AAAA,
+            Self::OnlyIpv4(_) => RecordType::NSEC,
         }
-        messages.len() - 1
-    };
-    for (name, kind) in questions {
-        let last = make_room(&mut messages, wire_len(&name) + 4, false);
-        messages[last].add_query(Query::query(name, kind));
     }
-    for KnownAnswer { name, target, ttl } in known {
-        let last = make_room(&mut messages, wire_len(&name) + 10 + wire_len(&target), true);
-        messages[last].add_answer(rr::Record::from_rdata(name, ttl, RData::PTR(PTR(target))));
+
+    /// Its wire form, with no name compressed.
+    pub fn bytes(&self) -> Vec<u8> {
+        let counted = |part: &[u8]| [&[part.len() as u8], part].concat();
+        let name = |name: &Name| name.iter().flat_map(counted).chain([0]).collect::<Vec<u8>>();
+        match self {
+            Self::Pointer(target) => name(target),
+            Self::Location { preference: [priority, weight], host, port } => {
+                [priority, weight, port].into_iter().flat_map(|word| word.to_be_bytes()).chain(name(host)).collect()
+            }
+            Self::Text(entries) => entries.iter().flat_map(|entry| counted(entry)).collect(),
+            Self::Address(IpAddr::V4(address)) => address.octets().into(),
+            Self::Address(IpAddr::V6(address)) => address.octets().into(),
+            // The first window of the type bitmap, one byte long, with the bit of type 1.
+            Self::OnlyIpv4(host) => [name(host), vec![0, 1, 0x40]].concat(),
+        }
     }
-    let encode = |mut message: Message| {
-        message.metadata.id = 0;
-        message.to_vec().ok()
-    };
-    messages.into_iter().filter_map(encode).collect()
 }

@@ -10,7 +10,6 @@ use lanyard_discovery::Roles;
 use lanyard_discovery::announce::Announcement;
 use lanyard_gateway::{Bridge, Endpoint, Filter, Settings, Sites};
 use lanyard_telemetry::Readiness;
-use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
 
@@ -18,7 +17,7 @@ use crate::announce::{self, Program};
 use crate::cli::Protocol;
 use crate::metrics::Metrics;
 use crate::networks::{Networks, Outputs};
-use crate::{api, listening, spec};
+use crate::{api, listening, process, protocols, spec};
 use options::Command;
 pub use options::Options;
 
@@ -51,17 +50,13 @@ pub async fn run(mut options: Options, shutdown: CancellationToken) -> anyhow::R
     let (metrics, mut registry) = Metrics::new();
     let filter = Filter::new(spec::role_flags(&options.export_roles), &options.export_names);
     let bridge = Bridge::new(Settings { name, sites, filter, ports: options.ports.clone() }, &mut registry);
-    let (outputs, readiness) = (Outputs::new(&options.discovery, metrics), Readiness::waiting("starting"));
+    let (outputs, readiness) = (Outputs::new(&options.discovery.lan, metrics), Readiness::waiting("starting"));
     let health = lanyard_telemetry::routes(registry, readiness.clone());
-    let mut servers =
-        api::serve(options.api.as_ref(), options.http_listen, api::routes(outputs.clone()), health).await?;
+    let mut servers = api::serve(&options.serving, api::routes(outputs.clone()), health).await?;
 
     let program = Some(Program { announcement, listeners: listening::everywhere() });
-    let networks = Networks::start(
-        &options.discovery,
-        announce::Settings { engine, program, bridge: Some(bridge.clone()) },
-        outputs,
-    )?;
+    let settings = announce::Settings { engine, program, bridge: Some(bridge.clone()) };
+    let networks = Networks::start(&options.discovery.lan, protocols::drivers(&options.discovery, settings, &outputs))?;
     if let Some(link) = options.site_link {
         let (client, bridge) = (lanyard_cluster::connect().await?, bridge.clone());
         let leases =
@@ -86,9 +81,8 @@ fn prepare_process() -> anyhow::Result<()> {
     // glibc hands the top of its heap back to the kernel whenever 128 KiB are free there, so every forwarded message
     // would fault in new pages. Freeing one large block raises that threshold to twice its size; see mallopt(3).
     drop(std::hint::black_box(Vec::<u8>::with_capacity(4 << 20)));
-    // Each remote peer has a listening socket, and the usual soft limit is 1,024 files.
-    let (_, most_files) = getrlimit(Resource::RLIMIT_NOFILE)?;
-    Ok(setrlimit(Resource::RLIMIT_NOFILE, most_files, most_files)?)
+    // Each remote peer has a listening socket.
+    Ok(process::allow_many_files()?)
 }
 
 fn sites(options: &Options) -> anyhow::Result<Sites> {

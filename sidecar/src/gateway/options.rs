@@ -10,8 +10,7 @@ use lanyard_crds::Role;
 use lanyard_discovery::announce::INTERVALS;
 use lanyard_telemetry::flags::{duration, listen_address, number, trimmed};
 
-use crate::api;
-use crate::cli::Discovery;
+use crate::cli::{Discovery, Serving};
 
 #[derive(Debug, Args)]
 #[group(id = "gateway-options")]
@@ -59,13 +58,8 @@ pub struct Options {
     #[arg(long, value_name = "DURATION", default_value = "5s", value_parser = duration(INTERVALS))]
     pub interval: Duration,
 
-    /// Serve the local API, with health and metrics, on this Unix socket or TCP address
-    #[arg(long, value_name = "ADDRESS-OR-SOCKET", value_parser = trimmed::<api::Address>)]
-    pub api: Option<api::Address>,
-
-    /// Serve only health and metrics on this TCP address
-    #[arg(long, value_name = "ADDRESS", value_parser = listen_address)]
-    pub http_listen: Option<SocketAddr>,
+    #[command(flatten)]
+    pub serving: Serving,
 
     /// Report to the operator as this SiteLink's gateway. Without it, no cluster is needed
     #[arg(long, value_name = "NAME", value_parser = trimmed::<String>)]

@@ -45,7 +45,7 @@ impl Digest {
             is_orphaned: spec.presence == Presence::Present && matches!(phase, Some(Phase::Unknown | Phase::Offline)),
             has_same_vantage: node.is_some()
                 && node == me.observer.node.as_ref()
-                && me.protocols.contains(&&*spec.protocol),
+                && me.hearing.protocols.contains(&&*spec.protocol),
             content: Content::of(spec),
         }
     }

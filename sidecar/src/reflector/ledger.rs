@@ -224,7 +224,7 @@ impl Ledger {
 
     fn begin(&mut self, now: Instant, name: Name, action: Action) -> Option<Write> {
         let entry = self.entries.get_mut(&name)?;
-        if action == Action::Create && self.networks.get(&entry.network)?.objects >= self.me.max_objects {
+        if action == Action::Create && self.networks.get(&entry.network)?.objects >= self.me.hearing.max_objects {
             entry.not_before = now + RETRY_FULL;
             self.plan(&name);
             return None;
@@ -291,7 +291,8 @@ impl Ledger {
             local,
             object,
             since: entry.since,
-            patience: self.me.patience,
+            patience: self.me.hearing.patience,
+            handover: self.me.hearing.handover,
             attached: network.attached,
             others_created: network.others_created,
         };

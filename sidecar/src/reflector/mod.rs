@@ -14,6 +14,7 @@ use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use anyhow::Context;
 use futures::future::BoxFuture;
 use futures::stream::{self, AbortHandle, BoxStream, FuturesUnordered, SelectAll};
 use futures::{FutureExt, StreamExt};
@@ -39,27 +40,48 @@ use rules::Action;
 /// How long the last writes, and then the Lease's release, may each hold up a shutdown.
 const FAREWELL: Duration = Duration::from_secs(2);
 
-/// Who this sidecar is, and what it can be expected to hear.
+/// What patience needs beyond a peer's timeout.
+pub const MARGIN: Duration = Duration::from_secs(2);
+
+/// What this sidecar can be expected to hear.
+#[derive(Clone, Debug)]
+pub struct Hearing {
+    pub protocols: Vec<&'static str>,
+    /// Long enough for any peer that is there to be heard.
+    pub patience: Duration,
+    /// Where each peer talks to one observer at a time, and not to all: how long it may take to find the next.
+    pub handover: Option<Duration>,
+    /// No PeerNode is created on a network that has this many.
+    pub max_objects: usize,
+}
+
 #[derive(Clone, Debug)]
 struct Identity {
     observer: Observer,
-    protocols: Vec<&'static str>,
-    /// Long enough for any peer that is there to be heard.
-    patience: Duration,
-    /// No PeerNode is created on a network that has this many.
-    max_objects: usize,
+    hearing: Hearing,
 }
 
 pub struct Inputs {
-    pub client: Client,
     pub outputs: Outputs,
     pub attached: watch::Receiver<Attached>,
     pub readiness: Readiness,
+    pub hearing: Hearing,
 }
 
-/// Reflects until `stop`. No failure of the API server ends it.
-pub async fn run(inputs: Inputs, options: &cli::Cluster, discovery: &cli::Discovery, stop: &CancellationToken) {
-    let Some(node_labels) = stop.run_until_cancelled(node_labels(&inputs, options.node.as_deref())).await else {
+/// The client to reflect with, unless there is to be no cluster.
+pub async fn client(is_standalone: bool) -> anyhow::Result<Option<Client>> {
+    if is_standalone {
+        return Ok(None);
+    }
+    lanyard_cluster::connect().await.map(Some).context("cannot start (--standalone needs no cluster)")
+}
+
+/// Reflects until `stop`, if there is a client. No failure of the API server ends it.
+pub async fn run(client: Option<Client>, inputs: Inputs, options: &cli::Cluster, stop: &CancellationToken) {
+    let Some(client) = client else { return inputs.readiness.set_ready() };
+    let Some(node_labels) =
+        stop.run_until_cancelled(node_labels(&client, &inputs.readiness, options.node.as_deref())).await
+    else {
         return;
     };
     if let Some(label) = node_labels.get(labels::NETWORK).filter(|label| !label.is_empty()) {
@@ -67,20 +89,16 @@ pub async fn run(inputs: Inputs, options: &cli::Cluster, discovery: &cli::Discov
     }
 
     let name = lease::identity(options.pod.as_deref());
-    let namespace = options.namespace.as_deref().unwrap_or(inputs.client.default_namespace());
+    let namespace = options.namespace.as_deref().unwrap_or(client.default_namespace());
     tracing::info!(observer = name, namespace, "reflecting peers into PeerNodes");
-    let leases = Api::namespaced(inputs.client.clone(), namespace);
+    let leases = Api::namespaced(client.clone(), namespace);
     let heartbeat = Heartbeat { leases, name: name.clone(), duration: options.lease_duration };
-    let me = Identity {
-        observer: Observer::new(name, options.node.clone()),
-        protocols: discovery.protocols.iter().map(|protocol| protocol.as_str()).collect(),
-        patience: discovery.peer_timeout + Duration::from_secs(2),
-        max_objects: 2 * discovery.max_peers * discovery.protocols.len(),
-    };
+    let me = Identity { observer: Observer::new(name, options.node.clone()), hearing: inputs.hearing.clone() };
 
     let (renewals, lease) = watch::channel(None);
     let readiness = inputs.readiness.clone();
     let reflector = Reflector {
+        client,
         inputs,
         observer: me.observer.clone(),
         ledger: Ledger::new(me),
@@ -101,11 +119,11 @@ pub async fn run(inputs: Inputs, options: &cli::Cluster, discovery: &cli::Discov
 }
 
 /// The Node's labels name this sidecar's networks, so nothing can be written until they are known.
-async fn node_labels(inputs: &Inputs, node: Option<&str>) -> BTreeMap<String, String> {
+async fn node_labels(client: &Client, readiness: &Readiness, node: Option<&str>) -> BTreeMap<String, String> {
     let Some(node) = node else { return BTreeMap::new() };
     let (mut backoff, mut complaints) = (Backoff::default(), Complaints::default());
     loop {
-        match call(Api::<Node>::all(inputs.client.clone()).get_metadata(node)).await {
+        match call(Api::<Node>::all(client.clone()).get_metadata(node)).await {
             Ok(found) => return found.metadata.labels.unwrap_or_default(),
             Err(Error::NotFound(_)) => {
                 tracing::warn!(node, "there is no such Node, so no network label applies; check --node");
@@ -113,7 +131,7 @@ async fn node_labels(inputs: &Inputs, node: Option<&str>) -> BTreeMap<String, St
             }
             Err(error) => {
                 complaints.report("read this sidecar's Node", &error);
-                inputs.readiness.still_waiting(&error);
+                readiness.still_waiting(&error);
                 tokio::time::sleep(backoff.after(&error)).await;
             }
         }
@@ -123,6 +141,7 @@ async fn node_labels(inputs: &Inputs, node: Option<&str>) -> BTreeMap<String, St
 type Finished = (Arc<str>, Action, Result<Outcome, Error>);
 
 struct Reflector {
+    client: Client,
     inputs: Inputs,
     observer: Observer,
     ledger: Ledger,
@@ -141,7 +160,7 @@ impl Reflector {
     async fn run(mut self, stop: &CancellationToken) {
         let table = self.inputs.outputs.table.clone();
         let mut feed = table.follow();
-        let mut sites = lanyard_cluster::watch::<Site>(Api::all(self.inputs.client.clone()), Config::default());
+        let mut sites = lanyard_cluster::watch::<Site>(Api::all(self.client.clone()), Config::default());
         self.follow_networks();
         loop {
             let wake = self.start_writes();
@@ -197,12 +216,12 @@ impl Reflector {
             }
             !watch.is_aborted()
         });
-        for (subnet, since) in attached {
+        for (subnet, up) in attached {
             let network = table.network_name(subnet);
-            self.ledger.attach(&network, since);
+            self.ledger.attach(&network, up.map(|up| up.since));
             self.watched.entry(subnet).or_insert_with(|| {
                 let config = Config::default().fields(&format!("spec.network={network}"));
-                let changes = lanyard_cluster::watch(Api::all(self.inputs.client.clone()), config);
+                let changes = lanyard_cluster::watch(Api::all(self.client.clone()), config);
                 let (changes, handle) = stream::abortable(changes.map(move |change| (subnet, change)));
                 self.changes.push(changes.boxed());
                 handle
@@ -245,7 +264,7 @@ impl Reflector {
     }
 
     fn request(&self, write: Write) -> BoxFuture<'static, Finished> {
-        let (api, observer) = (Api::all(self.inputs.client.clone()), self.observer.clone());
+        let (api, observer) = (Api::all(self.client.clone()), self.observer.clone());
         let (name, action) = (write.name.clone(), write.action);
         let site = write.spec.as_ref().map(|spec| self.site_map.place(spec, Some(&self.node_labels)).name);
         let span = trace::continuing(

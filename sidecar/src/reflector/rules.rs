@@ -56,6 +56,8 @@ pub struct Situation<'a> {
     pub since: Instant,
     /// Long enough for any peer that is there to be heard.
     pub patience: Duration,
+    /// See [`Hearing::handover`](super::Hearing::handover).
+    pub handover: Option<Duration>,
     /// Since when the network has had a link.
     pub attached: Option<Instant>,
     /// When another sidecar last created a PeerNode on this network.
@@ -65,7 +67,7 @@ pub struct Situation<'a> {
 /// The write that is called for, and when. `turn` gives this sidecar's delay among those that may want the same.
 pub fn decide(situation: &Situation<'_>, turn: impl Fn() -> Duration) -> Option<(Action, Instant)> {
     use Presence::{Departed, Lost, Present};
-    let Situation { me, local, object, since, patience, attached, others_created } = *situation;
+    let Situation { me, local, object, since, patience, handover, attached, others_created } = *situation;
     let heard = local.filter(|local| local.presence == Present);
     let after = |action, wait: Duration| Some((action, since + wait + turn()));
 
@@ -84,6 +86,7 @@ pub fn decide(situation: &Situation<'_>, turn: impl Fn() -> Duration) -> Option<
     }
 
     let is_same_boot = local.is_some_and(|local| local.content.session == object.content.session);
+    let claims_first = handover.unwrap_or(CLAIMS_FIRST);
     match (local.map(|local| (local.presence, local.since)), object.presence) {
         (Some((Present, _)), Present) if object.is_orphaned => after(Action::Claim, Duration::ZERO),
         (Some((Present, _)), Present) => None,
@@ -93,12 +96,13 @@ pub fn decide(situation: &Situation<'_>, turn: impl Fn() -> Duration) -> Option<
         (Some((Present, _)), Departed) => after(Action::Claim, Duration::ZERO),
 
         (_, Lost | Departed) => None,
-        (Some((Departed, at)), Present) if is_same_boot && since < at + EVIDENCE_KEEPS => {
+        // A peer that talks to one observer may have left this sidecar for that one.
+        (Some((Departed, at)), Present) if handover.is_none() && is_same_boot && since < at + EVIDENCE_KEEPS => {
             after(Action::Mark(Departed), OBSERVER_FIRST)
         }
         _ if !object.is_orphaned => None,
-        (Some((_, at)), Present) if since < at + EVIDENCE_KEEPS => after(Action::Mark(Lost), CLAIMS_FIRST),
-        _ if object.has_same_vantage => Some((Action::Mark(Lost), (since + CLAIMS_FIRST).max(attached? + patience))),
+        (Some((_, at)), Present) if since < at + EVIDENCE_KEEPS => after(Action::Mark(Lost), claims_first),
+        _ if object.has_same_vantage => Some((Action::Mark(Lost), (since + claims_first).max(attached? + patience))),
         _ => None,
     }
 }

@@ -26,8 +26,14 @@ fn peer(id: &str, session: u8) -> Peer {
 
 impl Bench {
     fn new() -> Self {
+        Self::with_handover(None)
+    }
+
+    fn with_handover(handover: Option<Duration>) -> Self {
         let observer = Observer::new("me", Some("node1".into()));
-        let me = Identity { observer, protocols: vec!["announce"], patience: Duration::from_secs(17), max_objects: 2 };
+        let hearing =
+            Hearing { protocols: vec!["announce"], patience: Duration::from_secs(17), handover, max_objects: 2 };
+        let me = Identity { observer, hearing };
         let mut bench = Self { ledger: Ledger::new(me), now: Instant::now(), version: 0 };
         bench.ledger.attach(NETWORK, Some(bench.now));
         bench.ledger.observe(bench.now, NETWORK, Change::Listed(Default::default()));

@@ -1,0 +1,24 @@
+//! The registry's metrics. No label's value comes from a request.
+
+use lanyard_telemetry::metrics::{Counter, Gauge, Labelled, Registry, register};
+
+#[derive(Debug)]
+pub struct Metrics {
+    pub resources: Labelled<Gauge, 1>,
+    pub requests: Labelled<Counter, 1>,
+    pub collected: Counter,
+    pub subscribers: Gauge,
+    pub dropped_subscribers: Counter,
+}
+
+impl Metrics {
+    pub fn new(r: &mut Registry) -> Self {
+        Self {
+            resources: register(r, "nmos_resources", "Registered resources"),
+            requests: register(r, "nmos_requests", "Requests to the Registration and Query APIs"),
+            collected: register(r, "nmos_nodes_collected", "Nodes removed for want of heartbeats"),
+            subscribers: register(r, "nmos_subscribers", "Open WebSockets"),
+            dropped_subscribers: register(r, "nmos_subscribers_dropped", "WebSockets closed for falling behind"),
+        }
+    }
+}

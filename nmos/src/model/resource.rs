@@ -1,0 +1,86 @@
+use std::borrow::Cow;
+
+use super::{ApiVersion, Id, Kind, Timestamp, translate};
+use crate::json::{self, Json};
+use crate::schema::{self, Invalid};
+
+/// A resource that meets its schema.
+#[derive(Clone, Debug)]
+pub struct Resource {
+    /// Its `id`.
+    pub id: Id,
+    /// Its type.
+    pub kind: Kind,
+    /// The API version whose schema it meets.
+    pub api: ApiVersion,
+    /// Its `version`.
+    pub version: Timestamp,
+    /// The resource that it is removed with. A Node has none.
+    pub parent: Option<Id>,
+    /// The paging cursors, which the store sets.
+    pub(crate) created: Timestamp,
+    pub(crate) updated: Timestamp,
+    text: Box<str>,
+}
+
+impl Resource {
+    /// Reads the body of a registration: `{"type": ..., "data": ...}`.
+    pub fn from_registration(api: ApiVersion, body: &[u8]) -> Result<Self, Invalid> {
+        let body = json::compact(body).map_err(Invalid::new)?;
+        let body = Json::of(&body);
+        schema::registration(&body)?;
+        let name = body.get("type").text().unwrap_or_default();
+        let kind = Kind::ALL.into_iter().find(|kind| kind.as_str() == name);
+        let kind = kind.ok_or(Invalid::new("must be node, device, source, flow, sender or receiver").within("type"))?;
+        Self::new(api, kind, body.raw("data").unwrap_or_default()).map_err(|invalid| invalid.within("data"))
+    }
+
+    /// `text` is compact JSON.
+    pub(crate) fn new(api: ApiVersion, kind: Kind, text: &str) -> Result<Self, Invalid> {
+        let data = Json::of(text);
+        schema::resource(api, kind, &data)?;
+        let id = |key| data.get(key).text().and_then(|id| Id::parse(&id));
+        Ok(Self {
+            id: id("id").ok_or_else(|| Invalid::new("has no id"))?,
+            kind,
+            api,
+            version: data.get("version").text().and_then(|text| Timestamp::parse(&text)).unwrap_or_default(),
+            parent: kind.parent(api).and_then(|(_, key)| id(key)),
+            created: Timestamp::default(),
+            updated: Timestamp::default(),
+            text: text.into(),
+        })
+    }
+
+    /// Its JSON, as it was registered.
+    pub fn text(&self) -> &str {
+        &self.text
+    }
+
+    /// Its JSON for a client of `api`: without the keys that later versions added.
+    pub fn text_for(&self, api: ApiVersion) -> Cow<'_, str> {
+        if api < self.api { translate::down_to(api, self.kind, &self.text).into() } else { self.text().into() }
+    }
+
+    /// What to call it, as printable text: its label, or else its host name, or else its id.
+    pub fn name(&self) -> String {
+        let json = self.json();
+        let name = ["label", "hostname"].into_iter().map(|key| json.short_text(key)).find(|name| !name.is_empty());
+        name.unwrap_or_else(|| self.id.to_string())
+    }
+
+    /// The body that registers it.
+    pub fn registration(&self) -> String {
+        format!(r#"{{"type":"{}","data":{}}}"#, self.kind, self.text)
+    }
+
+    pub(crate) fn json(&self) -> Json<'_> {
+        Json::of(&self.text)
+    }
+
+    /// Whether the two say the same, in whatever order.
+    pub(crate) fn is_same_as(&self, other: &Self) -> bool {
+        let value = |resource: &Self| serde_json::from_str::<serde_json::Value>(&resource.text).ok();
+        self.text == other.text || value(self).is_some_and(|own| Some(own) == value(other))
+    }
+}

@@ -1,0 +1,31 @@
+//! A Node's side: its resources from a file, its Node API, and its dealings with a registry.
+
+mod advert;
+mod api;
+mod client;
+mod description;
+mod peer_to_peer;
+mod shell;
+mod unicast;
+
+use std::sync::Arc;
+
+pub use advert::Advert;
+pub use api::serve;
+pub use client::{Answer, Client, Request};
+pub use description::Description;
+/// A DNS domain.
+pub use hickory_resolver::proto::rr::Name as Domain;
+pub use peer_to_peer::advertise;
+pub use shell::{Inputs, Settings, register};
+
+use crate::REGISTRATION_SERVICES;
+use crate::model::{ApiVersion, Resource};
+
+/// A Node and everything below it, parents first.
+pub type Resources = Arc<[Arc<Resource>]>;
+
+/// The DNS-SD services that a Node of `api` browses for.
+pub fn services(api: ApiVersion) -> &'static [&'static str] {
+    &REGISTRATION_SERVICES[..if api >= ApiVersion::V1_3 { 1 } else { 2 }]
+}

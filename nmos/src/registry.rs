@@ -1,0 +1,117 @@
+//! The store, shared between requests, and joined to the clock and to those who follow it.
+
+use std::net::SocketAddr;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::{Duration, Instant};
+
+use lanyard_discovery::{PeerEvent, printable};
+use lanyard_telemetry::metrics;
+
+use crate::metrics::Metrics;
+use crate::model::{Id, Kind};
+use crate::peers::Peers;
+use crate::store::{Limits, Store};
+use crate::subscriptions::Subscriptions;
+
+const TICK: Duration = Duration::from_millis(100);
+/// A tick this late means that the process was not running, so heartbeats may be waiting unread.
+const STALL: Duration = Duration::from_secs(2);
+const LOG_GAP: Duration = Duration::from_secs(1);
+
+/// A running registry. [`serve`](crate::serve) gives it its APIs, and [`run`](Self::run) its sense of time.
+#[derive(Debug)]
+pub struct Registry {
+    /// The `source_id` of its WebSocket messages.
+    pub(crate) id: Id,
+    pub(crate) metrics: Metrics,
+    expiry: Duration,
+    state: Mutex<State>,
+}
+
+#[derive(Debug)]
+pub(crate) struct State {
+    pub store: Store,
+    pub subscriptions: Subscriptions,
+    peers: Peers,
+    complained: Option<Instant>,
+}
+
+impl Registry {
+    /// An empty registry, which removes a Node that has been silent for `expiry`.
+    pub fn new(limits: Limits, expiry: Duration, metrics: &mut metrics::Registry) -> Arc<Self> {
+        let state = State {
+            store: Store::new(limits),
+            subscriptions: Subscriptions::default(),
+            peers: Peers::default(),
+            complained: None,
+        };
+        Arc::new(Self { id: Id::random(), metrics: Metrics::new(metrics), expiry, state: Mutex::new(state) })
+    }
+
+    /// Collects silent Nodes, and reports each Node as a peer. It never ends.
+    pub async fn run(&self, mut report: impl FnMut(PeerEvent)) {
+        let mut collect_from = Instant::now();
+        loop {
+            let before = Instant::now();
+            tokio::time::sleep(TICK).await;
+            let now = Instant::now();
+            if now > before + STALL {
+                collect_from = now + self.expiry;
+            }
+            if now >= collect_from {
+                self.collect(now);
+            }
+            self.tidy(now);
+            let settled = self.lock().peers.settled(now);
+            for node in settled {
+                let event = self.with(|State { store, peers, .. }| peers.review(store, node));
+                event.into_iter().for_each(&mut report);
+                tokio::task::coop::consume_budget().await;
+            }
+        }
+    }
+
+    fn collect(&self, now: Instant) {
+        self.with(|State { store, peers, .. }| {
+            for node in store.collect(now, self.expiry) {
+                tracing::info!(%node, "removed an NMOS Node whose heartbeats stopped");
+                self.metrics.collected.inc();
+                peers.fell_silent(now, node);
+            }
+        });
+    }
+
+    fn tidy(&self, now: Instant) {
+        let mut state = self.lock();
+        state.subscriptions.tidy(now);
+        self.metrics.subscribers.set(state.subscriptions.subscribers() as i64);
+        for kind in Kind::ALL {
+            self.metrics.resources.get_or_create(&[("type", kind.as_str())]).set(state.store.count(kind) as i64);
+        }
+    }
+
+    /// Logs a refused registration, because the device that sent it seldom shows the answer to anyone.
+    pub(crate) fn refused(&self, from: SocketAddr, why: &str) {
+        let now = Instant::now();
+        let mut state = self.lock();
+        if state.complained.is_none_or(|last| now > last + LOG_GAP) {
+            state.complained = Some(now);
+            tracing::warn!(%from, "refused a registration: {}", printable(why.as_bytes()));
+        }
+    }
+
+    /// Works on the state, and passes on whatever that changed in the store.
+    pub(crate) fn with<T>(&self, work: impl FnOnce(&mut State) -> T) -> T {
+        let mut state = self.lock();
+        let result = work(&mut state);
+        for change in std::mem::take(&mut state.store.changes) {
+            state.subscriptions.publish(&change);
+            state.peers.touch(Instant::now(), change.node);
+        }
+        result
+    }
+
+    fn lock(&self) -> MutexGuard<'_, State> {
+        self.state.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}

@@ -1,0 +1,44 @@
+//! Accepts the registry's connections.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use lanyard_telemetry::http::Limits;
+use rustls::ServerConfig;
+use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::watch;
+use tokio_rustls::TlsAcceptor;
+
+use crate::api::Connection;
+use crate::registry::Registry;
+
+/// Each Node keeps a connection open for its heartbeats, however far apart they have been set.
+const LIMITS: Limits = Limits { connections: 65_536, idle: Duration::from_secs(65) };
+const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
+
+/// Serves the Registration and Query APIs until dropped. With `tls`, each connection gets its newest value.
+pub async fn serve(registry: Arc<Registry>, listener: TcpListener, tls: Option<watch::Receiver<Arc<ServerConfig>>>) {
+    let handle = |stream| {
+        let acceptor = tls.as_ref().map(|config| TlsAcceptor::from(config.borrow().clone()));
+        let served = connection(registry.clone(), stream, acceptor);
+        async { served.await.unwrap_or_else(|error| tracing::debug!(%error, "a connection failed")) }
+    };
+    LIMITS.accept(listener, handle).await;
+}
+
+async fn connection(registry: Arc<Registry>, stream: TcpStream, tls: Option<TlsAcceptor>) -> std::io::Result<()> {
+    let canonical = |address: SocketAddr| SocketAddr::new(address.ip().to_canonical(), address.port());
+    let (local, remote) = (canonical(stream.local_addr()?), canonical(stream.peer_addr()?));
+    stream.set_nodelay(true)?;
+    let connection = Connection { registry, local, remote, is_secure: tls.is_some() };
+    let handle = |request| connection.handle(request);
+    let Some(acceptor) = tls else {
+        LIMITS.serve(stream, handle).await;
+        return Ok(());
+    };
+    // Boxed, so that a plain connection is not as large as a TLS one.
+    let stream = Box::pin(tokio::time::timeout(HANDSHAKE_TIMEOUT, acceptor.accept(stream))).await??;
+    LIMITS.serve(Box::new(stream), handle).await;
+    Ok(())
+}

@@ -1,0 +1,9 @@
+//! NMOS IS-04 on this host's networks: a registry, and this pod as a Node.
+
+mod certificates;
+pub mod node;
+mod options;
+mod placement;
+pub mod registry;
+
+pub use options::{NodeOptions, RegistryOptions};

@@ -1,0 +1,161 @@
+//! This pod as an NMOS Node.
+
+use std::collections::BTreeMap;
+use std::net::{IpAddr, SocketAddr, SocketAddrV4};
+use std::sync::Arc;
+use std::time::SystemTime;
+
+use anyhow::{Context, ensure};
+use ipnet::Ipv4Net;
+use lanyard_discovery::mdns::{Advertisement, Config, HOST_ATTRIBUTE};
+use lanyard_discovery::{Peer, PeerEvent};
+use lanyard_nmos::node::{self, Advert, Description, Inputs, Resources, Settings};
+use lanyard_nmos::{ApiVersion, NODE_SERVICE};
+use lanyard_telemetry::metrics::Gauge;
+use tokio::net::TcpListener;
+use tokio::sync::watch;
+use tokio_util::sync::CancellationToken;
+
+use super::{NodeOptions, certificates};
+use crate::cli::Cluster;
+use crate::networks::{Attached, Outputs, Starter};
+use crate::{mdns, text_file};
+
+const MAX_REGISTRIES: usize = 64;
+
+/// An instance name and its TXT entries.
+type Advertised = Option<(String, BTreeMap<String, String>)>;
+
+pub struct Node {
+    settings: Settings,
+    description: watch::Receiver<Description>,
+    listener: TcpListener,
+    bound: SocketAddr,
+    browsed: watch::Sender<Vec<Advert>>,
+    advertised: watch::Sender<Advertised>,
+}
+
+impl Node {
+    /// Reads the files and binds the port now, so that a mistake stops the start.
+    pub async fn new(options: &NodeOptions, cluster: &Cluster) -> anyhow::Result<Option<Self>> {
+        let Some(path) = &options.nmos_node else { return Ok(None) };
+        let pod = cluster
+            .pod_namespace
+            .as_ref()
+            .zip(cluster.pod.as_ref())
+            .map(|(namespace, pod)| format!("{namespace}/{pod}"));
+        let host = || nix::unistd::gethostname().unwrap_or_default().display().to_string();
+        let (api, seed) = (options.nmos_version, options.nmos_seed.clone().or(pod).unwrap_or_else(host));
+        let description = text_file::follow([path], move |[text]| Ok(Description::parse(text, api, &seed)?))?;
+
+        let authorities = options.nmos_ca.as_ref().map(|path| {
+            let read = text_file::read(path).and_then(|pem| certificates::authorities(&pem));
+            read.with_context(|| format!("cannot use {}", path.display()))
+        });
+        let needs_authorities = options.nmos_registry.iter().any(|url| url.starts_with("https:"));
+        ensure!(authorities.is_some() || !needs_authorities, "add --nmos-ca: an https registry must be trusted");
+        let advert = |(url, priority): (&String, u32)| Advert { priority, url: url.clone(), address: None };
+        let settings = Settings {
+            api,
+            heartbeat: options.nmos_heartbeat,
+            registries: options.nmos_registry.iter().zip(0..).map(advert).collect(),
+            domains: options.nmos_domain.clone(),
+            authorities: authorities.transpose()?,
+        };
+        let listener = TcpListener::bind(options.nmos_listen).await;
+        let listener = listener.with_context(|| format!("cannot listen on {}", options.nmos_listen))?;
+        let (bound, browsed, advertised) = (listener.local_addr()?, Default::default(), Default::default());
+        Ok(Some(Self { settings, description, listener, bound, browsed, advertised }))
+    }
+
+    /// Its mDNS drivers: one that advertises it, and one that finds registries.
+    pub fn drivers(&self, outputs: &Outputs) -> Vec<Starter> {
+        let bound = self.bound;
+        let mut drivers = vec![mdns::advertiser(self.advertised.subscribe(), outputs, move |advertised, own| {
+            let (instance, text) =
+                advertised.clone().filter(|_| bound.ip().is_unspecified() || bound.ip() == own.addr())?;
+            let address = SocketAddrV4::new(own.addr(), bound.port());
+            Some(Advertisement { instance, services: vec![NODE_SERVICE], address, host: None, text })
+        })];
+        if self.settings.registries.is_empty() {
+            let wanted = (self.settings.api, self.settings.authorities.is_some());
+            let types = node::services(wanted.0).iter().filter_map(|service| format!("_{service}._tcp").parse().ok());
+            let (found, browsed) = (watch::Sender::new(BTreeMap::new()), self.browsed.clone());
+            let report = move |subnet, event: PeerEvent| {
+                found.send_modify(|found| {
+                    found.remove(&(subnet, event.id().clone()));
+                    if let PeerEvent::Present(peer) = event {
+                        found.insert((subnet, peer.id.clone()), adverts(wanted, subnet, &peer));
+                    }
+                    browsed.send_replace(found.values().flatten().cloned().collect());
+                });
+            };
+            drivers.push(mdns::browser(
+                lanyard_nmos::PROTOCOL,
+                Config::new(types.collect(), MAX_REGISTRIES),
+                outputs,
+                report,
+            ));
+        }
+        drivers
+    }
+
+    /// Serves and registers until `stop`, and then unregisters.
+    pub async fn run(
+        self,
+        mut attached: watch::Receiver<Attached>,
+        is_registered_gauge: Gauge,
+        stop: CancellationToken,
+    ) {
+        let Self { settings, mut description, listener, bound, browsed, advertised } = self;
+        let (api, resources, is_registered) =
+            (settings.api, watch::Sender::<Resources>::default(), watch::Sender::new(false));
+        let mut registered = is_registered.subscribe();
+        let describe = async {
+            loop {
+                let endpoints = endpoints(bound, &attached.borrow_and_update());
+                let new = description.borrow_and_update().resources(&endpoints, &resources.borrow(), SystemTime::now());
+                // A link that is down for a moment changes nothing.
+                if let Some(new) = new.ok().filter(|_| !endpoints.is_empty()) {
+                    resources.send_replace(new);
+                }
+                is_registered_gauge.set((*registered.borrow_and_update()).into());
+                tokio::select! {
+                    Ok(()) = attached.changed() => {}
+                    Ok(()) = description.changed() => {}
+                    Ok(()) = registered.changed() => {}
+                    else => std::future::pending().await,
+                }
+            }
+        };
+        let advertise = node::advertise(api, resources.subscribe(), is_registered.subscribe(), |text| {
+            advertised.send_replace(resources.borrow().first().map(|node| node.name()).zip(text));
+        });
+        let inputs = Inputs { resources: resources.subscribe(), browsed: browsed.subscribe(), is_registered };
+        tokio::select! {
+            () = node::register(settings, inputs, stop) => {}
+            _ = async { tokio::join!(describe, advertise, node::serve(listener, api, resources.subscribe())) } => {}
+        }
+        advertised.send_replace(None);
+        is_registered_gauge.set(0);
+    }
+}
+
+fn endpoints(bound: SocketAddr, attached: &Attached) -> Vec<SocketAddr> {
+    if !bound.ip().is_unspecified() {
+        return vec![bound];
+    }
+    attached.values().flatten().map(|up| SocketAddr::from((up.address.addr(), bound.port()))).collect()
+}
+
+/// Many registries advertise every address that they have. One on the network where it was heard is sure to be reachable.
+fn adverts(wanted: (ApiVersion, bool), subnet: Ipv4Net, peer: &Arc<Peer>) -> Vec<Advert> {
+    let is_near = |address: &IpAddr| matches!(address, IpAddr::V4(address) if subnet.contains(address));
+    let has_near = peer.addresses.iter().any(is_near);
+    let host = peer.attributes.get(HOST_ATTRIBUTE).map_or("", String::as_str);
+    let addresses = peer.addresses.iter().filter(|address| is_near(address) || !has_near);
+    let advert = |&address| {
+        Advert::discovered(wanted, host, SocketAddr::new(address, peer.services.first()?.port), &peer.attributes)
+    };
+    addresses.filter_map(advert).collect()
+}
