@@ -1,9 +1,9 @@
-.PHONY: help demo test bench lint manifests
+.PHONY: help demo test nmos-schemas bench lint manifests
 
 RUFF := $(or $(XDG_CACHE_HOME),$(HOME)/.cache)/lanyard/ruff/bin/ruff
 
 help: ## List the targets
-	@sed -n 's/^\([a-z]*\):.*## /make \1\t/p' Makefile | expand -t 17
+	@sed -n 's/^\([a-z-]*\):.*## /make \1\t/p' Makefile | expand -t 19
 
 demo: ## Run Lanyard against a real API server and simulated devices; ONCE=1 exits after showing them
 	@e2e/setup.sh demo
@@ -13,6 +13,11 @@ demo: ## Run Lanyard against a real API server and simulated devices; ONCE=1 exi
 test: ## Run every test; ONLY=text runs those whose names contain it
 	@e2e/setup.sh test
 	cargo test --locked --workspace --no-fail-fast $(ONLY)
+
+nmos-schemas: ## Check NMOS validation against AMWA's schemas and examples, in the folder IS04
+	@e2e/setup.sh schemas
+	cargo build --locked --workspace --all-targets
+	/usr/bin/python3 nmos/tests/oracle.py "$(IS04)" "$${CARGO_TARGET_DIR:-target}/debug/examples/validate"
 
 bench: ## Measure the site link beside ssh -L; it needs root
 	@e2e/setup.sh bench
@@ -25,7 +30,7 @@ lint: ## Check formatting and lints
 	cargo fmt --all --check
 	cargo clippy --locked --workspace --all-targets -- -D warnings
 	[ -x $(RUFF) ] || { /usr/bin/python3 -m venv $(dir $(RUFF)).. && $(dir $(RUFF))pip install --quiet 'ruff==0.14.*'; }
-	$(RUFF) check --no-cache e2e/peers && $(RUFF) format --no-cache --check e2e/peers
+	$(RUFF) check --no-cache . && $(RUFF) format --no-cache --check .
 	shellcheck .ci/run e2e/*.sh e2e/cluster/*.sh
 	"$$(e2e/cluster/build.sh helm)" lint --strict charts/lanyard
 	test -z "$$(gofmt -l e2e/cluster/programs)"

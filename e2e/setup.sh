@@ -1,5 +1,5 @@
 #!/bin/bash
-# Usage: setup.sh demo|test|lint|bench
+# Usage: setup.sh demo|test|schemas|lint|bench
 # Installs the system packages that a make target needs, or says which are missing and why it could not.
 set -euo pipefail
 PATH=$PATH:/usr/sbin:/sbin
@@ -19,6 +19,7 @@ case $1 in
   demo) needs+=(ip:iproute2 setpriv:util-linux dig:bind9-dnsutils) ;;
   test) needs+=(ip:iproute2 setpriv:util-linux dig:bind9-dnsutils nft:nftables curl:curl avahi-daemon:avahi-daemon) ;;
   bench) needs+=(ip:iproute2 setpriv:util-linux curl:curl ssh:openssh-client sshd:openssh-server) ;;
+  schemas) needs+=(/usr/lib/python3/dist-packages/jsonschema:python3-jsonschema) ;;
   lint) needs+=(shellcheck:shellcheck /usr/share/doc/python3-venv:python3-venv) ;;
 esac
 

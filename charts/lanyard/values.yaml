@@ -87,6 +87,25 @@ gateway:
   podAnnotations: {}
   podLabels: {}
 
+nmosRegistry:
+  enabled: false
+  replicas: 1
+  port: 3210
+  httpPort: 9478
+  priority: 10
+  expiry: 12s
+  tlsSecret: ""
+  extraArgs: []
+  resources:
+    requests: {cpu: 50m, memory: 32Mi}
+    limits: {memory: 2Gi}
+  nodeSelector: {}
+  tolerations: []
+  affinity: {}
+  priorityClassName: ""
+  podAnnotations: {}
+  podLabels: {}
+
 monitoring:
   serviceMonitor:
     enabled: false

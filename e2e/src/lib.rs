@@ -7,7 +7,9 @@ pub mod cluster;
 pub mod daemons;
 pub mod device;
 pub mod dns;
+pub mod http;
 pub mod lab;
+pub mod nmos;
 pub mod nodes;
 pub mod process;
 pub mod programs;
@@ -17,4 +19,4 @@ mod wait;
 
 pub use cluster::Cluster;
 pub use lab::{Host, Lab, Lan};
-pub use wait::{wait_for, wait_until};
+pub use wait::{PATIENCE, wait_for, wait_until};

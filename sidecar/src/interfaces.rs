@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::io;
+use std::net::IpAddr;
 use std::os::fd::AsRawFd;
 
 use ipnet::Ipv4Net;
@@ -74,6 +75,16 @@ pub fn links(wanted: &[String]) -> io::Result<BTreeMap<Ipv4Net, Link>> {
         Some(Candidate { interface, index, flags: entry.flags, address: Ipv4Net::with_netmask(address, mask).ok()? })
     };
     Ok(choose(nix::ifaddrs::getifaddrs()?.filter_map(candidate).collect(), wanted))
+}
+
+/// The name and the MAC address of the interface that has `address`.
+pub fn hardware(address: IpAddr) -> Option<(String, [u8; 6])> {
+    let entries: Vec<_> =
+        nix::ifaddrs::getifaddrs().ok()?.filter_map(|entry| Some((entry.interface_name, entry.address?))).collect();
+    let (name, _) = entries.iter().find(|(_, own)| own.as_sockaddr_in().is_some_and(|own| own.ip() == address))?;
+    let name = name.split(':').next()?;
+    let mac = entries.iter().filter(|(other, _)| other == name).find_map(|(_, own)| own.as_link_addr()?.addr());
+    Some((name.to_owned(), mac.unwrap_or_default()))
 }
 
 fn choose(mut candidates: Vec<Candidate>, wanted: &[String]) -> BTreeMap<Ipv4Net, Link> {

@@ -10,7 +10,8 @@ scenarios![the_chart_renders_the_same_twice_and_its_operator_is_restricted];
 
 const EVERYTHING: &str = "--set monitoring.serviceMonitor.enabled=true,monitoring.alerts.enabled=true,\
     monitoring.dashboard.enabled=true,sidecar.keySecret=key,sidecar.namespaces={media},imagePullSecrets[0].name=pull,\
-    daemonSet.tolerations[0].operator=Exists,operator.podLabels.team=video,image.tag=7";
+    daemonSet.tolerations[0].operator=Exists,operator.podLabels.team=video,image.tag=7,\
+    nmosRegistry.enabled=true,nmosRegistry.replicas=2,nmosRegistry.tlsSecret=tls,nmosRegistry.podLabels.team=video";
 
 fn the_chart_renders_the_same_twice_and_its_operator_is_restricted(lab: &Lab) -> Result<()> {
     let cluster = Cluster::with_chart(lab)?;
@@ -24,6 +25,7 @@ fn the_chart_renders_the_same_twice_and_its_operator_is_restricted(lab: &Lab) ->
         "\"title\": \"Lanyard\"",
         "\"lanyard:7\"",
         "kind: PodDisruptionBudget",
+        "--priority=11",
     ] {
         assert!(rendered.contains(text), "{text}");
     }

@@ -7,6 +7,8 @@ mod faults;
 mod impostor;
 mod lan;
 mod mdns;
+mod nmos;
+mod nmos_api;
 mod operator;
 mod pods;
 mod reflection;
@@ -57,6 +59,8 @@ fn main() -> Result<ExitCode> {
         faults::ALL,
         lan::ALL,
         mdns::ALL,
+        nmos::ALL,
+        nmos_api::ALL,
         operator::ALL,
         reflection::ALL,
         services::ALL,

@@ -24,6 +24,7 @@ scenarios![
     injected_pods_find_each_other_and_the_device,
     the_webhook_explains_refusals_and_outlives_its_certificates,
     a_site_link_runs_a_gateway_to_a_bare_machine,
+    an_injected_pod_registers_with_the_charts_nmos_registry,
 ];
 
 const NAME: &str = "microscope.v4l2.local.peers.internal";
@@ -332,4 +333,21 @@ fn a_site_link_runs_a_gateway_to_a_bare_machine(lab: &Lab) -> Result<()> {
     cluster.kubectl("delete sitelink truck")?;
     gateways(0)?;
     wait_until("its Lease is gone", || Ok(plant.names("leases -A -l lanyard.dev/lease=gateway")?.is_empty()))
+}
+
+fn an_injected_pod_registers_with_the_charts_nmos_registry(lab: &Lab) -> Result<()> {
+    let plant = Plant::start(lab, "--set nmosRegistry.enabled=true")?;
+    let (cluster, file) = (&plant.cluster, programs::source("examples/nmos-node.json"));
+    cluster.kubectl(&format!("create configmap test-card --from-file=node.json={}", file.display()))?;
+    plant.apply_example("nmos-pod.yaml")?;
+    let node = cluster.wait_for_phase("nmos:Test card", Phase::Online)?.spec;
+    let registry = cluster.wait_for_phase("nmos-registry:lanyard-0", Phase::Online)?.spec.addresses[0];
+    let senders = plant.device.run(&format!("curl -sS http://{registry}:3210/x-nmos/query/v1.3/senders"))?;
+    assert!(senders.contains("programme"), "{senders}");
+    assert!(
+        plant.device.run(&format!("curl -sS {}x-nmos/node/v1.3/self", node.attributes["href"]))?.contains(&node.id)
+    );
+    cluster.kubectl("delete pod test-card --wait=false")?;
+    assert_eq!(cluster.wait_for_phase("nmos:Test card", Phase::Offline)?.spec.presence, Presence::Departed);
+    Ok(())
 }

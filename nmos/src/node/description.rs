@@ -5,6 +5,8 @@ use std::net::{Ipv4Addr, SocketAddr};
 use std::sync::Arc;
 use std::time::{Instant, SystemTime};
 
+use serde_json::json;
+
 use super::Resources;
 use crate::json::{self, Json};
 use crate::model::{ApiVersion, Clock, Id, Kind, Resource, down_to};
@@ -18,15 +20,24 @@ const REFERENCES: [&str; 8] = ["id", "node_id", "device_id", "source_id", "flow_
 
 fn defaults(kind: Kind) -> &'static str {
     match kind {
-        Kind::Node => r#"{"caps":{},"services":[],"clocks":[],"interfaces":[]}"#,
+        Kind::Node => r#"{"caps":{},"services":[],"clocks":[]}"#,
         Kind::Device => r#"{"type":"urn:x-nmos:device:generic","controls":[]}"#,
         Kind::Source => r#"{"caps":{},"parents":[],"clock_name":null}"#,
         Kind::Flow => r#"{"parents":[]}"#,
-        Kind::Sender => {
-            r#"{"flow_id":null,"manifest_href":null,"interface_bindings":[],"subscription":{"receiver_id":null,"active":false}}"#
-        }
-        Kind::Receiver => r#"{"caps":{},"interface_bindings":[],"subscription":{"sender_id":null,"active":false}}"#,
+        Kind::Sender => r#"{"flow_id":null,"manifest_href":null,"subscription":{"receiver_id":null,"active":false}}"#,
+        Kind::Receiver => r#"{"caps":{},"subscription":{"sender_id":null,"active":false}}"#,
     }
+}
+
+/// Where a Node is, on one network.
+#[derive(Clone, Debug)]
+pub struct Place {
+    /// Its Node API.
+    pub endpoint: SocketAddr,
+    /// The interface's name.
+    pub interface: String,
+    /// The interface's MAC address.
+    pub mac: [u8; 6],
 }
 
 /// A Node and its resources, known to be valid, but without their versions and the Node's addresses.
@@ -68,21 +79,26 @@ impl Description {
         Ok(description)
     }
 
-    /// The resources of a Node whose API is at `endpoints`. Those that are as in `previous` keep their versions.
-    pub fn resources(
-        &self,
-        endpoints: &[SocketAddr],
-        previous: &Resources,
-        wall: SystemTime,
-    ) -> Result<Resources, Invalid> {
+    /// The resources of a Node at `places`. Those that are as in `previous` keep their versions.
+    pub fn resources(&self, places: &[Place], previous: &Resources, wall: SystemTime) -> Result<Resources, Invalid> {
         let known: BTreeMap<String, &Arc<Resource>> =
             previous.iter().map(|old| (format!("\"{}\"", old.id), old)).collect();
         let newest = previous.iter().map(|old| old.version).max().unwrap_or_default();
         let version = Clock::after(newest).tick(wall);
+        let listed = self.drafts.first().and_then(|(.., node)| node.get("interfaces"));
+        let interfaces = listed.cloned().unwrap_or_else(|| interfaces(places));
+        let binding = json::array(Json::of(&interfaces).items().take(1).filter_map(|first| first.raw("name")));
         let resource = |(kind, place, draft): &(Kind, String, Draft)| {
             let mut draft = draft.clone();
-            if *kind == Kind::Node {
-                draft.extend(self.location(endpoints));
+            match kind {
+                Kind::Node => {
+                    draft.extend(self.location(places));
+                    draft.insert("interfaces".to_owned(), interfaces.clone());
+                }
+                Kind::Sender | Kind::Receiver => {
+                    _ = draft.entry("interface_bindings".to_owned()).or_insert_with(|| binding.clone())
+                }
+                _ => {}
             }
             let old = draft.get("id").and_then(|id| known.get(id));
             let mut text_at = |version| {
@@ -99,10 +115,11 @@ impl Description {
         self.drafts.iter().map(resource).collect()
     }
 
-    fn location(&self, endpoints: &[SocketAddr]) -> Draft {
-        let endpoint = |at: &SocketAddr| serde_json::json!({"host": at.ip(), "port": at.port(), "protocol": "http"});
-        let api = serde_json::json!({"versions": [self.api.as_str()], "endpoints": endpoints.iter().map(endpoint).collect::<Vec<_>>()});
-        let href = endpoints.first().map(|first| format!("http://{first}/")).unwrap_or_default();
+    fn location(&self, places: &[Place]) -> Draft {
+        let endpoint = |Place { endpoint, .. }: &Place| json!({"host": endpoint.ip(), "port": endpoint.port(), "protocol": "http"});
+        let api =
+            json!({"versions": [self.api.as_str()], "endpoints": places.iter().map(endpoint).collect::<Vec<_>>()});
+        let href = places.first().map(|first| format!("http://{}/", first.endpoint)).unwrap_or_default();
         [("api".to_owned(), api.to_string()), ("href".to_owned(), json::quoted(&href))].into()
     }
 
@@ -138,7 +155,8 @@ impl Description {
 
     /// Registers it with a store of its own, which refuses whatever a registry would.
     fn check(&self) -> Result<(), Invalid> {
-        let (anywhere, wall) = (SocketAddr::from((Ipv4Addr::LOCALHOST, 80)), SystemTime::UNIX_EPOCH);
+        let (endpoint, wall) = (SocketAddr::from((Ipv4Addr::LOCALHOST, 80)), SystemTime::UNIX_EPOCH);
+        let anywhere = Place { endpoint, interface: "lo".to_owned(), mac: [0; 6] };
         let (mut store, mut ids) = (Store::new(Limits { nodes: 1, bytes: usize::MAX }), HashSet::new());
         for (resource, (_, place, _)) in
             self.resources(&[anywhere], &Resources::default(), wall)?.iter().zip(&self.drafts)
@@ -146,11 +164,19 @@ impl Description {
             if !ids.insert(resource.id) {
                 return Err(Invalid::new("is another resource's too").within("id").within(place));
             }
-            let registered = store.register(Instant::now(), wall, anywhere.ip(), Resource::clone(resource));
+            let registered = store.register(Instant::now(), wall, endpoint.ip(), Resource::clone(resource));
             registered.map_err(|refusal| Invalid::new(format!("would be refused: {refusal}")).within(place))?;
         }
         Ok(())
     }
+}
+
+fn interfaces(places: &[Place]) -> String {
+    let by_name: BTreeMap<&String, [u8; 6]> = places.iter().map(|place| (&place.interface, place.mac)).collect();
+    json::array(by_name.into_iter().map(|(name, mac)| {
+        let port = mac.map(|byte| format!("{byte:02x}")).join("-");
+        json!({"name": name, "chassis_id": null, "port_id": port}).to_string()
+    }))
 }
 
 fn draft(kind: Kind, item: &Json<'_>, seed: &str) -> Result<Draft, Invalid> {

@@ -13,7 +13,7 @@ use std::sync::Arc;
 pub use advert::Advert;
 pub use api::serve;
 pub use client::{Answer, Client, Request};
-pub use description::Description;
+pub use description::{Description, Place};
 /// A DNS domain.
 pub use hickory_resolver::proto::rr::Name as Domain;
 pub use peer_to_peer::advertise;

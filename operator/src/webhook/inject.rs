@@ -3,11 +3,11 @@
 use serde_json::{Value, json};
 
 use super::Template;
-use super::request::Variables;
+use super::request::Extras;
 use crate::json::list;
 
 /// The pod with the sidecar. One that has it already is returned as it is.
-pub fn with_sidecar(pod: &Value, template: &Template, variables: &Variables) -> Value {
+pub fn with_sidecar(pod: &Value, template: &Template, Extras { variables, volumes }: &Extras) -> Value {
     let mut pod = pod.clone();
     let Some(spec) = pod.get_mut("spec").filter(|spec| spec.is_object()) else { return pod };
     let has_sidecar =
@@ -27,6 +27,10 @@ pub fn with_sidecar(pod: &Value, template: &Template, variables: &Variables) -> 
     let env = list(&mut sidecar, "env");
     env.retain(|variable| !variables.iter().any(|(name, _)| variable["name"] == *name));
     env.extend(variables.iter().map(|(name, value)| json!({"name": name, "value": value})));
+    for (volume, folder) in volumes {
+        list(&mut sidecar, "volumeMounts").push(json!({"name": volume["name"], "mountPath": folder, "readOnly": true}));
+        add_missing(spec, "volumes", "name", std::slice::from_ref(volume));
+    }
     // It goes first, so that the pod's init containers can use it too.
     list(spec, "initContainers").insert(0, sidecar);
     add_missing(spec, "volumes", "name", &template.volumes);

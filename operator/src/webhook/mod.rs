@@ -116,7 +116,7 @@ fn respond(request: &AdmissionRequest<DynamicObject>, template: &Template) -> Ad
             response.warnings = request::seems_forgotten(&pod).then(warning);
             response
         }
-        Ok(Some(variables)) => match json_patch::diff(&before, &inject::with_sidecar(&before, template, &variables)) {
+        Ok(Some(extras)) => match json_patch::diff(&before, &inject::with_sidecar(&before, template, &extras)) {
             patch if patch.is_empty() => response,
             patch => response.clone().with_patch(patch).unwrap_or_else(|error| response.deny(error)),
         },

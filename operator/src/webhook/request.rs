@@ -5,26 +5,34 @@ use std::collections::BTreeMap;
 use k8s_openapi::api::core::v1::{ContainerPort, Pod};
 use kube::ResourceExt;
 use lanyard_crds::Role;
+use serde_json::{Value, json};
 
 use super::Template;
 
 pub const INJECT: &str = "lanyard.dev/inject";
 const PREFIX: &str = "lanyard.dev/";
-const KEYS: [&str; 6] = ["inject", "name", "port", "roles", "protocols", "interface"];
+const KEYS: [&str; 7] = ["inject", "name", "port", "roles", "protocols", "interface", "nmos-node"];
 /// Leaves room for a pod's name, in an announced name of 255 bytes.
 const MAX_NAME: usize = 128;
 /// Kubernetes fills these in when the container starts, by when the pod has a name and a Node.
 const POD: &str = "$(LANYARD_POD)";
 const NODE: &str = "$(LANYARD_NODE)";
 
-/// The sidecar's variables that differ from the template's.
-pub type Variables = Vec<(&'static str, String)>;
+const NMOS_FOLDER: &str = "/etc/lanyard-nmos";
+
+/// How a pod's sidecar differs from the template.
+#[derive(Debug, Default, PartialEq)]
+pub struct Extras {
+    pub variables: Vec<(&'static str, String)>,
+    /// Each volume, and the folder where the sidecar has it.
+    pub volumes: Vec<(Value, &'static str)>,
+}
 
 /// A pod's `lanyard.dev/` annotations, by the rest of their key in lower case.
 struct Annotations<'a>(BTreeMap<String, &'a str>);
 
 /// `None` if the pod does not ask for a sidecar. An error is the message to refuse the pod with.
-pub fn read(pod: &Pod, namespace: &str, template: &Template) -> Result<Option<Variables>, String> {
+pub fn read(pod: &Pod, namespace: &str, template: &Template) -> Result<Option<Extras>, String> {
     let annotations = Annotations::of(pod)?;
     match annotations.0.get("inject").map(|value| value.to_ascii_lowercase()).as_deref() {
         None | Some("false" | "no" | "off" | "0") => return Ok(None),
@@ -56,7 +64,7 @@ pub fn read(pod: &Pod, namespace: &str, template: &Template) -> Result<Option<Va
         .list("roles", |name| name.parse::<Role>().map(|role| role.to_string()).map_err(|e| e.to_string()))?;
 
     let optional = [("LANYARD_INTERFACE", interfaces), ("LANYARD_PROTOCOLS", protocols), ("LANYARD_ROLES", roles)];
-    let mut variables: Variables = optional.into_iter().filter_map(|(name, value)| Some((name, value?))).collect();
+    let mut variables: Vec<_> = optional.into_iter().filter_map(|(name, value)| Some((name, value?))).collect();
     if ["name", "port", "roles"].iter().any(|key| annotations.get(key).is_some()) {
         if is_mute {
             return Err(format!("{PREFIX}protocols: add announce, because no other protocol can announce the pod"));
@@ -66,7 +74,16 @@ pub fn read(pod: &Pod, namespace: &str, template: &Template) -> Result<Option<Va
         let port = port(annotations.get("port"), pod).map_err(|problem| format!("{PREFIX}port: {problem}"))?;
         variables.extend([("LANYARD_NAME", name), ("LANYARD_PORT", port.to_string())]);
     }
-    Ok(Some(variables))
+    let mut volumes = Vec::new();
+    if let Some(text) = annotations.get("nmos-node") {
+        let (config_map, key) = text.split_once('/').unwrap_or((text, "node.json"));
+        let config_map = object_name(config_map).filter(|_| object_name(&key.replace('_', "-")).is_some());
+        let config_map =
+            config_map.ok_or_else(|| format!("{PREFIX}nmos-node: {text:?} must be a ConfigMap's name, or name/key"))?;
+        variables.push(("LANYARD_NMOS_NODE", format!("{NMOS_FOLDER}/{key}")));
+        volumes.push((json!({"name": "lanyard-nmos", "configMap": {"name": config_map}}), NMOS_FOLDER));
+    }
+    Ok(Some(Extras { variables, volumes }))
 }
 
 /// Whether a pod that does not ask for a sidecar looks as if it meant to.
@@ -111,6 +128,13 @@ fn interface(name: &str) -> Result<String, String> {
     (stem.len() <= 15 && stem.bytes().all(is_allowed))
         .then(|| name.to_owned())
         .ok_or_else(|| format!("{name:?} is not an interface's name"))
+}
+
+fn object_name(text: &str) -> Option<String> {
+    let is_allowed = |c: char| c.is_ascii_alphanumeric() || "-.".contains(c);
+    let is_name =
+        text.len() <= 253 && text.starts_with(|c: char| c.is_ascii_alphanumeric()) && text.chars().all(is_allowed);
+    is_name.then(|| text.to_ascii_lowercase())
 }
 
 /// Gives each replica an instance name of its own.

@@ -30,12 +30,12 @@ fn pod(annotations: &[(&str, &str)]) -> Value {
     pod
 }
 
-fn read(pod: &Value) -> Result<Option<request::Variables>, String> {
+fn read(pod: &Value) -> Result<Option<request::Extras>, String> {
     request::read(&from_value(pod.clone()).unwrap(), "media", &template())
 }
 
 fn variable(pod: &Value, name: &str) -> Option<String> {
-    read(pod).unwrap().unwrap().into_iter().find(|(variable, _)| *variable == name).map(|(_, value)| value)
+    read(pod).unwrap().unwrap().variables.into_iter().find(|(variable, _)| *variable == name).map(|(_, value)| value)
 }
 
 #[test]
@@ -67,7 +67,7 @@ fn values_are_read_as_typed() {
         ["PORT", "ROLES", "PROTOCOLS", "INTERFACE"].map(|name| variable(&typed, &format!("LANYARD_{name}")).unwrap());
     assert_eq!(values, ["9000", "source,sink", "announce", "net1,net2"]);
     assert_eq!(variable(&pod(&[("name", "a:b")]), "LANYARD_PORT").as_deref(), Some("9000"));
-    assert_eq!(read(&pod(&[])), Ok(Some(vec![])));
+    assert_eq!(read(&pod(&[])), Ok(Some(request::Extras::default())));
     assert_eq!(read(&pod(&[("inject", "False"), ("port", "nonsense")])), Ok(None));
 }
 
@@ -82,6 +82,7 @@ fn a_refusal_names_the_annotation() {
         ("protocols", "pigeon"),
         ("interface", "$(X)"),
         ("name", "a:"),
+        ("nmos-node", "map/../token"),
         ("name", "a:{host}"),
     ] {
         let refusal = read(&pod(&[(key, value)])).unwrap_err();

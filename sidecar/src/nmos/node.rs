@@ -9,7 +9,7 @@ use anyhow::{Context, ensure};
 use ipnet::Ipv4Net;
 use lanyard_discovery::mdns::{Advertisement, Config, HOST_ATTRIBUTE};
 use lanyard_discovery::{Peer, PeerEvent};
-use lanyard_nmos::node::{self, Advert, Description, Inputs, Resources, Settings};
+use lanyard_nmos::node::{self, Advert, Description, Inputs, Place, Resources, Settings};
 use lanyard_nmos::{ApiVersion, NODE_SERVICE};
 use lanyard_telemetry::metrics::Gauge;
 use tokio::net::TcpListener;
@@ -19,7 +19,7 @@ use tokio_util::sync::CancellationToken;
 use super::{NodeOptions, certificates};
 use crate::cli::Cluster;
 use crate::networks::{Attached, Outputs, Starter};
-use crate::{mdns, text_file};
+use crate::{interfaces, mdns, text_file};
 
 const MAX_REGISTRIES: usize = 64;
 
@@ -113,10 +113,10 @@ impl Node {
         let mut registered = is_registered.subscribe();
         let describe = async {
             loop {
-                let endpoints = endpoints(bound, &attached.borrow_and_update());
-                let new = description.borrow_and_update().resources(&endpoints, &resources.borrow(), SystemTime::now());
+                let places = places(bound, &attached.borrow_and_update());
+                let new = description.borrow_and_update().resources(&places, &resources.borrow(), SystemTime::now());
                 // A link that is down for a moment changes nothing.
-                if let Some(new) = new.ok().filter(|_| !endpoints.is_empty()) {
+                if let Some(new) = new.ok().filter(|_| !places.is_empty()) {
                     resources.send_replace(new);
                 }
                 is_registered_gauge.set((*registered.borrow_and_update()).into());
@@ -141,11 +141,14 @@ impl Node {
     }
 }
 
-fn endpoints(bound: SocketAddr, attached: &Attached) -> Vec<SocketAddr> {
-    if !bound.ip().is_unspecified() {
-        return vec![bound];
-    }
-    attached.values().flatten().map(|up| SocketAddr::from((up.address.addr(), bound.port()))).collect()
+fn places(bound: SocketAddr, attached: &Attached) -> Vec<Place> {
+    let on_links = attached.values().flatten().map(|up| up.address.addr().into());
+    let addresses = if bound.ip().is_unspecified() { on_links.collect() } else { vec![bound.ip()] };
+    let place = |address| {
+        let (interface, mac) = interfaces::hardware(address).unwrap_or_default();
+        Place { endpoint: SocketAddr::new(address, bound.port()), interface, mac }
+    };
+    addresses.into_iter().map(place).collect()
 }
 
 /// Many registries advertise every address that they have. One on the network where it was heard is sure to be reachable.

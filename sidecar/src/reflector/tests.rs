@@ -121,6 +121,22 @@ fn each_situation_has_its_write_and_its_wait() {
 }
 
 #[test]
+fn a_registry_waits_for_nodes_to_find_another_and_doubts_no_other_registry() {
+    let marked = Some((Action::Mark(Lost), 45));
+    for (heard, observer, phase, expected) in [
+        (Some(Departed), "other@node2", Phase::Online, None),
+        (Some(Lost), "other@node2", Phase::Unknown, marked),
+        (None, "predecessor@node1", Phase::Unknown, marked),
+        (Some(Present), "other@node2", Phase::Unknown, Some((Action::Claim, 0))),
+    ] {
+        let mut bench = Bench::with_handover(Some(Duration::from_secs(45)));
+        bench.pass(100).see(peer("a:b", 1), "first@node3", Present, Phase::Online);
+        heard.map(|presence| bench.hear(peer("a:b", 1), presence));
+        assert_eq!(bench.see(peer("a:b", 1), observer, Present, phase).next(), expected, "{heard:?}");
+    }
+}
+
+#[test]
 fn a_status_that_predates_a_claim_does_not_start_another() {
     let mut bench = Bench::new();
     let mut object = bench.hear(peer("a:b", 1), Present).object(peer("a:b", 1), "other@node2", Present, Phase::Unknown);

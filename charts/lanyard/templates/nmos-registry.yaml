@@ -1,0 +1,59 @@
+{{- /* `helm upgrade --reuse-values` keeps the defaults of the chart before, which may have none of these. */}}
+{{- $defaults := dict "replicas" 1 "port" 3210 "httpPort" 9478 "priority" 10 "expiry" "12s" }}
+{{- $values := mergeOverwrite $defaults (deepCopy (.Values.nmosRegistry | default dict)) }}
+{{- if $values.enabled }}
+{{- range $n := until (int $values.replicas) }}
+{{- $name := printf "lanyard-nmos-registry-%d" $n }}
+{{- $selector := dict "lanyard.dev/nmos-registry" (toString $n) }}
+---
+apiVersion: apps/v1
+kind: Deployment
+metadata: {{- include "lanyard.metadata" (list $ "nmos-registry" $name) | nindent 2 }}
+spec:
+  # The old pod holds the Node's port until it has gone.
+  strategy: {type: Recreate}
+  selector:
+    matchLabels:
+      {{- include "lanyard.selector" "nmos-registry" | nindent 6 }}
+      {{- toYaml $selector | nindent 6 }}
+  template:
+    {{- $pod := merge (dict "podLabels" $selector) (pick $values "podLabels" "podAnnotations") }}
+    metadata: {{- include "lanyard.podMetadata" (list $ "nmos-registry" $pod) | nindent 6 }}
+    spec:
+      serviceAccountName: lanyard-sidecar
+      hostNetwork: true
+      dnsPolicy: ClusterFirstWithHostNet
+      {{- include "lanyard.podSpec" (list $ $values) | nindent 6 }}
+      containers:
+        - name: registry
+          {{- include "lanyard.container" $ | nindent 10 }}
+          command: [lanyard-sidecar, nmos-registry]
+          args:
+            {{- include "lanyard.commonArgs" $ | nindent 12 }}
+            - --instance=lanyard-{{ $n }}
+            - --listen=:{{ int $values.port }}
+            - --priority={{ add $values.priority $n }}
+            - --expiry={{ $values.expiry }}
+            {{- if $values.tlsSecret }}
+            - --tls-cert=/etc/lanyard-tls/tls.crt
+            - --tls-key=/etc/lanyard-tls/tls.key
+            {{- end }}
+            {{- range $values.extraArgs }}
+            - {{ quote . }}
+            {{- end }}
+          env:
+            {{- include "lanyard.sidecar.env" $ | nindent 12 }}
+            - {name: HOST_IP, valueFrom: {fieldRef: {fieldPath: status.podIP}}}
+            - {name: LANYARD_HTTP_LISTEN, value: "$(HOST_IP):{{ int $values.httpPort }}"}
+          # On the host network, these keep two registries off one Node.
+          ports:
+            - {name: nmos, containerPort: {{ int $values.port }}, protocol: TCP}
+            - {name: http, containerPort: {{ int $values.httpPort }}, protocol: TCP}
+          {{- include "lanyard.probes" $ | nindent 10 }}
+          resources: {{ toJson ($values.resources | default dict) }}
+      {{- with $values.tlsSecret }}
+          volumeMounts: [{name: tls, mountPath: /etc/lanyard-tls, readOnly: true}]
+      volumes: [{name: tls, secret: {secretName: {{ quote . }}}}]
+      {{- end }}
+{{- end }}
+{{- end }}
