@@ -8,14 +8,14 @@ use std::path::Path;
 use std::time::{Duration, Instant};
 
 use anyhow::Context;
-use futures::StreamExt;
+use futures::{FutureExt, StreamExt};
 use k8s_openapi::api::apps::v1::Deployment;
 use k8s_openapi::api::coordination::v1::Lease;
 use k8s_openapi::api::core::v1::Pod;
 use kube::api::{DeleteParams, PatchParams, PostParams};
 use kube::runtime::watcher::Config;
 use kube::{Api, Resource, ResourceExt};
-use lanyard_cluster::{Complaints, Error, LinkReport, Mirror, call, lease, watch};
+use lanyard_cluster::{Backoff, Complaints, Error, LinkReport, Mirror, call, lease, watch};
 use lanyard_crds::{Site, SiteLink};
 use serde_json::{Value, json};
 
@@ -60,7 +60,8 @@ impl Links {
         let mut pods = watch(Api::namespaced(client.clone(), &namespace), ours());
         let mut leases =
             watch(Api::namespaced(client, &namespace), Config::default().labels(&format!("{}=gateway", lease::LABEL)));
-        let (mut next, mut complaints) = (tokio::time::Instant::now(), Complaints::default());
+        let (mut backoff, mut complaints) = (Backoff::default(), Complaints::default());
+        let (mut due, mut not_before, mut is_leading) = (None::<Instant>, Instant::now(), false);
         loop {
             tokio::select! {
                 Some(change) = links.next() => self.links.apply(change),
@@ -68,13 +69,27 @@ impl Links {
                 Some(change) = deployments.next() => self.deployments.apply(change),
                 Some(change) = pods.next() => self.pods.apply(change),
                 Some(change) = leases.next() => self.leases.apply(change),
-                () = tokio::time::sleep_until(next) => {
-                    for error in self.reconcile().await.iter().filter(|error| !error.is_race()) {
-                        complaints.report("keep a SiteLink", error);
+                () = self.inputs.leadership.changed() => {
+                    if std::mem::replace(&mut is_leading, self.inputs.leadership.holds()) == is_leading {
+                        continue;
                     }
-                    next = tokio::time::Instant::now() + GAP;
+                }
+                Some(()) = async { tokio::time::sleep_until(due?.into()).map(Some).await } => {
+                    let errors = self.reconcile().await;
+                    let failures = errors.iter().filter(|error| !error.is_race());
+                    let pause = failures.inspect(|error| complaints.report("keep a SiteLink", error)).map(|error| backoff.after(error)).max();
+                    if errors.is_empty() {
+                        backoff.reset();
+                    }
+                    let now = Instant::now();
+                    not_before = now + pause.unwrap_or_default().max(GAP);
+                    let expiries = self.renewals.values().map(|(_, seen)| *seen + REPORT_KEEPS).filter(|at| *at > now);
+                    due = if errors.is_empty() { expiries.min() } else { Some(not_before) };
+                    is_leading = self.inputs.leadership.holds();
+                    continue;
                 }
             }
+            due = Some(not_before);
         }
     }
 
@@ -87,19 +102,23 @@ impl Links {
             self.pods.is_synced,
             self.leases.is_synced,
         ];
-        if mirrors.contains(&false) {
+        if mirrors.contains(&false) || !self.inputs.leadership.holds() {
             return Vec::new();
         }
-        let mut results = Vec::new();
+        let (mut errors, mut wanted) = (Vec::new(), Vec::new());
         for link in self.links.objects.values() {
             let ends = status::ends(link, &self.sites.objects);
             if let Ok(ends) = &ends {
-                results.push(self.keep_gateway(link, ends).await);
+                wanted.push(self.key(link));
+                errors.extend(self.keep_gateway(link, ends).await.err());
             }
-            results.push(self.keep_status(link, &ends).await);
+            errors.extend(self.keep_status(link, &ends).await.err());
+            if errors.iter().any(|error| matches!(error, Error::Throttled(_))) {
+                return errors;
+            }
         }
-        results.push(self.remove_strays().await);
-        results.into_iter().filter_map(Result::err).collect()
+        errors.extend(self.remove_strays(&wanted).await.err());
+        errors
     }
 
     fn note_renewals(&mut self) {
@@ -164,9 +183,7 @@ impl Links {
     }
 
     /// Removes the gateways of links that are gone or invalid, and then their Leases.
-    async fn remove_strays(&self) -> Result<(), Error> {
-        let valid = self.links.objects.values().filter(|link| status::ends(link, &self.sites.objects).is_ok());
-        let wanted: Vec<String> = valid.map(|link| self.key(link)).collect();
+    async fn remove_strays(&self, wanted: &[String]) -> Result<(), Error> {
         let is_stray = |key: &String| !wanted.contains(key) && self.inputs.leadership.holds();
         for (_, deployment) in self.deployments.objects.iter().filter(|(key, _)| is_stray(key)) {
             call(self.api::<Deployment>().delete(&deployment.name_any(), &if_unchanged(&deployment.metadata))).await?;
