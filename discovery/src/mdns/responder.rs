@@ -72,16 +72,16 @@ impl Responder {
             .zip(self.advertisement.clone())
             .map(|(new, old)| Advertisement { text: new.text.clone(), ..old });
         let keeps_names = new.is_some() && new == retexted && self.name().is_some();
-        if !keeps_names && self.name().is_some() {
-            // The list of types and a given host name may be another responder's too.
-            let own = self
-                .entries
-                .iter()
-                .map(|entry| &entry.record)
-                .filter(|record| record.flushes || is_instance_pointer(record));
-            self.outbox.extend(
-                compose::response(own.map(|record| Record { ttl: 0, ..record.clone() }), []).map(|bytes| (bytes, None)),
-            );
+        if self.name().is_some() {
+            // A cache flush leaves old TXT entries for another second, in which some browsers go on giving them.
+            let is_outdated = |record: &&Record| match record.data {
+                Data::Text(_) => true,
+                // The list of types and a given host name may be another responder's too.
+                _ => !keeps_names && (record.flushes || is_instance_pointer(record)),
+            };
+            let outdated = self.entries.iter().map(|entry| &entry.record).filter(is_outdated);
+            let goodbye = compose::response(outdated.map(|record| Record { ttl: 0, ..record.clone() }), []);
+            self.outbox.extend(goodbye.map(|bytes| (bytes, None)));
         }
         self.advertisement = new;
         if keeps_names {

@@ -10,7 +10,7 @@ use super::Resources;
 use crate::api_text;
 use crate::model::{ApiVersion, Kind};
 
-/// A Node works peer to peer once it has been without a registry for this long.
+/// A Node works peer to peer once it has neither had a registry nor found a new one for this long.
 const ALONE: Duration = Duration::from_secs(5);
 const COUNTERS: [&str; 6] = ["ver_slf", "ver_dvc", "ver_src", "ver_flw", "ver_snd", "ver_rcv"];
 
@@ -21,6 +21,7 @@ pub async fn advertise(
     api: ApiVersion,
     mut resources: watch::Receiver<Resources>,
     mut is_registered: watch::Receiver<bool>,
+    mut found: watch::Receiver<()>,
     mut set: impl FnMut(Option<BTreeMap<String, String>>),
 ) {
     let (mut counts, mut known, mut alone_from) = ([0u8; 6], Resources::default(), None);
@@ -47,6 +48,7 @@ pub async fn advertise(
         tokio::select! {
             Ok(()) = resources.changed() => {}
             Ok(()) = is_registered.changed() => {}
+            Ok(()) = found.changed() => alone_from = None,
             () = tokio::time::sleep_until(alone_from.unwrap_or(now)), if alone_from.is_some() && !is_alone => {}
             else => return,
         }

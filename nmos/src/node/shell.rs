@@ -44,6 +44,8 @@ pub struct Inputs {
     pub browsed: watch::Receiver<Vec<Advert>>,
     /// Whether a registry has the Node.
     pub is_registered: watch::Sender<bool>,
+    /// Told each time that a new registry is discovered.
+    pub found: watch::Sender<()>,
 }
 
 /// Keeps a Node registered until `stop`, and then unregisters it.
@@ -51,7 +53,7 @@ pub async fn register(settings: Settings, inputs: Inputs, stop: CancellationToke
     let registries = watch::Sender::new(settings.registries.clone());
     let discover = async {
         if settings.registries.is_empty() {
-            discover(&settings, inputs.browsed.clone(), &inputs.is_registered, &registries).await;
+            discover(&settings, &inputs, &registries).await;
         }
         std::future::pending().await
     };
@@ -68,13 +70,9 @@ pub async fn register(settings: Settings, inputs: Inputs, stop: CancellationToke
 }
 
 /// Unicast DNS comes first: mDNS counts only while it has no registry at all. If DNS fails, its last answer stands.
-async fn discover(
-    settings: &Settings,
-    mut browsed: watch::Receiver<Vec<Advert>>,
-    is_registered: &watch::Sender<bool>,
-    registries: &watch::Sender<Vec<Advert>>,
-) {
-    let (mut listed, mut asked, mut is_registered) = (None, None::<Instant>, is_registered.subscribe());
+async fn discover(settings: &Settings, inputs: &Inputs, registries: &watch::Sender<Vec<Advert>>) {
+    let (mut browsed, mut is_registered) = (inputs.browsed.clone(), inputs.is_registered.subscribe());
+    let (mut listed, mut asked) = (None, None::<Instant>);
     loop {
         let gap = LOOKUP_GAPS[usize::from(!*is_registered.borrow_and_update())];
         if asked.is_none_or(|asked| asked.elapsed() >= gap) {
@@ -84,7 +82,10 @@ async fn discover(
             }
             asked = Some(Instant::now());
         }
-        registries.send_replace(listed.clone().unwrap_or_else(|| browsed.borrow_and_update().clone()));
+        let known = registries.send_replace(listed.clone().unwrap_or_else(|| browsed.borrow_and_update().clone()));
+        if registries.borrow().iter().any(|registry| !known.contains(registry)) {
+            inputs.found.send_replace(());
+        }
         tokio::select! {
             Ok(()) = browsed.changed() => {}
             Ok(()) = is_registered.changed() => {}

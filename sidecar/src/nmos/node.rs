@@ -110,7 +110,7 @@ impl Node {
         let Self { settings, mut description, listener, bound, browsed, advertised } = self;
         let (api, resources, is_registered) =
             (settings.api, watch::Sender::<Resources>::default(), watch::Sender::new(false));
-        let mut registered = is_registered.subscribe();
+        let (mut registered, found) = (is_registered.subscribe(), watch::Sender::new(()));
         let describe = async {
             loop {
                 let places = places(bound, &attached.borrow_and_update());
@@ -128,10 +128,11 @@ impl Node {
                 }
             }
         };
-        let advertise = node::advertise(api, resources.subscribe(), is_registered.subscribe(), |text| {
-            advertised.send_replace(resources.borrow().first().map(|node| node.name()).zip(text));
-        });
-        let inputs = Inputs { resources: resources.subscribe(), browsed: browsed.subscribe(), is_registered };
+        let advertise =
+            node::advertise(api, resources.subscribe(), is_registered.subscribe(), found.subscribe(), |text| {
+                advertised.send_replace(resources.borrow().first().map(|node| node.name()).zip(text));
+            });
+        let inputs = Inputs { resources: resources.subscribe(), browsed: browsed.subscribe(), is_registered, found };
         tokio::select! {
             () = node::register(settings, inputs, stop) => {}
             _ = async { tokio::join!(describe, advertise, node::serve(listener, api, resources.subscribe())) } => {}
