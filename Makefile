@@ -31,7 +31,7 @@ lint: ## Check formatting and lints
 	cargo clippy --locked --workspace --all-targets -- -D warnings
 	[ -x $(RUFF) ] || { /usr/bin/python3 -m venv $(dir $(RUFF)).. && $(dir $(RUFF))pip install --quiet 'ruff==0.14.*'; }
 	$(RUFF) check --no-cache . && $(RUFF) format --no-cache --check .
-	shellcheck .ci/run e2e/*.sh e2e/cluster/*.sh
+	shellcheck .ci/run e2e/*.sh e2e/*/*.sh
 	"$$(e2e/cluster/build.sh helm)" lint --strict charts/lanyard
 	test -z "$$(gofmt -l e2e/cluster/programs)"
 	cd e2e/cluster/programs && CGO_ENABLED=0 go vet -trimpath -gcflags all=-dwarf=false ./coredns

@@ -24,6 +24,7 @@ case $1 in
 esac
 
 [ "$1" != test ] || needs+=(/usr/lib/python3/dist-packages/zeroconf:python3-zeroconf)
+[ "$1" != test ] || needs+=(/usr/share/doc/python3-venv:python3-venv)
 # Only root can run nodes, so only root needs what they use.
 if [ "$1" = test ] && [ "$(id -u)" = 0 ]; then
   needs+=(iptables:iptables conntrack:conntrack runc:runc buildah:buildah busybox:busybox-static sysctl:procps)

@@ -54,6 +54,9 @@ sidecar:
   namespaces: []
   protocols: [announce, mdns]
   mdnsTypes: []
+  chirpGroups: []
+  cortexRelay: false
+  krillSecret: ""
   interfaces: []
   keySecret: ""
   peerTimeout: 15s

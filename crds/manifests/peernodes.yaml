@@ -181,10 +181,10 @@ spec:
                       minLength: 1
                       type: string
                     port:
-                      description: The port number.
+                      description: The port number. It is 0 for a service that only its own host can reach, at the attribute `address`.
                       format: int32
                       maximum: 65535.0
-                      minimum: 1.0
+                      minimum: 0.0
                       type: integer
                     transport:
                       default: TCP
@@ -197,6 +197,9 @@ spec:
                   - name
                   - port
                   type: object
+                  x-kubernetes-validations:
+                  - message: port must be from 1 to 65535
+                    rule: self.port > 0 || has(self.attributes) && 'address' in self.attributes
                 maxItems: 256
                 type: array
               session:

@@ -159,13 +159,16 @@ impl PeerNode {
 /// A port that a peer offers.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
+#[schemars(extend("x-kubernetes-validations" = [{
+    "rule": "self.port > 0 || has(self.attributes) && 'address' in self.attributes",
+    "message": "port must be from 1 to 65535",
+}]))]
 pub struct Service {
     /// What the port is for. It is served in DNS as `_<name>._tcp` or `_<name>._udp`, under the peer's name.
     #[schemars(length(min = 1, max = 255))]
     pub name: String,
 
-    /// The port number.
-    #[schemars(range(min = 1))]
+    /// The port number. It is 0 for a service that only its own host can reach, at the attribute `address`.
     pub port: u16,
 
     /// The port's transport protocol.
@@ -176,6 +179,13 @@ pub struct Service {
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     #[schemars(schema_with = "attributes")]
     pub attributes: BTreeMap<String, String>,
+}
+
+impl PeerNodeSpec {
+    /// The services that have a port.
+    pub fn reachable_services(&self) -> impl Iterator<Item = &Service> + Clone {
+        self.services.iter().filter(|service| service.port != 0)
+    }
 }
 
 impl Service {

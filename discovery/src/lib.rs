@@ -6,10 +6,15 @@
 #![warn(missing_docs)]
 
 pub mod announce;
+pub mod chirp;
+pub mod cortex;
+pub mod krill;
 pub mod mdns;
+mod msgpack;
 mod peer;
 mod text;
 mod time;
+pub mod zmtp;
 
 pub use peer::{Peer, PeerEvent, PeerId, Roles, Service, Transport};
 pub use text::printable;

@@ -79,16 +79,18 @@ impl Peer {
 pub struct Service {
     /// What the port is for.
     pub name: String,
-    /// Never 0.
+    /// 0 where the service has none that another host could reach.
     pub port: u16,
     /// What it speaks.
     pub transport: Transport,
+    /// Protocol detail.
+    pub attributes: BTreeMap<String, String>,
 }
 
 impl Service {
     /// A service on a TCP port.
     pub fn tcp(name: &str, port: u16) -> Self {
-        Self { name: name.to_owned(), port, transport: Transport::Tcp }
+        Self { name: name.to_owned(), port, transport: Transport::Tcp, attributes: BTreeMap::new() }
     }
 }
 

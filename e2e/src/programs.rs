@@ -32,8 +32,17 @@ pub fn source(path: &str) -> PathBuf {
 
 /// Finds or builds Go programs. It may need the network, so call it outside any [`crate::Lab`].
 pub fn prepare(names: &[&str]) -> Result<()> {
-    let output = Command::new(source("e2e/cluster/build.sh")).args(names).stderr(Stdio::inherit()).output()?;
-    ensure!(output.status.success(), "cannot build the test cluster's programs");
+    install("e2e/cluster/build.sh", names)
+}
+
+/// Installs each generation of Constellation. Its name is then that of a Python that has it, with pyzmq and msgpack.
+pub fn prepare_peers() -> Result<()> {
+    install("e2e/peers/install.sh", &["constellation-1.0.2", "constellation-0.4"])
+}
+
+fn install(script: &str, names: &[&str]) -> Result<()> {
+    let output = Command::new(source(script)).args(names).stderr(Stdio::inherit()).output()?;
+    ensure!(output.status.success(), "{script} failed");
     let paths = String::from_utf8(output.stdout)?;
     let found = names.iter().zip(paths.lines()).map(|(name, path)| (name.to_string(), path.into()));
     BUILT.lock().unwrap_or_else(PoisonError::into_inner).extend(found);
@@ -61,7 +70,10 @@ pub fn path(name: &str) -> Result<PathBuf> {
 /// A `PATH` with the prepared programs, and the system's folders, which an ordinary user's may lack.
 pub fn search_path() -> String {
     let built = BUILT.lock().unwrap_or_else(PoisonError::into_inner);
-    let folders: BTreeSet<String> =
-        built.values().filter_map(|path| Some(format!("{}:", path.parent()?.display()))).collect();
+    let folders: BTreeSet<String> = built
+        .values()
+        .filter(|path| !path.ends_with("python"))
+        .filter_map(|path| Some(format!("{}:", path.parent()?.display())))
+        .collect();
     format!("{}{}:/usr/sbin:/sbin", String::from_iter(folders), env::var("PATH").unwrap_or_default())
 }

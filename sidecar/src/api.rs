@@ -14,8 +14,8 @@ use axum::response::sse::{Event, KeepAlive, Sse};
 use axum::response::{IntoResponse, Response};
 use axum::routing::{get, post};
 use axum::{Json, Router};
-use futures::FutureExt;
 use futures::future::BoxFuture;
+use futures::{FutureExt, Stream, StreamExt};
 use lanyard_crds::Presence;
 use lanyard_telemetry::{flags, http};
 use tokio::net::{TcpListener, UnixListener};
@@ -70,14 +70,14 @@ async fn bind(address: &Address, router: Router) -> anyhow::Result<BoxFuture<'st
             Ok(http::serve(listener, router).boxed())
         }
         Address::Unix(path) => {
-            let listener = bind_socket(path).with_context(|| format!("cannot listen on {}", path.display()))?;
-            let file = SocketFile(path.clone());
+            let (listener, file) = bind_socket(path).with_context(|| format!("cannot listen on {}", path.display()))?;
             Ok(http::serve(listener, router).map(move |()| drop(file)).boxed())
         }
     }
 }
 
-fn bind_socket(path: &Path) -> anyhow::Result<UnixListener> {
+/// Takes over a socket file that nobody listens on.
+pub fn bind_socket(path: &Path) -> anyhow::Result<(UnixListener, SocketFile)> {
     if let Ok(existing) = fs::symlink_metadata(path) {
         ensure!(existing.file_type().is_socket(), "a file that is not a socket is there");
         ensure!(std::os::unix::net::UnixStream::connect(path).is_err(), "another program is listening there");
@@ -88,10 +88,11 @@ fn bind_socket(path: &Path) -> anyhow::Result<UnixListener> {
     let listener = UnixListener::bind(path)?;
     // The pod's program may run as any user. The folder decides who gets this far.
     fs::set_permissions(path, Permissions::from_mode(0o666))?;
-    Ok(listener)
+    Ok((listener, SocketFile(path.to_owned())))
 }
 
-struct SocketFile(PathBuf);
+/// Dropping it removes the file.
+pub struct SocketFile(PathBuf);
 
 impl Drop for SocketFile {
     fn drop(&mut self) {
@@ -100,7 +101,7 @@ impl Drop for SocketFile {
 }
 
 pub fn routes(Outputs { table, reports, .. }: Outputs) -> Router {
-    let streams = (table.clone(), Arc::new(Semaphore::new(MAX_STREAMS)));
+    let streams = (table.clone(), Streams::default());
     Router::new()
         .route("/v1/peers", get(async move || Json(table.specs())))
         .route("/v1/networks", get(async move || Json(reports.all())))
@@ -124,15 +125,30 @@ pub fn pod_routes(address: Option<&Address>, leave: CancellationToken) -> Router
     Router::new().route("/v1/leave", post(handler))
 }
 
-async fn events(State((table, streams)): State<(Arc<Table>, Arc<Semaphore>)>) -> Response {
-    let Ok(permit) = streams.try_acquire_owned() else {
-        return (StatusCode::TOO_MANY_REQUESTS, format!("{MAX_STREAMS} event streams are open already\n"))
-            .into_response();
-    };
-    let stream = futures::stream::unfold((table.follow(), table, permit), async |(mut feed, table, permit)| {
-        Some((event(&table, feed.next().await), (feed, table, permit)))
-    });
-    Sse::new(stream).keep_alive(KeepAlive::default()).into_response()
+/// Serves server-sent events to a limited number of clients.
+#[derive(Clone)]
+pub struct Streams(Arc<Semaphore>);
+
+impl Default for Streams {
+    fn default() -> Self {
+        Self(Arc::new(Semaphore::new(MAX_STREAMS)))
+    }
+}
+
+impl Streams {
+    pub fn respond(self, events: impl Stream<Item = Result<Event, axum::Error>> + Send + 'static) -> Response {
+        let Ok(permit) = self.0.try_acquire_owned() else {
+            return (StatusCode::TOO_MANY_REQUESTS, format!("{MAX_STREAMS} event streams are open already\n"))
+                .into_response();
+        };
+        Sse::new(events.inspect(move |_| _ = permit.num_permits())).keep_alive(KeepAlive::default()).into_response()
+    }
+}
+
+async fn events(State((table, streams)): State<(Arc<Table>, Streams)>) -> Response {
+    streams.respond(futures::stream::unfold((table.follow(), table), async |(mut feed, table)| {
+        Some((event(&table, feed.next().await), (feed, table)))
+    }))
 }
 
 fn event(table: &Table, update: Update) -> Result<Event, axum::Error> {

@@ -1,7 +1,7 @@
 //! The command line. [`crate::config`] adds each flag's environment variable and config key.
 
 use std::net::SocketAddr;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::Context;
@@ -11,7 +11,7 @@ use lanyard_discovery::announce::{self, Announcement, INTERVALS, Key};
 use lanyard_discovery::mdns::{self, ServiceType};
 use lanyard_telemetry::flags::{duration, listen_address, number, switch, trimmed};
 
-use crate::{api, gateway, nmos, spec, text_file};
+use crate::{api, chirp, cortex, gateway, nmos, spec, text_file};
 
 pub const SECOND: Duration = Duration::from_secs(1);
 pub const HOUR: Duration = Duration::from_secs(3600);
@@ -98,6 +98,10 @@ pub struct Run {
     #[arg(long, value_parser = switch)]
     pub standalone: bool,
 
+    /// A file to keep Krill servers' pinned certificates in. With a cluster, their PeerNodes keep them too
+    #[arg(long, value_name = "FILE")]
+    pub krill_state: Option<PathBuf>,
+
     #[command(flatten)]
     pub discovery: Discovery,
 
@@ -106,6 +110,12 @@ pub struct Run {
 
     #[command(flatten)]
     pub nmos: nmos::NodeOptions,
+
+    #[command(flatten)]
+    pub chirp: chirp::OfferOptions,
+
+    #[command(flatten)]
+    pub cortex: cortex::ServiceOptions,
 
     #[command(flatten)]
     pub cluster: Cluster,
@@ -129,13 +139,25 @@ pub struct Discovery {
     #[command(flatten)]
     pub lan: Lan,
 
-    /// Protocols to speak: announce, mdns
+    /// Protocols to speak: announce, mdns, chirp, cortex, krill
     #[arg(long, value_name = "LIST", value_delimiter = ',', default_value = "announce", value_parser = choice::<Protocol>)]
     pub protocols: Vec<Protocol>,
 
     /// The DNS-SD service types to browse, or all
     #[arg(long, value_name = "LIST", value_delimiter = ',', default_value = mdns::MEDIA_TYPES, value_parser = trimmed::<ServiceType>)]
     pub mdns_types: Vec<ServiceType>,
+
+    /// The CHIRP groups to take part in, spelled as their hosts spell them
+    #[arg(long, value_name = "LIST", value_delimiter = ',', value_parser = group)]
+    pub chirp_groups: Vec<String>,
+
+    /// The socket of the Cortex discovery service
+    #[arg(long, value_name = "SOCKET", default_value = lanyard_discovery::cortex::SOCKET, value_parser = cortex::socket_path)]
+    pub cortex_socket: PathBuf,
+
+    /// A folder of Krill API keys and PINs, such as a mounted Secret. It is read again when it changes
+    #[arg(long, value_name = "DIR")]
+    pub krill_credentials: Option<PathBuf>,
 
     /// A file with the network's shared key. With it, announcements are signed, and unsigned ones are dropped
     #[arg(long, value_name = "FILE")]
@@ -154,6 +176,9 @@ pub struct Discovery {
 pub enum Protocol {
     Announce,
     Mdns,
+    Chirp,
+    Cortex,
+    Krill,
 }
 
 impl Protocol {
@@ -161,6 +186,9 @@ impl Protocol {
         match self {
             Self::Announce => announce::PROTOCOL,
             Self::Mdns => mdns::PROTOCOL,
+            Self::Chirp => lanyard_discovery::chirp::PROTOCOL,
+            Self::Cortex => lanyard_discovery::cortex::PROTOCOL,
+            Self::Krill => lanyard_discovery::krill::PROTOCOL,
         }
     }
 }
@@ -241,12 +269,33 @@ fn network_label(text: &str) -> Result<String, &'static str> {
     Err("write a name such as studio-b: up to 63 letters, digits, hyphens, dots and underscores")
 }
 
+fn group(text: &str) -> Result<String, &'static str> {
+    Some(text.trim()).filter(|name| name.len() <= 128).map(str::to_owned).ok_or("a group's name has at most 128 bytes")
+}
+
 fn attribute(text: &str) -> Result<(String, String), &'static str> {
     let (key, value) = text.split_once('=').ok_or("write KEY=VALUE")?;
     Ok((key.trim().to_owned(), value.trim().to_owned()))
 }
 
+impl Cluster {
+    /// What sets this pod or machine apart from others, and outlasts a restart.
+    pub fn host(&self) -> String {
+        let pod =
+            self.pod_namespace.as_ref().zip(self.pod.as_ref()).map(|(namespace, pod)| format!("{namespace}/{pod}"));
+        pod.or(self.pod.clone()).unwrap_or_else(crate::process::host_name)
+    }
+}
+
 impl Discovery {
+    pub fn speaks(&self, protocol: Protocol) -> bool {
+        self.protocols.contains(&protocol)
+    }
+
+    pub fn krill_folder(&self) -> Option<&Path> {
+        self.krill_credentials.as_deref().filter(|_| self.speaks(Protocol::Krill))
+    }
+
     pub fn announce_config(&self) -> anyhow::Result<announce::Config> {
         let mut config = announce::Config::default();
         (config.peer_timeout, config.max_peers) = (self.peer_timeout, self.max_peers);

@@ -17,6 +17,13 @@ use crate::reception::Reception;
 /// Each socket, and the group or broadcast address that it sends to.
 pub type Sockets = Vec<(UdpSocket, SocketAddr)>;
 
+pub struct Datagram<'a> {
+    pub from: SocketAddr,
+    /// The group of the socket that it came by.
+    pub group: SocketAddr,
+    pub bytes: &'a [u8],
+}
+
 /// What differs between protocols.
 pub trait Driver: Send + 'static {
     const MAX_DATAGRAM: usize;
@@ -29,7 +36,7 @@ pub trait Driver: Send + 'static {
     /// The sockets have opened, for the first time or on a changed link.
     fn joined(&mut self, now: Instant, link: &Link);
 
-    fn receive(&mut self, now: Instant, link: &Link, from: SocketAddr, bytes: &[u8], reception: &mut Reception);
+    fn receive(&mut self, now: Instant, link: &Link, datagram: Datagram<'_>, reception: &mut Reception);
 
     /// Runs the engine's timers, and empties its queues.
     fn step(&mut self, now: Instant, outlet: &mut Outlet<'_>);
@@ -124,10 +131,10 @@ async fn run<D: Driver>(mut driver: D, Network { mut links, stop, .. }: Network,
 fn receive(driver: &mut impl Driver, attachment: &mut Attachment<Sockets>, buffer: &mut [u8]) -> bool {
     let Attachment { link, reception, sockets, .. } = attachment;
     let mut had_any = false;
-    for (socket, _) in sockets.iter().flatten() {
+    for (socket, group) in sockets.iter().flatten() {
         let Ok((len, from)) = socket.try_recv_from(buffer) else { continue };
         had_any = true;
-        driver.receive(Instant::now(), link, from, &buffer[..len], reception);
+        driver.receive(Instant::now(), link, Datagram { from, group: *group, bytes: &buffer[..len] }, reception);
     }
     had_any
 }

@@ -18,6 +18,8 @@ pub struct Metrics {
     pub observed: Gauge,
     pub unreflected: Gauge,
     pub nmos_registered: Gauge,
+    pub chirp_subscriptions: Gauge,
+    malformed: Labelled<Counter, 1>,
 }
 
 impl Metrics {
@@ -34,8 +36,18 @@ impl Metrics {
             writes: register(r, "peernode_writes", "PeerNode writes attempted"),
             observed: register(r, "peers_observed", "Present PeerNodes that this sidecar vouches for"),
             unreflected: register(r, "peers_unreflected", "Peers whose PeerNode waits for a write"),
+            chirp_subscriptions: register(
+                r,
+                "chirp_subscriptions",
+                "CHIRP hosts whose heartbeats this sidecar follows",
+            ),
+            malformed: register(r, "messages_malformed", "Messages on a connection that could not be read"),
             nmos_registered: register(r, "nmos_node_registered", "1 while a registry has this pod's NMOS Node"),
         };
         (metrics, registry)
+    }
+
+    pub fn count_malformed(&self, protocol: &'static str) {
+        self.malformed.get_or_create(&[("protocol", protocol)]).inc();
     }
 }

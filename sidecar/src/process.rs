@@ -1,4 +1,4 @@
-//! This process's own limits.
+//! This process, and its host.
 
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 
@@ -6,4 +6,8 @@ use nix::sys::resource::{Resource, getrlimit, setrlimit};
 pub fn allow_many_files() -> nix::Result<()> {
     let (_, most) = getrlimit(Resource::RLIMIT_NOFILE)?;
     setrlimit(Resource::RLIMIT_NOFILE, most, most)
+}
+
+pub fn host_name() -> String {
+    nix::unistd::gethostname().unwrap_or_default().display().to_string()
 }

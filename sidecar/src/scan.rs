@@ -12,9 +12,10 @@ use tokio_util::sync::CancellationToken;
 use crate::cli::{Output, Protocol, Scan};
 use crate::metrics::Metrics;
 use crate::networks::{Networks, Outputs};
+use crate::protocols::Setup;
 use crate::reception::Report;
 use crate::table::{Table, Update};
-use crate::{announce, protocols};
+use crate::{announce, cortex, process};
 
 const DEFAULT_TIME: Duration = Duration::from_secs(6);
 const COLUMNS: [&str; 7] = ["NAME", "SITE", "ADDRESS", "PORT", "ROLES", "PROTOCOL", "NETWORK"];
@@ -26,7 +27,10 @@ type Row = [String; 7];
 pub async fn scan(options: Scan, interrupt: CancellationToken) -> anyhow::Result<()> {
     let outputs = Outputs::new(&options.discovery.lan, Metrics::new().0);
     let settings = announce::Settings { engine: options.discovery.announce_config()?, program: None, bridge: None };
-    let networks = Networks::start(&options.discovery.lan, protocols::drivers(&options.discovery, settings, &outputs))?;
+    let drivers = Setup::alone(&options.discovery, settings, &outputs)?.drivers(&options.discovery, &outputs)?;
+    let networks = Networks::start(&options.discovery.lan, drivers)?;
+    let (attached, host) = (networks.attached(), process::host_name());
+    let list_cortex = cortex::list::follow(&options.discovery.cortex_socket, &host, attached.clone(), &outputs);
     let time = options.listen_for.unwrap_or(if options.watch { Duration::MAX } else { DEFAULT_TIME });
 
     let listen = tokio::time::timeout(time, interrupt.cancelled());
@@ -39,16 +43,17 @@ pub async fn scan(options: Scan, interrupt: CancellationToken) -> anyhow::Result
         }
         let _ = listen.await;
         let (specs, reports) = (outputs.table.specs(), outputs.reports.all());
-        anyhow::ensure!(!reports.is_empty(), "there was no interface to listen on");
+        anyhow::ensure!(attached.borrow().values().any(Option::is_some), "there was no interface to listen on");
         if specs.is_empty() {
             eprintln!("{}", why_nothing(&reports, time));
         }
         Ok(list(&specs, options.output)?)
     };
     let result = tokio::select! {
-        result = networks.run(CancellationToken::new()) => result,
-        result = report => result,
-    };
+            result = networks.run(CancellationToken::new()) => result,
+            result = report => result,
+    () = list_cortex, if options.discovery.speaks(Protocol::Cortex) => Ok(()),
+        };
     // A reader such as `head` has seen enough.
     result.or_else(|error| match error.downcast_ref::<io::Error>().map(io::Error::kind) {
         Some(ErrorKind::BrokenPipe) => Ok(()),
@@ -101,7 +106,7 @@ fn row(spec: &PeerNodeSpec) -> Row {
         spec.name.clone(),
         spec.site_id.to_string(),
         joined(&spec.addresses),
-        joined(spec.services.iter().map(|service| service.port)),
+        joined(spec.services.iter().map(|service| service.port).filter(|port| *port != 0)),
         joined(&spec.roles),
         spec.protocol.clone(),
         spec.network.clone(),

@@ -43,5 +43,6 @@ fn service(heard: &discovery::Service) -> Service {
         discovery::Transport::Tcp => Transport::Tcp,
         discovery::Transport::Udp => Transport::Udp,
     };
+    service.attributes = heard.attributes.clone();
     service
 }

@@ -5,7 +5,7 @@ use std::io::Read;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use anyhow::{Context, ensure};
+use anyhow::{Context, anyhow, ensure};
 use tokio::sync::watch;
 
 const MAX_BYTES: u64 = 1 << 20;
@@ -31,27 +31,41 @@ pub fn read(path: &Path) -> anyhow::Result<String> {
     Ok(text.trim_start_matches('\u{feff}').to_owned())
 }
 
-/// What `parse` makes of some files, now and whenever they change. A change that it refuses is logged and passed over.
+/// What `parse` makes of some files, now and whenever they change.
 pub fn follow<T: Send + Sync + 'static, const N: usize>(
     paths: [&PathBuf; N],
     parse: impl Fn([&str; N]) -> anyhow::Result<T> + Send + 'static,
 ) -> anyhow::Result<watch::Receiver<T>> {
     let paths = paths.map(PathBuf::clone);
     let names = paths.each_ref().map(|path| path.display().to_string()).join(" and ");
-    let read_all = move || {
-        paths.each_ref().map(|path| read(path).map_err(|error| format!("cannot read {}: {error:#}", path.display())))
-    };
-    let parse_all = move |texts: &[Result<String, String>; N]| {
-        texts.iter().try_for_each(|text| text.as_ref().map(drop).map_err(|error| anyhow::anyhow!("{error}")))?;
-        parse(texts.each_ref().map(|text| text.as_deref().unwrap_or_default()))
-            .with_context(|| format!("cannot use {names}"))
-    };
-    let mut known = read_all();
-    let (sender, receiver) = watch::channel(parse_all(&known)?);
+    let read_one = |path: &PathBuf| read(path).with_context(|| format!("cannot read {}", path.display()));
+    keep(
+        move || paths.iter().map(read_one).collect(),
+        move |texts: &Vec<String>| {
+            parse(std::array::from_fn(|n| &*texts[n])).with_context(|| format!("cannot use {names}"))
+        },
+    )
+}
+
+/// What `load` gives, now and whenever that changes.
+pub fn follow_with<T>(load: impl Fn() -> anyhow::Result<T> + Send + 'static) -> anyhow::Result<watch::Receiver<T>>
+where
+    T: Clone + PartialEq + Send + Sync + 'static,
+{
+    keep(load, |loaded| Ok(loaded.clone()))
+}
+
+/// A failure stops the start. Later, it is logged once and passed over.
+fn keep<R: PartialEq + Send + 'static, T: Send + Sync + 'static>(
+    load: impl Fn() -> anyhow::Result<R> + Send + 'static,
+    parse: impl Fn(&R) -> anyhow::Result<T> + Send + 'static,
+) -> anyhow::Result<watch::Receiver<T>> {
+    let first = load()?;
+    let ((sender, receiver), mut known) = (watch::channel(parse(&first)?), Ok(first));
     tokio::spawn(async move {
         while tokio::time::timeout(REREAD, sender.closed()).await.is_err() {
-            if std::mem::replace(&mut known, read_all()) != known {
-                match parse_all(&known) {
+            if std::mem::replace(&mut known, load().map_err(|error| format!("{error:#}"))) != known {
+                match known.as_ref().map_err(|error| anyhow!("{error}")).and_then(&parse) {
                     Ok(value) => drop(sender.send_replace(value)),
                     Err(error) => tracing::warn!("{error:#}; going on with what it held before"),
                 }

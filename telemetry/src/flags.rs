@@ -71,6 +71,13 @@ pub fn listen_address(text: &str) -> Result<SocketAddr, String> {
     address.ok_or_else(|| "write an address and a port, such as 127.0.0.1:8080, [::]:8080 or :8080".to_owned())
 }
 
+/// Parses `FIRST-LAST`.
+pub fn port_range(text: &str) -> Result<RangeInclusive<u16>, &'static str> {
+    let range =
+        text.split_once('-').and_then(|(first, last)| Some(first.trim().parse().ok()?..=last.trim().parse().ok()?));
+    range.filter(|range| !range.is_empty() && *range.start() > 0).ok_or("write a range of ports, such as 20000-29999")
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

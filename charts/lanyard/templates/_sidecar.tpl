@@ -5,6 +5,14 @@
 {{- with .Values.sidecar }}
 - {name: LANYARD_PROTOCOLS, value: {{ join "," .protocols | quote }}}
 - {name: LANYARD_MDNS_TYPES, value: {{ join "," .mdnsTypes | quote }}}
+{{- if and (has "chirp" (splitList "," (lower (join "," .protocols)))) (not .chirpGroups) }}
+{{- fail "sidecar.protocols has chirp, so sidecar.chirpGroups must name a group" }}
+{{- end }}
+- {name: LANYARD_CHIRP_GROUPS, value: {{ join "," .chirpGroups | replace "$" "$$" | quote }}}
+- {name: LANYARD_CORTEX_RELAY, value: {{ .cortexRelay | default false | quote }}}
+{{- if .krillSecret }}
+- {name: LANYARD_KRILL_CREDENTIALS, value: /etc/lanyard-krill}
+{{- end }}
 - {name: LANYARD_INTERFACE, value: {{ join "," .interfaces | quote }}}
 - {name: LANYARD_PEER_TIMEOUT, value: {{ quote .peerTimeout }}}
 - {name: LANYARD_MAX_PEERS, value: {{ int .maxPeers | quote }}}
@@ -31,9 +39,28 @@
 {name: lanyard-key, secret: {secretName: {{ quote .Values.sidecar.keySecret }}}}
 {{- end }}
 
+{{/* The Secrets of a sidecar that runs, each as a line of a list. */}}
+{{- define "lanyard.sidecar.secretMounts" -}}
+{{- if .Values.sidecar.keySecret }}
+- {{ include "lanyard.sidecar.keyMount" . }}
+{{- end }}
+{{- if .Values.sidecar.krillSecret }}
+- {name: lanyard-krill, mountPath: /etc/lanyard-krill, readOnly: true}
+{{- end }}
+{{- end }}
+
+{{- define "lanyard.sidecar.secretVolumes" -}}
+{{- if .Values.sidecar.keySecret }}
+- {{ include "lanyard.sidecar.keyVolume" . }}
+{{- end }}
+{{- with .Values.sidecar.krillSecret }}
+- {name: lanyard-krill, secret: {secretName: {{ quote . }}, optional: true}}
+{{- end }}
+{{- end }}
+
 {{/* What the webhook adds to a pod. */}}
 {{- define "lanyard.sidecar.template" -}}
-protocols: [announce, mdns]
+protocols: [announce, mdns, chirp, cortex, krill]
 namespaces: {{ toJson .Values.sidecar.namespaces }}
 imagePullSecrets: {{ toJson .Values.imagePullSecrets }}
 appEnv: [{name: LANYARD_SOCKET, value: /run/lanyard/api.sock}]
@@ -66,9 +93,7 @@ container:
   volumeMounts:
     - {name: lanyard-api, mountPath: /run/lanyard}
     - {name: lanyard-token, mountPath: /var/run/secrets/kubernetes.io/serviceaccount, readOnly: true}
-    {{- if .Values.sidecar.keySecret }}
-    - {{ include "lanyard.sidecar.keyMount" . }}
-    {{- end }}
+    {{- include "lanyard.sidecar.secretMounts" . | nindent 4 }}
 volumes:
   - {name: lanyard-api, emptyDir: {medium: Memory, sizeLimit: 1Mi}}
   {{- /* A token for the sidecar alone, whatever automountServiceAccountToken says. */}}
@@ -78,7 +103,5 @@ volumes:
         - serviceAccountToken: {path: token, expirationSeconds: 3607}
         - configMap: {name: kube-root-ca.crt}
         - downwardAPI: {items: [{path: namespace, fieldRef: {fieldPath: metadata.namespace}}]}
-  {{- if .Values.sidecar.keySecret }}
-  - {{ include "lanyard.sidecar.keyVolume" . }}
-  {{- end }}
+  {{- include "lanyard.sidecar.secretVolumes" . | nindent 2 }}
 {{- end }}

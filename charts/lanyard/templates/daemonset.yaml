@@ -18,7 +18,10 @@ spec:
           command: [lanyard-sidecar]
           args: {{- include "lanyard.sidecar.args" . | nindent 12 }}
           env:
-            {{- include "lanyard.sidecar.env" . | nindent 12 }}
+            {{- /* Cortex's programs find their service by a socket in their own pod. */}}
+            {{- $protocols := without (splitList "," (lower (join "," .Values.sidecar.protocols))) "cortex" }}
+            {{- $sidecar := set (deepCopy .Values.sidecar) "protocols" $protocols }}
+            {{- include "lanyard.sidecar.env" (dict "Values" (dict "sidecar" $sidecar)) | nindent 12 }}
             # Only the Node's own address, so that the media LAN cannot reach this port.
             - {name: HOST_IP, valueFrom: {fieldRef: {fieldPath: status.podIP}}}
             - {name: LANYARD_HTTP_LISTEN, value: "$(HOST_IP):{{ .Values.daemonSet.httpPort }}"}
@@ -26,8 +29,8 @@ spec:
             - {name: http, containerPort: {{ .Values.daemonSet.httpPort }}, protocol: TCP}
           {{- include "lanyard.probes" . | nindent 10 }}
           resources: {{- toYaml .Values.sidecar.resources | nindent 12 }}
-      {{- if .Values.sidecar.keySecret }}
-          volumeMounts: [{{ include "lanyard.sidecar.keyMount" . }}]
-      volumes: [{{ include "lanyard.sidecar.keyVolume" . }}]
+      {{- with include "lanyard.sidecar.secretMounts" . }}
+          volumeMounts: {{- . | nindent 12 }}
+      volumes: {{- include "lanyard.sidecar.secretVolumes" $ | nindent 8 }}
       {{- end }}
 {{- end }}

@@ -11,6 +11,7 @@ scenarios![the_chart_renders_the_same_twice_and_its_operator_is_restricted];
 const EVERYTHING: &str = "--set monitoring.serviceMonitor.enabled=true,monitoring.alerts.enabled=true,\
     monitoring.dashboard.enabled=true,sidecar.keySecret=key,sidecar.namespaces={media},imagePullSecrets[0].name=pull,\
     daemonSet.tolerations[0].operator=Exists,operator.podLabels.team=video,image.tag=7,\
+    sidecar.protocols={Chirp,cortex,krill},sidecar.chirpGroups={EdgeLab},sidecar.krillSecret=krill,\
     nmosRegistry.enabled=true,nmosRegistry.replicas=2,nmosRegistry.tlsSecret=tls,nmosRegistry.podLabels.team=video";
 
 fn the_chart_renders_the_same_twice_and_its_operator_is_restricted(lab: &Lab) -> Result<()> {
@@ -26,6 +27,7 @@ fn the_chart_renders_the_same_twice_and_its_operator_is_restricted(lab: &Lab) ->
         "\"lanyard:7\"",
         "kind: PodDisruptionBudget",
         "--priority=11",
+        "{name: LANYARD_PROTOCOLS, value: \"chirp,krill\"}",
     ] {
         assert!(rendered.contains(text), "{text}");
     }

@@ -3,8 +3,11 @@
 //! They have their own `main`, because a process can enter a user namespace only before it has threads.
 
 mod chart;
+mod chirp;
+mod cortex;
 mod faults;
 mod impostor;
+mod krill;
 mod lan;
 mod mdns;
 mod nmos;
@@ -48,6 +51,7 @@ fn main() -> Result<ExitCode> {
     let obstacle = nodes::obstacle();
     if !arguments.list {
         programs::prepare(programs::CONTROL_PLANE)?;
+        programs::prepare_peers()?;
         if obstacle.is_none() {
             programs::prepare(programs::NODE)?;
         }
@@ -56,7 +60,10 @@ fn main() -> Result<ExitCode> {
 
     let light = [
         chart::ALL,
+        chirp::ALL,
+        cortex::ALL,
         faults::ALL,
+        krill::ALL,
         lan::ALL,
         mdns::ALL,
         nmos::ALL,

@@ -141,6 +141,7 @@ fn the_api_server_refuses_what_the_schema_forbids(lab: &Lab) -> Result<()> {
     for (yaml, message) in [
         (object("PeerNode", "a", "name: a, addresses: [camera.local]"), "must be an IP address"),
         (object("PeerNode", "a", "name: a, services: [{name: a, port: 70000}]"), "less than or equal to 65535"),
+        (object("PeerNode", "a", "name: a, services: [{name: a, port: 0}]"), "port must be from 1"),
         (object("PeerNode", "a", "name: a, roles: [camera]"), "supported values: \"source\""),
         (object("PeerNode", "a", "addresses: []"), "spec.name: Required"),
         (object("Site", "a", "cidrs: [10.0.0.1]"), "must be a subnet"),

@@ -24,7 +24,7 @@ scenarios![
     injected_pods_find_each_other_and_the_device,
     the_webhook_explains_refusals_and_outlives_its_certificates,
     a_site_link_runs_a_gateway_to_a_bare_machine,
-    an_injected_pod_registers_with_the_charts_nmos_registry,
+    the_chart_and_annotations_turn_on_nmos_and_the_other_protocols,
 ];
 
 const NAME: &str = "microscope.v4l2.local.peers.internal";
@@ -335,8 +335,9 @@ fn a_site_link_runs_a_gateway_to_a_bare_machine(lab: &Lab) -> Result<()> {
     wait_until("its Lease is gone", || Ok(plant.names("leases -A -l lanyard.dev/lease=gateway")?.is_empty()))
 }
 
-fn an_injected_pod_registers_with_the_charts_nmos_registry(lab: &Lab) -> Result<()> {
-    let plant = Plant::start(lab, "--set nmosRegistry.enabled=true")?;
+fn the_chart_and_annotations_turn_on_nmos_and_the_other_protocols(lab: &Lab) -> Result<()> {
+    let protocols = "sidecar.protocols={chirp,cortex,krill},sidecar.chirpGroups={EdgeLab},sidecar.krillSecret=absent";
+    let plant = Plant::start(lab, &format!("--set nmosRegistry.enabled=true,{protocols}"))?;
     let (cluster, file) = (&plant.cluster, programs::source("examples/nmos-node.json"));
     cluster.kubectl(&format!("create configmap test-card --from-file=node.json={}", file.display()))?;
     plant.apply_example("nmos-pod.yaml")?;
@@ -347,6 +348,8 @@ fn an_injected_pod_registers_with_the_charts_nmos_registry(lab: &Lab) -> Result<
     assert!(
         plant.device.run(&format!("curl -sS {}x-nmos/node/v1.3/self", node.attributes["href"]))?.contains(&node.id)
     );
+    plant.apply_example("cortex-pod.yaml")?;
+    plant.wait_for_output("robot", "stat -c '%F of %u' /tmp/cortex/discovery.sock", "socket of 1000")?;
     cluster.kubectl("delete pod test-card --wait=false")?;
     assert_eq!(cluster.wait_for_phase("nmos:Test card", Phase::Offline)?.spec.presence, Presence::Departed);
     Ok(())

@@ -53,7 +53,7 @@ pub fn lookup<'a>(zone: &'a Zone, labels: &[&'a str], kind: RecordType) -> Optio
         [transport, _, _, _] => {
             let name = labels[1..].join(".");
             zone.peer(&name)
-                .flat_map(|object| &object.spec.services)
+                .flat_map(|object| object.spec.reachable_services())
                 .any(|s| service_type(s).ends_with(&format!(".{transport}")))
                 .then(none)
         }
@@ -101,7 +101,9 @@ fn service_locations(zone: &Zone, name: &str, service: &str) -> Vec<RData> {
     locations(
         zone,
         name,
-        zone.peer(name).flat_map(|object| &object.spec.services).filter(|offered| service_type(offered) == service),
+        zone.peer(name)
+            .flat_map(|object| object.spec.reachable_services())
+            .filter(|offered| service_type(offered) == service),
     )
 }
 
@@ -124,7 +126,7 @@ pub fn addresses(zone: &Zone, name: &str) -> impl Iterator<Item = RData> + use<>
 }
 
 fn first_locations(zone: &Zone, name: &str) -> Vec<RData> {
-    locations(zone, name, zone.peer(name).filter_map(|object| object.spec.services.first()))
+    locations(zone, name, zone.peer(name).filter_map(|object| object.spec.reachable_services().next()))
 }
 
 fn locations<'a>(zone: &Zone, name: &str, services: impl Iterator<Item = &'a Service>) -> Vec<RData> {

@@ -129,9 +129,12 @@ impl Zone {
 
     /// The types that a peer is browsed by: its roles and its services. A service cannot claim a role by its name.
     fn types_of(&self, name: &str) -> BTreeSet<String> {
-        let specs = self.peer(name).map(|object| &object.spec).filter(|spec| !spec.services.is_empty());
+        let specs =
+            self.peer(name).map(|object| &object.spec).filter(|spec| spec.reachable_services().next().is_some());
         let roles = specs.clone().flat_map(|spec| &spec.roles).map(|role| format!("_{role}._tcp"));
-        roles.chain(specs.flat_map(|spec| &spec.services).map(service_type).filter(|kind| !is_role(kind))).collect()
+        roles
+            .chain(specs.flat_map(|spec| spec.reachable_services()).map(service_type).filter(|kind| !is_role(kind)))
+            .collect()
     }
 }
 

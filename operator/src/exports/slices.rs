@@ -71,7 +71,7 @@ fn port_of(peer: &PeerNode, port: &ServicePort, is_only_port: bool) -> Option<i3
         Some("UDP") => Transport::Udp,
         Some(_) => return None,
     };
-    let offered = || peer.spec.services.iter().filter(move |service| service.transport == transport);
+    let offered = || peer.spec.reachable_services().filter(move |service| service.transport == transport);
     let named = |name: &str| offered().find(|service| names::dns_label(&service.name) == name);
     let target = match &port.target_port {
         Some(IntOrString::String(name)) => return named(name).map(|service| service.port.into()),

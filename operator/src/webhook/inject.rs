@@ -3,11 +3,11 @@
 use serde_json::{Value, json};
 
 use super::Template;
-use super::request::Extras;
+use super::request::{Extras, Mount};
 use crate::json::list;
 
 /// The pod with the sidecar. One that has it already is returned as it is.
-pub fn with_sidecar(pod: &Value, template: &Template, Extras { variables, volumes }: &Extras) -> Value {
+pub fn with_sidecar(pod: &Value, template: &Template, Extras { variables, mounts, user }: &Extras) -> Value {
     let mut pod = pod.clone();
     let Some(spec) = pod.get_mut("spec").filter(|spec| spec.is_object()) else { return pod };
     let has_sidecar =
@@ -16,10 +16,14 @@ pub fn with_sidecar(pod: &Value, template: &Template, Extras { variables, volume
         return pod;
     }
 
+    let mounted =
+        |mount: &Mount| json!({"name": mount.volume["name"], "mountPath": mount.folder, "readOnly": !mount.is_shared});
+    let shared: Vec<Value> = mounts.iter().filter(|mount| mount.is_shared).map(mounted).collect();
     for key in ["initContainers", "containers"] {
         for container in spec.get_mut(key).and_then(Value::as_array_mut).into_iter().flatten() {
             add_missing(container, "env", "name", &template.app_env);
             add_missing(container, "volumeMounts", "mountPath", &template.app_volume_mounts);
+            add_missing(container, "volumeMounts", "mountPath", &shared);
         }
     }
     let mut sidecar = template.container.clone();
@@ -27,9 +31,12 @@ pub fn with_sidecar(pod: &Value, template: &Template, Extras { variables, volume
     let env = list(&mut sidecar, "env");
     env.retain(|variable| !variables.iter().any(|(name, _)| variable["name"] == *name));
     env.extend(variables.iter().map(|(name, value)| json!({"name": name, "value": value})));
-    for (volume, folder) in volumes {
-        list(&mut sidecar, "volumeMounts").push(json!({"name": volume["name"], "mountPath": folder, "readOnly": true}));
-        add_missing(spec, "volumes", "name", std::slice::from_ref(volume));
+    for mount in mounts {
+        list(&mut sidecar, "volumeMounts").push(mounted(mount));
+        add_missing(spec, "volumes", "name", std::slice::from_ref(&mount.volume));
+    }
+    if let Some(user) = *user {
+        json_patch::merge(&mut sidecar, &json!({"securityContext": {"runAsUser": user, "runAsNonRoot": user != 0}}));
     }
     // It goes first, so that the pod's init containers can use it too.
     list(spec, "initContainers").insert(0, sidecar);
@@ -46,7 +53,9 @@ pub fn with_sidecar(pod: &Value, template: &Template, Extras { variables, volume
 fn add_missing(object: &mut Value, key: &str, identifying_field: &str, items: &[Value]) {
     for item in items {
         let present = list(object, key);
-        if !present.iter().any(|other| other[identifying_field] == item[identifying_field]) {
+        let identity =
+            |entry: &Value| entry[identifying_field].as_str().map(|text| text.trim_end_matches('/').to_owned());
+        if !present.iter().any(|other| identity(other) == identity(item)) {
             present.push(item.clone());
         }
     }

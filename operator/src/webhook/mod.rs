@@ -3,6 +3,7 @@
 mod certificates;
 mod inject;
 mod keeper;
+mod protocols;
 mod request;
 #[cfg(test)]
 mod tests;
@@ -48,6 +49,14 @@ struct Template {
     namespaces: Vec<String>,
     /// Those that the sidecar's image speaks.
     protocols: Vec<String>,
+}
+
+impl Template {
+    /// The value that the chart gives one of the sidecar's variables, unless it is empty.
+    fn variable(&self, name: &str) -> Option<&str> {
+        let entry = self.container["env"].as_array()?.iter().find(|entry| entry["name"] == name)?;
+        entry["value"].as_str().filter(|value| !value.is_empty())
+    }
 }
 
 /// Serves the webhook, and keeps its certificate, for as long as the process runs.

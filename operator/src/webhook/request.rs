@@ -5,39 +5,63 @@ use std::collections::BTreeMap;
 use k8s_openapi::api::core::v1::{ContainerPort, Pod};
 use kube::ResourceExt;
 use lanyard_crds::Role;
-use serde_json::{Value, json};
+use serde_json::Value;
 
-use super::Template;
+use super::{Template, protocols};
 
 pub const INJECT: &str = "lanyard.dev/inject";
-const PREFIX: &str = "lanyard.dev/";
-const KEYS: [&str; 7] = ["inject", "name", "port", "roles", "protocols", "interface", "nmos-node"];
+pub const PREFIX: &str = "lanyard.dev/";
+const KEYS: [&str; 12] = [
+    "inject",
+    "name",
+    "port",
+    "roles",
+    "protocols",
+    "interface",
+    "nmos-node",
+    "chirp-groups",
+    "chirp-name",
+    "chirp-services",
+    "cortex-relay",
+    "krill-secret",
+];
 /// Leaves room for a pod's name, in an announced name of 255 bytes.
 const MAX_NAME: usize = 128;
 /// Kubernetes fills these in when the container starts, by when the pod has a name and a Node.
 const POD: &str = "$(LANYARD_POD)";
 const NODE: &str = "$(LANYARD_NODE)";
 
-const NMOS_FOLDER: &str = "/etc/lanyard-nmos";
-
 /// How a pod's sidecar differs from the template.
 #[derive(Debug, Default, PartialEq)]
 pub struct Extras {
     pub variables: Vec<(&'static str, String)>,
-    /// Each volume, and the folder where the sidecar has it.
-    pub volumes: Vec<(Value, &'static str)>,
+    pub mounts: Vec<Mount>,
+    /// The user to run as, in place of the chart's.
+    pub user: Option<i64>,
+}
+
+#[derive(Debug, PartialEq)]
+pub struct Mount {
+    pub volume: Value,
+    pub folder: &'static str,
+    /// The pod's containers get it too, and all may write there.
+    pub is_shared: bool,
+}
+
+impl Mount {
+    pub fn private(volume: Value, folder: &'static str) -> Self {
+        Self { volume, folder, is_shared: false }
+    }
 }
 
 /// A pod's `lanyard.dev/` annotations, by the rest of their key in lower case.
-struct Annotations<'a>(BTreeMap<String, &'a str>);
+pub struct Annotations<'a>(BTreeMap<String, &'a str>);
 
 /// `None` if the pod does not ask for a sidecar. An error is the message to refuse the pod with.
 pub fn read(pod: &Pod, namespace: &str, template: &Template) -> Result<Option<Extras>, String> {
     let annotations = Annotations::of(pod)?;
-    match annotations.0.get("inject").map(|value| value.to_ascii_lowercase()).as_deref() {
-        None | Some("false" | "no" | "off" | "0") => return Ok(None),
-        Some("true" | "yes" | "on" | "1") => {}
-        Some(other) => return Err(format!("{INJECT}: {other:?} is neither \"true\" nor \"false\"")),
+    if annotations.switch("inject")? != Some(true) {
+        return Ok(None);
     }
     if !template.namespaces.iter().any(|granted| granted == namespace) {
         return Err(format!(
@@ -47,26 +71,27 @@ pub fn read(pod: &Pod, namespace: &str, template: &Template) -> Result<Option<Ex
     }
 
     let interfaces = annotations.list("interface", interface)?;
-    if interfaces.is_none() && pod.spec.as_ref().and_then(|spec| spec.host_network) != Some(true) {
+    let (spoken, differs) = protocols::chosen(&annotations, template)?;
+    let speaks = |name: &str| spoken.iter().any(|protocol| protocol == name);
+    // Cortex alone needs no LAN, and its relay works on the pod network.
+    let needs_lan = spoken != ["cortex"];
+    if needs_lan && interfaces.is_none() && pod.spec.as_ref().and_then(|spec| spec.host_network) != Some(true) {
         return Err(format!(
             "the sidecar would hear nothing, because multicast from the LAN does not reach the pod network; set \
              hostNetwork: true, or attach the LAN with Multus and name its interface in {PREFIX}interface"
         ));
     }
-    let protocols = annotations.list("protocols", |name| {
-        let known = template.protocols.iter().find(|known| known.eq_ignore_ascii_case(name));
-        known
-            .cloned()
-            .ok_or_else(|| format!("{name:?} is not a protocol; choose from {}", template.protocols.join(", ")))
-    })?;
-    let is_mute = protocols.as_ref().is_some_and(|list| !list.split(',').any(|name| name == "announce"));
     let roles = annotations
         .list("roles", |name| name.parse::<Role>().map(|role| role.to_string()).map_err(|e| e.to_string()))?;
 
-    let optional = [("LANYARD_INTERFACE", interfaces), ("LANYARD_PROTOCOLS", protocols), ("LANYARD_ROLES", roles)];
+    let optional = [
+        ("LANYARD_INTERFACE", interfaces),
+        ("LANYARD_PROTOCOLS", differs.then(|| spoken.join(","))),
+        ("LANYARD_ROLES", roles),
+    ];
     let mut variables: Vec<_> = optional.into_iter().filter_map(|(name, value)| Some((name, value?))).collect();
     if ["name", "port", "roles"].iter().any(|key| annotations.get(key).is_some()) {
-        if is_mute {
+        if !speaks("announce") {
             return Err(format!("{PREFIX}protocols: add announce, because no other protocol can announce the pod"));
         }
         let name = announced_name(annotations.get("name"), pod, namespace)
@@ -74,16 +99,16 @@ pub fn read(pod: &Pod, namespace: &str, template: &Template) -> Result<Option<Ex
         let port = port(annotations.get("port"), pod).map_err(|problem| format!("{PREFIX}port: {problem}"))?;
         variables.extend([("LANYARD_NAME", name), ("LANYARD_PORT", port.to_string())]);
     }
-    let mut volumes = Vec::new();
-    if let Some(text) = annotations.get("nmos-node") {
-        let (config_map, key) = text.split_once('/').unwrap_or((text, "node.json"));
-        let config_map = object_name(config_map).filter(|_| object_name(&key.replace('_', "-")).is_some());
-        let config_map =
-            config_map.ok_or_else(|| format!("{PREFIX}nmos-node: {text:?} must be a ConfigMap's name, or name/key"))?;
-        variables.push(("LANYARD_NMOS_NODE", format!("{NMOS_FOLDER}/{key}")));
-        volumes.push((json!({"name": "lanyard-nmos", "configMap": {"name": config_map}}), NMOS_FOLDER));
+    let mut extras = Extras { variables, ..Extras::default() };
+    protocols::nmos(&annotations, &mut extras)?;
+    protocols::krill(&annotations, &mut extras)?;
+    if speaks("chirp") {
+        protocols::chirp(&annotations, template, &mut extras)?;
     }
-    Ok(Some(Extras { variables, volumes }))
+    if speaks("cortex") {
+        protocols::cortex(&annotations, pod, template, &mut extras)?;
+    }
+    Ok(Some(extras))
 }
 
 /// Whether a pod that does not ask for a sidecar looks as if it meant to.
@@ -108,12 +133,21 @@ impl<'a> Annotations<'a> {
         Ok(Self(found))
     }
 
-    fn get(&self, key: &str) -> Option<&'a str> {
+    pub fn switch(&self, key: &str) -> Result<Option<bool>, String> {
+        match self.0.get(key).map(|value| value.to_ascii_lowercase()).as_deref() {
+            None => Ok(None),
+            Some("false" | "no" | "off" | "0") => Ok(Some(false)),
+            Some("true" | "yes" | "on" | "1") => Ok(Some(true)),
+            Some(other) => Err(format!("{PREFIX}{key}: {other:?} is neither \"true\" nor \"false\"")),
+        }
+    }
+
+    pub fn get(&self, key: &str) -> Option<&'a str> {
         self.0.get(key).copied().filter(|value| !value.is_empty())
     }
 
     /// Checks each item of a list, and joins them with commas.
-    fn list(&self, key: &str, check: impl Fn(&str) -> Result<String, String>) -> Result<Option<String>, String> {
+    pub fn list(&self, key: &str, check: impl Fn(&str) -> Result<String, String>) -> Result<Option<String>, String> {
         let items =
             self.get(key).unwrap_or_default().split([',', ' ', '\t', '\r', '\n']).filter(|item| !item.is_empty());
         let items: Vec<String> =
@@ -130,11 +164,9 @@ fn interface(name: &str) -> Result<String, String> {
         .ok_or_else(|| format!("{name:?} is not an interface's name"))
 }
 
-fn object_name(text: &str) -> Option<String> {
-    let is_allowed = |c: char| c.is_ascii_alphanumeric() || "-.".contains(c);
-    let is_name =
-        text.len() <= 253 && text.starts_with(|c: char| c.is_ascii_alphanumeric()) && text.chars().all(is_allowed);
-    is_name.then(|| text.to_ascii_lowercase())
+/// A name as a variable's value, with its placeholders as references.
+pub fn expanded(text: &str) -> String {
+    text.replace('$', "$$").replace("{pod}", POD).replace("{node}", NODE)
 }
 
 /// Gives each replica an instance name of its own.
@@ -144,7 +176,7 @@ fn announced_name(text: Option<&str>, pod: &Pod, namespace: &str) -> Result<Stri
     if text.len() > MAX_NAME || !text.splitn(2, ':').all(is_plain) {
         return Err(format!("{text:?} must be namespace:instance, or only a namespace, in at most {MAX_NAME} bytes"));
     }
-    let name = text.replace('$', "$$").replace("{pod}", POD).replace("{node}", NODE);
+    let name = expanded(text);
     if name.contains(['{', '}']) {
         return Err(format!("{text:?} has a placeholder other than {{pod}} and {{node}}"));
     }

@@ -12,7 +12,7 @@ fn template() -> Template {
         "appEnv": [{"name": "LANYARD_SOCKET", "value": "/run/lanyard/api.sock"}],
         "appVolumeMounts": [{"name": "lanyard", "mountPath": "/run/lanyard"}],
         "namespaces": ["media"],
-        "protocols": ["announce"],
+        "protocols": ["announce", "cortex"],
     }))
     .unwrap()
 }
@@ -72,6 +72,28 @@ fn values_are_read_as_typed() {
 }
 
 #[test]
+fn a_protocols_annotation_turns_it_on() {
+    let chirp = [("chirp-groups", "EdgeLab"), ("chirp-name", "Camera.{pod}"), ("chirp-services", "Control=1, data=2")];
+    let values = ["PROTOCOLS", "CHIRP_NAME", "CHIRP_SERVICES"]
+        .map(|name| variable(&pod(&chirp), &format!("LANYARD_{name}")).unwrap());
+    assert_eq!(values, ["announce,chirp", "Camera.$(LANYARD_POD)", "Control=1,data=2"]);
+    assert!(read(&pod(&chirp[1..])).is_err() && read(&pod(&chirp[..2])).is_err());
+}
+
+#[test]
+fn a_cortex_sidecar_shares_the_pods_own_folder_and_user() {
+    let mut before = pod(&[("protocols", "cortex"), ("cortex-relay", "true")]);
+    before["spec"] = json!({
+        "securityContext": {"runAsUser": 1000},
+        "containers": [{"name": "a", "volumeMounts": [{"name": "own", "mountPath": "/tmp/cortex/"}]}, {"name": "b"}],
+        "volumes": [{"name": "own", "hostPath": {"path": "/srv"}}],
+    });
+    let spec = &inject::with_sidecar(&before, &template(), &read(&before).unwrap().unwrap())["spec"];
+    assert_eq!(spec["initContainers"][0]["securityContext"]["runAsUser"], 1000);
+    assert_eq!((spec.to_string().matches("/tmp/cortex").count(), spec.to_string().matches("\"own\"").count()), (3, 4));
+}
+
+#[test]
 fn a_refusal_names_the_annotation() {
     for (key, value) in [
         ("inject", "ture"),
@@ -83,6 +105,8 @@ fn a_refusal_names_the_annotation() {
         ("interface", "$(X)"),
         ("name", "a:"),
         ("nmos-node", "map/../token"),
+        ("cortex-relay", "true"),
+        ("krill-secret", "a b"),
         ("name", "a:{host}"),
     ] {
         let refusal = read(&pod(&[(key, value)])).unwrap_err();

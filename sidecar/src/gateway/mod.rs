@@ -17,7 +17,8 @@ use crate::announce::{self, Program};
 use crate::cli::Protocol;
 use crate::metrics::Metrics;
 use crate::networks::{Networks, Outputs};
-use crate::{api, listening, process, protocols, spec};
+use crate::protocols::Setup;
+use crate::{api, listening, process, spec};
 use options::Command;
 pub use options::Options;
 
@@ -40,8 +41,7 @@ pub async fn run(mut options: Options, shutdown: CancellationToken) -> anyhow::R
     let credentials = keys::load(folder)?;
     prepare_process()?;
 
-    let host = nix::unistd::gethostname().unwrap_or_default();
-    let name = options.name.clone().unwrap_or_else(|| format!("gateway:{}-to-{}", host.display(), sites.remote));
+    let name = options.name.clone().unwrap_or_else(|| format!("gateway:{}-to-{}", process::host_name(), sites.remote));
     let announcement = Announcement { roles: Roles::GATEWAY, name: name.clone().into(), ..Announcement::default() };
     announcement.validate().context("cannot announce the gateway")?;
     let mut engine = options.discovery.announce_config()?;
@@ -56,7 +56,8 @@ pub async fn run(mut options: Options, shutdown: CancellationToken) -> anyhow::R
 
     let program = Some(Program { announcement, listeners: listening::everywhere() });
     let settings = announce::Settings { engine, program, bridge: Some(bridge.clone()) };
-    let networks = Networks::start(&options.discovery.lan, protocols::drivers(&options.discovery, settings, &outputs))?;
+    let drivers = Setup::alone(&options.discovery, settings, &outputs)?.drivers(&options.discovery, &outputs)?;
+    let networks = Networks::start(&options.discovery.lan, drivers)?;
     if let Some(link) = options.site_link {
         let (client, bridge) = (lanyard_cluster::connect().await?, bridge.clone());
         let leases =

@@ -8,7 +8,7 @@ use std::time::Duration;
 use clap::{Args, Subcommand};
 use lanyard_crds::Role;
 use lanyard_discovery::announce::INTERVALS;
-use lanyard_telemetry::flags::{duration, listen_address, number, trimmed};
+use lanyard_telemetry::flags::{duration, listen_address, number, port_range, trimmed};
 
 use crate::cli::{Discovery, Serving};
 
@@ -92,10 +92,4 @@ fn host_and_port(text: &str) -> Result<String, &'static str> {
         .is_some_and(is_valid)
         .then(|| text.to_owned())
         .ok_or("write a host and a port, such as truck.example.org:7400")
-}
-
-fn port_range(text: &str) -> Result<RangeInclusive<u16>, &'static str> {
-    let range =
-        text.split_once('-').and_then(|(first, last)| Some(first.trim().parse().ok()?..=last.trim().parse().ok()?));
-    range.filter(|range| !range.is_empty() && *range.start() > 0).ok_or("write a range of ports, such as 20000-29999")
 }

@@ -8,7 +8,7 @@ use ipnet::Ipv4Net;
 use lanyard_discovery::mdns::{Advertisement, MAX_DATAGRAM, PORT, Responder};
 use tokio::sync::watch;
 
-use crate::driver::{self, Driver, Outlet, Sockets};
+use crate::driver::{self, Datagram, Driver, Outlet, Sockets};
 use crate::interfaces::Link;
 use crate::networks::{Outputs, Starter};
 use crate::reception::Reception;
@@ -71,7 +71,13 @@ where
     }
 
     /// Names belong to the whole link, so a conflict from another of its subnets counts too.
-    fn receive(&mut self, now: Instant, link: &Link, from: SocketAddr, bytes: &[u8], reception: &mut Reception) {
+    fn receive(
+        &mut self,
+        now: Instant,
+        link: &Link,
+        Datagram { from, bytes, .. }: Datagram<'_>,
+        reception: &mut Reception,
+    ) {
         let is_neighbour = match from {
             SocketAddr::V4(from) => link.address.contains(from.ip()),
             SocketAddr::V6(from) => from.ip().is_unicast_link_local(),

@@ -8,7 +8,7 @@ use ipnet::Ipv4Net;
 use lanyard_discovery::PeerEvent;
 use lanyard_discovery::mdns::{Config, Engine, MAX_DATAGRAM};
 
-use crate::driver::{self, Driver, Outlet, Sockets};
+use crate::driver::{self, Datagram, Driver, Outlet, Sockets};
 use crate::interfaces::Link;
 use crate::networks::{Outputs, Starter};
 use crate::reception::Reception;
@@ -49,7 +49,13 @@ impl<F: Fn(Ipv4Net, PeerEvent) + Send + Sync + 'static> Driver for Browser<F> {
         self.engine.restart(now);
     }
 
-    fn receive(&mut self, now: Instant, link: &Link, from: SocketAddr, bytes: &[u8], reception: &mut Reception) {
+    fn receive(
+        &mut self,
+        now: Instant,
+        link: &Link,
+        Datagram { from, bytes, .. }: Datagram<'_>,
+        reception: &mut Reception,
+    ) {
         if !matches!(from, SocketAddr::V4(from) if !link.owns(*from.ip())) {
             super::account(reception, now, from, self.engine.handle_datagram(now, from, bytes));
         }

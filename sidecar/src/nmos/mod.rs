@@ -3,7 +3,6 @@
 mod certificates;
 pub mod node;
 mod options;
-mod placement;
 pub mod registry;
 
 pub use options::{NodeOptions, RegistryOptions};

@@ -39,13 +39,7 @@ impl Node {
     /// Reads the files and binds the port now, so that a mistake stops the start.
     pub async fn new(options: &NodeOptions, cluster: &Cluster) -> anyhow::Result<Option<Self>> {
         let Some(path) = &options.nmos_node else { return Ok(None) };
-        let pod = cluster
-            .pod_namespace
-            .as_ref()
-            .zip(cluster.pod.as_ref())
-            .map(|(namespace, pod)| format!("{namespace}/{pod}"));
-        let host = || nix::unistd::gethostname().unwrap_or_default().display().to_string();
-        let (api, seed) = (options.nmos_version, options.nmos_seed.clone().or(pod).unwrap_or_else(host));
+        let (api, seed) = (options.nmos_version, options.nmos_seed.clone().unwrap_or_else(|| cluster.host()));
         let description = text_file::follow([path], move |[text]| Ok(Description::parse(text, api, &seed)?))?;
 
         let authorities = options.nmos_ca.as_ref().map(|path| {

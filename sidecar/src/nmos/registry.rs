@@ -15,10 +15,10 @@ use tokio::net::{TcpListener, TcpSocket};
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 
-use super::placement::Placement;
 use super::{RegistryOptions, certificates};
 use crate::metrics::Metrics;
 use crate::networks::{Attached, Networks, Outputs};
+use crate::placement::Placement;
 use crate::reflector::{self, Hearing};
 use crate::table::Table;
 use crate::{api, mdns, process, text_file};
@@ -36,7 +36,7 @@ pub async fn run(options: RegistryOptions, shutdown: CancellationToken) -> anyho
         (None, None) => None,
         _ => bail!("give both --tls-cert and --tls-key"),
     };
-    let client = reflector::client(options.standalone).await?;
+    let session = reflector::Session::open(options.standalone, &options.cluster).await?;
     // Each Node keeps a connection open.
     process::allow_many_files()?;
     let listener = listen(options.listen).with_context(|| format!("cannot listen on {}", options.listen))?;
@@ -60,7 +60,7 @@ pub async fn run(options: RegistryOptions, shutdown: CancellationToken) -> anyho
     let serve = async {
         let _on_exit = stopped.drop_guard_ref();
         let (table, mut own) = (&outputs.table, BTreeMap::new());
-        let placement = RefCell::new(Placement::new(table.clone()));
+        let placement = RefCell::new(Placement::new(table.clone(), lanyard_nmos::PROTOCOL));
         let result = tokio::select! {
             result = networks.run(shutdown) => result,
             () = nmos.run(|event| placement.borrow_mut().publish(event)) => Ok(()),
@@ -82,7 +82,7 @@ pub async fn run(options: RegistryOptions, shutdown: CancellationToken) -> anyho
         max_objects: 2 * options.max_nodes + 64,
     };
     let inputs = reflector::Inputs { outputs: outputs.clone(), attached: attached.clone(), readiness, hearing };
-    tokio::join!(serve, reflector::run(client, inputs, &options.cluster, &stopped)).0
+    tokio::join!(serve, reflector::run(session, inputs, &options.cluster, &stopped)).0
 }
 
 fn listen(address: SocketAddr) -> std::io::Result<TcpListener> {

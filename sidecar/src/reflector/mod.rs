@@ -68,17 +68,27 @@ pub struct Inputs {
     pub hearing: Hearing,
 }
 
-/// The client to reflect with, unless there is to be no cluster.
-pub async fn client(is_standalone: bool) -> anyhow::Result<Option<Client>> {
-    if is_standalone {
-        return Ok(None);
-    }
-    lanyard_cluster::connect().await.map(Some).context("cannot start (--standalone needs no cluster)")
+/// This process, as the cluster knows it.
+pub struct Session {
+    pub client: Client,
+    /// The name of its Lease.
+    pub observer: String,
 }
 
-/// Reflects until `stop`, if there is a client. No failure of the API server ends it.
-pub async fn run(client: Option<Client>, inputs: Inputs, options: &cli::Cluster, stop: &CancellationToken) {
-    let Some(client) = client else { return inputs.readiness.set_ready() };
+impl Session {
+    /// `None` if there is to be no cluster.
+    pub async fn open(is_standalone: bool, options: &cli::Cluster) -> anyhow::Result<Option<Self>> {
+        if is_standalone {
+            return Ok(None);
+        }
+        let client = lanyard_cluster::connect().await.context("cannot start (--standalone needs no cluster)")?;
+        Ok(Some(Self { client, observer: lease::identity(options.pod.as_deref()) }))
+    }
+}
+
+/// Reflects until `stop`, if there is a cluster. No failure of the API server ends it.
+pub async fn run(session: Option<Session>, inputs: Inputs, options: &cli::Cluster, stop: &CancellationToken) {
+    let Some(Session { client, observer: name }) = session else { return inputs.readiness.set_ready() };
     let Some(node_labels) =
         stop.run_until_cancelled(node_labels(&client, &inputs.readiness, options.node.as_deref())).await
     else {
@@ -88,7 +98,6 @@ pub async fn run(client: Option<Client>, inputs: Inputs, options: &cli::Cluster,
         inputs.outputs.table.offer_network_label(label);
     }
 
-    let name = lease::identity(options.pod.as_deref());
     let namespace = options.namespace.as_deref().unwrap_or(client.default_namespace());
     tracing::info!(observer = name, namespace, "reflecting peers into PeerNodes");
     let leases = Api::namespaced(client.clone(), namespace);
