@@ -17,5 +17,5 @@ mod time;
 pub mod zmtp;
 
 pub use peer::{Peer, PeerEvent, PeerId, Roles, Service, Transport};
-pub use text::printable;
+pub use text::{printable, shortened};
 pub use time::Now;

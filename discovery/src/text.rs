@@ -12,6 +12,12 @@ pub fn printable(bytes: &[u8]) -> String {
     String::from_utf8_lossy(bytes).replace(is_disruptive, "\u{fffd}")
 }
 
+/// The first `max_bytes` of a name, made [`printable`], without the space around it.
+pub fn shortened(text: &str, max_bytes: usize) -> String {
+    let text = text.trim();
+    printable(&text.as_bytes()[..text.floor_char_boundary(max_bytes)])
+}
+
 /// Like [`printable`], but different bytes always give different text: what cannot be shown is written `%XX`.
 pub(crate) fn escaped(bytes: &[u8]) -> String {
     let mut text = String::with_capacity(bytes.len());

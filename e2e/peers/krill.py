@@ -38,7 +38,10 @@ nodes = [node(install_id, "Server"), node("temperature", "DataPoint")]
 class Handler(BaseHTTPRequestHandler):
     def do_GET(self) -> None:
         given = self.headers.get("Authorization" if mode == "--pin" else "X-API-Key")
-        print(f"GET {self.path} with {'nothing' if given is None else 'right' if given == expected else 'wrong'}", flush=True)
+        print(
+            f"GET {self.path} with {'nothing' if given is None else 'right' if given == expected else 'wrong'}",
+            flush=True,
+        )
         self.send_response(200 if self.path == "/trust" or given == expected else 401)
         self.end_headers()
         if self.path == "/trust":

@@ -69,8 +69,7 @@ impl<'a> Json<'a> {
 
     /// A member's string, made printable and cut short. Anything else reads as empty.
     pub fn short_text(&self, key: &str) -> String {
-        let text = self.get(key).text().unwrap_or_default();
-        lanyard_discovery::printable(text.trim()[..text.trim().floor_char_boundary(SHORT_TEXT)].as_bytes())
+        lanyard_discovery::shortened(&self.get(key).text().unwrap_or_default(), SHORT_TEXT)
     }
 
     pub fn text(self) -> Option<Cow<'a, str>> {

@@ -34,7 +34,7 @@ pub struct Cli {
 #[derive(Debug, Subcommand)]
 pub enum Command {
     /// List the peers on this host's networks. It needs no cluster
-    Scan(Scan),
+    Scan(Box<Scan>),
     /// Reflect peers into PeerNodes, and announce this pod's program
     Run(Box<Run>),
     /// Link this site to another, so that each sees and reaches the other's peers

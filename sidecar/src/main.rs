@@ -46,7 +46,7 @@ fn start(Cli { command, telemetry, .. }: Cli) -> anyhow::Result<()> {
     let telemetry = if matches!(command, Command::Scan(_)) { telemetry.quiet() } else { telemetry };
     let runtime = tokio::runtime::Builder::new_current_thread();
     lanyard_telemetry::run("lanyard-sidecar", telemetry, runtime, async |shutdown| match command {
-        Command::Scan(options) => scan::scan(options, shutdown).await,
+        Command::Scan(options) => scan::scan(*options, shutdown).await,
         Command::Run(options) => run::run(*options, shutdown).await,
         Command::Gateway(options) => gateway::run(*options, shutdown).await,
         Command::NmosRegistry(options) => nmos::registry::run(*options, shutdown).await,

@@ -6,7 +6,7 @@ use std::net::{IpAddr, SocketAddr};
 use super::topics::MAX_NODE_TOPICS;
 use super::{PROTOCOL, Topic};
 use crate::text::escaped;
-use crate::{Peer, PeerId, Roles, Service, printable};
+use crate::{Peer, PeerId, Roles, Service, shortened};
 
 const MAX_TEXT: usize = 255;
 
@@ -19,10 +19,7 @@ pub fn describe(
     topics: &[Topic],
     relay: impl Fn(&Topic) -> Option<u16>,
 ) -> Vec<Peer> {
-    let short = |text: &str| {
-        let text = printable(text.as_bytes());
-        text[..text.floor_char_boundary(MAX_TEXT)].to_owned()
-    };
+    let short = |text: &str| shortened(text, MAX_TEXT);
     let mut peers = BTreeMap::new();
     for topic in topics.iter().filter(|topic| !topic.name.is_empty()) {
         let peer: &mut Peer = peers.entry(&topic.publisher_node).or_insert_with(|| {

@@ -49,7 +49,7 @@ impl Topics {
                         vec![Change::Registered(topic)],
                     );
                 }
-                Err(refusal) => refusal,
+                Err((status, message)) => Response::new(status, message),
             },
             (Command::Register, ..) => refusal("Missing topic_info in register request"),
             (Command::Unregister, name, topic) => {
@@ -88,8 +88,8 @@ impl Topics {
     }
 
     /// Adds a topic, or replaces its own node's. The error is the answer to give.
-    pub fn register(&mut self, new: Topic) -> Result<(), Response> {
-        let refusal = |message: String| Err(Response::new(Status::Error, message));
+    pub fn register(&mut self, new: Topic) -> Result<(), (Status, String)> {
+        let refusal = |message: String| Err((Status::Error, message));
         let names = [&new.name, &new.message_type, &new.publisher_node];
         if new.name.is_empty() || names.iter().any(|name| name.len() > MAX_NAME) || new.address.len() > MAX_ADDRESS {
             return refusal(format!(
@@ -102,7 +102,7 @@ impl Topics {
             Some(old) if old.publisher_node == new.publisher_node => *old = new,
             Some(old) => {
                 let message = format!("Topic {} already registered by {}", old.name, old.publisher_node);
-                return Err(Response::new(Status::AlreadyExists, message));
+                return Err((Status::AlreadyExists, message));
             }
             None if is_full => {
                 return refusal(format!(

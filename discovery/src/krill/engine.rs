@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 
 use super::beacon::Beacon;
 use super::{Dropped, InstallId, PROTOCOL, Pins};
-use crate::{Now, Peer, PeerEvent, PeerId, Roles, Service, printable};
+use crate::{Now, Peer, PeerEvent, PeerId, Roles, Service, shortened};
 
 /// The `host` of a probe, by which engines know to ignore each other's.
 const PROBER: &str = "lanyard-probe";
@@ -237,7 +237,7 @@ impl Engine {
 
 /// `host` is a bare name, so the address is the datagram's.
 fn describe(id: PeerId, from: Ipv4Addr, beacon: &Beacon, has_valid_token: Option<bool>) -> Peer {
-    let short = |text: &str| printable(text.trim()[..text.trim().floor_char_boundary(MAX_TEXT)].as_bytes());
+    let short = |text: &str| shortened(text, MAX_TEXT);
     let (is_server, host) = (beacon.port != 0, Some(short(&beacon.host)).filter(|host| !host.is_empty()));
     // A host often runs a server and an app, and the two must not want one name.
     let name = format!("{}:{}", if is_server { PROTOCOL } else { "krill-app" }, host.unwrap_or_else(|| id.to_string()));

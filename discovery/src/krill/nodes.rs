@@ -6,7 +6,7 @@ use std::sync::Arc;
 use serde_json::Value;
 use serde_json::value::RawValue;
 
-use crate::printable;
+use crate::shortened;
 
 const MAX_NODES: usize = 10_000;
 /// The summary names this many types.
@@ -48,7 +48,7 @@ impl Node {
                 // A line break can stand only between tokens.
                 json: RawValue::from_string(str::from_utf8(bytes).ok()?.replace(['\r', '\n'], "")).ok()?,
                 is_deleted: value["state"] == "DELETING",
-                kind: printable(kind[..kind.floor_char_boundary(MAX_TYPE_NAME)].as_bytes()),
+                kind: shortened(kind, MAX_TYPE_NAME),
             })
         };
         read().ok_or(NodesError::Malformed)

@@ -3,6 +3,7 @@
 use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
+use futures::FutureExt;
 use hickory_resolver::proto::rr::Name;
 use lanyard_discovery::printable;
 use reqwest::header::{CONTENT_LENGTH, CONTENT_TYPE, LOCATION};
@@ -136,7 +137,7 @@ async fn keep(
             }
             Ok(()) = resources.changed() => client.set_resources(resources.borrow_and_update().clone()),
             Ok(()) = registries.changed() => client.set_registries(Instant::now(), registries.borrow_and_update().clone()),
-            Some(()) = async { Some(tokio::time::sleep_until(wake?.into()).await) } => {}
+            Some(()) = async { tokio::time::sleep_until(wake?.into()).map(Some).await } => {}
         }
     }
 }
