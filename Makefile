@@ -2,6 +2,9 @@
 
 RUFF := $(or $(XDG_CACHE_HOME),$(HOME)/.cache)/lanyard/ruff/bin/ruff
 
+# The same flags as the test cluster's programs are built with, so that all share one build cache.
+GO := CGO_ENABLED=0 GOFLAGS='-buildvcs=false -trimpath -gcflags=all=-dwarf=false' go
+
 help: ## List the targets
 	@sed -n 's/^\([a-z-]*\):.*## /make \1\t/p' Makefile | expand -t 19
 
@@ -13,6 +16,7 @@ demo: ## Run Lanyard against a real API server and simulated devices; ONCE=1 exi
 test: ## Run every test; ONLY=text runs those whose names contain it
 	@e2e/setup.sh test
 	cargo test --locked --workspace --no-fail-fast $(ONLY)
+	$(if $(ONLY),,cd go && $(GO) test -count 1 ./...)
 
 nmos-schemas: ## Check NMOS validation against AMWA's schemas and examples, in the folder IS04
 	@e2e/setup.sh schemas
@@ -33,8 +37,10 @@ lint: ## Check formatting and lints
 	$(RUFF) check --no-cache . && $(RUFF) format --no-cache --check .
 	shellcheck .ci/run e2e/*.sh e2e/*/*.sh
 	"$$(e2e/cluster/build.sh helm)" lint --strict charts/lanyard
-	test -z "$$(gofmt -l e2e/cluster/programs)"
-	cd e2e/cluster/programs && CGO_ENABLED=0 go vet -trimpath -gcflags all=-dwarf=false ./coredns
+	test -z "$$(gofmt -l e2e examples go)"
+	cd e2e/cluster/programs && $(GO) vet ./coredns
+	cd go && $(GO) vet ./...
+	cd examples/recorder-go && $(GO) vet .
 
 manifests: ## Write the CRDs' YAML again, after a change to their types
 	UPDATE_MANIFESTS=1 cargo test --locked --workspace --test manifests

@@ -1,4 +1,4 @@
-# docs/chart.md describes every value.
+# docs/install.md describes every value.
 
 image:
   repository: lanyard

@@ -6,10 +6,12 @@ mod error;
 pub mod lease;
 mod link_report;
 mod pace;
+mod sidecar_report;
 mod watch;
 
 pub use client::{call, connect};
 pub use error::{Complaints, Error};
 pub use link_report::LinkReport;
 pub use pace::{Backoff, Budget, Pacer};
+pub use sidecar_report::{Fault, Listener, SidecarReport};
 pub use watch::{Change, Mirror, version_of, watch};

@@ -3,7 +3,8 @@
 use std::process::Command;
 
 use anyhow::{Context, Result};
-use kube::api::ListParams;
+use futures::{StreamExt, TryStreamExt, stream};
+use kube::api::{ListParams, PostParams};
 use kube::config::{KubeConfigOptions, Kubeconfig};
 use kube::{Api, Client};
 use lanyard_crds::{PeerNode, Phase};
@@ -32,9 +33,13 @@ pub struct Cluster<'a> {
 impl<'a> Cluster<'a> {
     /// A control plane with the chart installed. It has no kubelet, so the chart's pods never start.
     pub fn with_chart(lab: &'a Lab) -> Result<Self> {
-        let cluster = Self::empty(lab)?;
-        cluster
-            .helm(&format!("install lanyard {} --create-namespace", programs::source("charts/lanyard").display()))?;
+        Self::with_values(lab, "")
+    }
+
+    /// The same, with more flags for Helm.
+    pub fn with_values(lab: &'a Lab, values: &str) -> Result<Self> {
+        let (cluster, chart) = (Self::empty(lab)?, programs::source("charts/lanyard"));
+        cluster.helm(&format!("install lanyard {} --create-namespace {values}", chart.display()))?;
         cluster.kubectl("wait --for=condition=Established crd --all")?;
         Ok(cluster)
     }
@@ -106,6 +111,20 @@ impl<'a> Cluster<'a> {
         output(&mut self.tool("kubectl", line)?, "")
     }
 
+    /// `kubectl lanyard`, as the administrator.
+    pub fn plugin(&self, line: &str) -> Result<Command> {
+        let folder = programs::path("kubectl-lanyard")?.with_file_name("");
+        let mut kubectl = self.tool("kubectl", &format!("lanyard {line}"))?;
+        kubectl.env("PATH", format!("{}:{}", folder.display(), programs::search_path()));
+        Ok(kubectl)
+    }
+
+    /// The plugin's exit code, and all that it printed.
+    pub fn lanyard(&self, line: &str) -> Result<(i32, String)> {
+        let ended = self.plugin(line)?.output()?;
+        Ok((ended.status.code().context("it was killed")?, String::from_utf8([ended.stdout, ended.stderr].concat())?))
+    }
+
     /// Runs a shell command in a pod's default container.
     pub fn exec(&self, namespace: &str, pod: &str, script: &str) -> Result<String> {
         output(self.tool("kubectl", &format!("exec --namespace {namespace} {pod} -- sh -c"))?.arg(script), "")
@@ -132,6 +151,13 @@ impl<'a> Cluster<'a> {
     pub fn peers(&self) -> Result<Vec<PeerNode>> {
         let api = Api::<PeerNode>::all(self.client.clone());
         Ok(self.runtime.block_on(api.list(&ListParams::default()))?.items)
+    }
+
+    /// Creates PeerNodes, many at once.
+    pub fn create_peers(&self, peers: impl IntoIterator<Item = PeerNode>) -> Result<()> {
+        let api = &Api::<PeerNode>::all(self.client.clone());
+        let create = async |peer| api.create(&PostParams::default(), &peer).await.map(drop);
+        Ok(self.runtime.block_on(stream::iter(peers).map(Ok).try_for_each_concurrent(16, create))?)
     }
 
     /// The only PeerNode whose `spec.name` is `name`.

@@ -16,6 +16,7 @@ const READY: &str = r#""message":"ready""#;
 pub struct Operator {
     pub process: Process,
     pub dns: Resolver,
+    pub page: SocketAddr,
     http: SocketAddr,
 }
 
@@ -29,11 +30,12 @@ impl Operator {
 
     pub fn spawn(lab: &Lab, kubeconfig: &str, flags: &str) -> Result<Self> {
         let serial = u16::try_from(lab.next_serial())?;
-        let [dns, http] = [1000, 8000].map(|base| SocketAddr::from((Ipv4Addr::LOCALHOST, base + serial)));
-        let flags = format!("--namespace {NAMESPACE} --dns-listen {dns} --http-listen {http} {flags}");
+        let [dns, http, page] = [1000, 8000, 9000].map(|base| SocketAddr::from((Ipv4Addr::LOCALHOST, base + serial)));
+        let flags =
+            format!("--namespace {NAMESPACE} --dns-listen {dns} --http-listen {http} --page-listen {page} {flags}");
         let process = lab
             .start("operator", command("lanyard-operator", flags.split_whitespace())?.env("KUBECONFIG", kubeconfig))?;
-        Ok(Self { process, dns: Resolver(dns), http })
+        Ok(Self { process, dns: Resolver(dns), page, http })
     }
 
     /// The body at `path`, whatever its status.

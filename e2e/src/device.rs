@@ -9,6 +9,9 @@ use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
 use anyhow::Result;
+use hickory_proto::op::{Message, OpCode};
+use hickory_proto::rr::rdata::{PTR, SRV, TXT};
+use hickory_proto::rr::{Name, RData, Record};
 use socket2::{Domain, InterfaceIndexOrAddress, Socket, Type};
 
 use crate::{Host, wait_for, wait_until};
@@ -88,6 +91,22 @@ impl Device {
     }
 }
 
+/// An mDNS announcement of one instance of a type such as `_rtsp._tcp`.
+pub fn mdns_packet(instance: &str, kind: &str, address: Ipv4Addr, port: u16) -> Result<Vec<u8>> {
+    let kind = Name::from_ascii(format!("{kind}.local."))?;
+    let host = Name::from_ascii(format!("host-{}.local.", address.to_bits()))?;
+    let instance = kind.prepend_label(instance.as_bytes())?;
+    let records = [
+        (kind, RData::PTR(PTR(instance.clone()))),
+        (instance.clone(), RData::SRV(SRV::new(0, 0, port, host.clone()))),
+        (instance, RData::TXT(TXT::try_new([b"path=/live".to_vec()].into_iter())?)),
+        (host, RData::A(address.into())),
+    ];
+    let mut message = Message::response(0, OpCode::Query);
+    message.metadata.authoritative = true;
+    Ok(message.add_answers(records.map(|(name, data)| Record::from_rdata(name, 120, data))).to_vec()?)
+}
+
 /// A socket on port 5353 of a host's `media` interface, joined to the group, as a device's is.
 #[derive(Debug)]
 pub struct Radio(UdpSocket);
@@ -146,7 +165,11 @@ impl Announcing {
     }
 
     pub fn every(interval: Duration, host: &Host, devices: &[Device]) -> Result<Self> {
-        let (radio, packets) = (Radio::open(host)?, devices.iter().map(Device::packet).collect::<Vec<_>>());
+        Self::packets(interval, host, devices.iter().map(Device::packet).collect())
+    }
+
+    pub fn packets(interval: Duration, host: &Host, packets: Vec<Vec<u8>>) -> Result<Self> {
+        let radio = Radio::open(host)?;
         let ((stop, stopped), rounds) = (mpsc::channel(), Arc::new(AtomicU64::new(0)));
         let counted = rounds.clone();
         let thread = thread::spawn(move || {

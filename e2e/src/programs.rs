@@ -40,6 +40,11 @@ pub fn prepare_peers() -> Result<()> {
     install("e2e/peers/install.sh", &["constellation-1.0.2", "constellation-0.4"])
 }
 
+/// Builds the example controller in Go, as `recorder-go`.
+pub fn prepare_go_example() -> Result<()> {
+    install("e2e/build-go-example.sh", &["recorder-go"])
+}
+
 fn install(script: &str, names: &[&str]) -> Result<()> {
     let output = Command::new(source(script)).args(names).stderr(Stdio::inherit()).output()?;
     ensure!(output.status.success(), "{script} failed");
@@ -52,7 +57,7 @@ fn install(script: &str, names: &[&str]) -> Result<()> {
 /// One of Lanyard's programs, a prepared one, or one on the `PATH`. An absolute path stands for itself.
 /// Lanyard's come from the folder `E2E_PROGRAMS`, or else from the build that made this program.
 pub fn path(name: &str) -> Result<PathBuf> {
-    if name.starts_with("lanyard-") {
+    if name.starts_with("lanyard-") || name == "kubectl-lanyard" {
         if let Some(folder) = env::var_os("E2E_PROGRAMS") {
             return Ok(std::path::absolute(folder)?.join(name));
         }

@@ -16,7 +16,7 @@ fn every_chart_value_is_documented() {
         let Some(fields) = schema["properties"].as_object() else { return vec![path[1..].to_owned()] };
         fields.iter().flat_map(|(name, field)| leaves(&format!("{path}.{name}"), field)).collect()
     }
-    let docs = read("docs/chart.md");
+    let docs = read("docs/install.md");
     let (_, of_any_pod) = docs.split_once("each also take").unwrap();
     let values = leaves("", &serde_json::from_str(&read("charts/lanyard/values.schema.json")).unwrap());
     assert!(values.len() > 40);

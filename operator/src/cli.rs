@@ -55,6 +55,10 @@ pub struct Options {
     #[arg(long, value_name = "ADDRESS", default_value = "0.0.0.0:8080", value_parser = listen_address)]
     pub http_listen: SocketAddr,
 
+    /// Where to serve the live page, which has no authentication [default: 127.0.0.1:8081]
+    #[arg(long, value_name = "ADDRESS", value_parser = listen_address)]
+    pub page_listen: Option<SocketAddr>,
+
     /// How long a lost peer stays Suspect, so that another sidecar can claim it
     #[arg(long, value_name = "DURATION", default_value = "2s", value_parser = duration(SECOND..=600 * SECOND))]
     pub suspect_timeout: Duration,

@@ -19,6 +19,7 @@ use crate::exports::{self, Exports};
 use crate::index::{Index, Input};
 use crate::leader::Leadership;
 use crate::metrics::Metrics;
+use crate::page::Board;
 use crate::time::Now;
 use crate::writes::Write;
 
@@ -33,6 +34,7 @@ pub struct Inputs {
     pub client: Client,
     pub namespace: String,
     pub zone: SharedZone,
+    pub board: Board,
     pub leadership: Leadership,
     pub events: Events,
     pub metrics: Metrics,
@@ -110,10 +112,12 @@ impl Controller {
         }
         for replacement in self.index.observe(Instant::now(), input) {
             self.inputs.zone.replace(&replacement);
+            self.inputs.board.replace(&replacement);
             self.exports.iter_mut().for_each(|exports| exports.replace(&replacement));
         }
         if self.index.is_synced() {
             self.inputs.zone.open();
+            self.inputs.board.open();
             self.inputs.readiness.set_ready();
         }
     }

@@ -15,6 +15,7 @@ mod json;
 mod leader;
 mod links;
 mod metrics;
+mod page;
 mod phase;
 mod status;
 mod time;
@@ -70,9 +71,11 @@ async fn run(options: Options, shutdown: CancellationToken) -> anyhow::Result<()
         client,
         namespace,
         zone,
+        board: page::Board::default(),
         metrics,
         readiness,
     };
+    page::start(&options, inputs.board.clone(), inputs.client.clone()).await?;
     if let Some(template) = &options.sidecar_template {
         webhook::start(template, &options, &inputs).await?;
     }

@@ -2,11 +2,12 @@
 
 use std::collections::BTreeMap;
 use std::fmt::Display;
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
 use ipnet::Ipv4Net;
+use lanyard_cluster::{Fault, Listener};
 use lanyard_telemetry::metrics::Counter;
 use serde::Serialize;
 
@@ -17,6 +18,9 @@ use crate::metrics::Metrics;
 const SILENCE: Duration = Duration::from_secs(30);
 /// Each kind of bad packet is logged at most this often.
 const LOG_GAP: Duration = Duration::from_secs(60);
+
+/// A refused packet is reported to the cluster for this long.
+const LATELY: Duration = Duration::from_secs(300);
 
 const NEVER_HEARD: &str = "no multicast from another host has arrived on this interface; check that the devices are \
     on its VLAN, that the pod uses the host network, and that no firewall drops the protocol's UDP port";
@@ -35,6 +39,28 @@ pub struct Report {
     /// Absent while all is well.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub problem: Option<String>,
+    /// Each reason's last sender, and when that was.
+    #[serde(skip)]
+    refused: BTreeMap<&'static str, (Instant, IpAddr)>,
+}
+
+impl Report {
+    /// What the cluster is told. Silence means nothing to a driver that `is_listening` for no peers.
+    pub fn summary(&self, now: Instant, is_listening: bool) -> Listener {
+        let fault = match self.problem.as_deref() {
+            Some(NEVER_HEARD) => is_listening.then_some(Fault::NeverHeard),
+            Some(NO_LONGER_HEARD) => is_listening.then_some(Fault::NoLongerHeard),
+            other => other.map(|reason| Fault::Socket(reason.to_owned())),
+        };
+        let lately = self.refused.iter().filter(|(_, (at, _))| now < *at + LATELY);
+        Listener {
+            protocol: self.protocol.to_owned(),
+            interface: self.interface.clone(),
+            subnet: self.subnet.to_string(),
+            fault,
+            refused: lately.map(|(reason, (_, sender))| (reason.to_string(), sender.to_string())).collect(),
+        }
+    }
 }
 
 /// The reports of all running drivers.
@@ -100,6 +126,7 @@ impl Reception {
     /// Counts a dropped datagram that someone may want to hear about.
     pub fn refused(&mut self, now: Instant, from: SocketAddr, reason: &'static str, why: impl Display) {
         self.dropped(reason);
+        self.edit(|report| _ = report.refused.insert(reason, (now, from.ip())));
         if self.may_log(now, reason) {
             tracing::warn!(interface = self.link.interface, %from, reason, "dropped a datagram: {why}");
         }

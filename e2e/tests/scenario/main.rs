@@ -4,7 +4,9 @@
 
 mod chart;
 mod chirp;
+mod consumers;
 mod cortex;
+mod doctor;
 mod faults;
 mod impostor;
 mod krill;
@@ -13,8 +15,11 @@ mod mdns;
 mod nmos;
 mod nmos_api;
 mod operator;
+mod page;
+mod plugin;
 mod pods;
 mod reflection;
+mod scale;
 mod services;
 mod sites;
 mod startup;
@@ -33,7 +38,7 @@ type Scenario = fn(&Lab) -> Result<()>;
 /// Short periods, for scenarios whose point is not the default ones.
 const QUICK: &str = "--peer-timeout 4s --lease-duration 8s";
 
-/// A cluster with pods takes both cores, so each runs alone.
+/// A cluster with pods, or with thousands of peers, takes both cores, so each runs alone.
 static MACHINE: RwLock<()> = RwLock::new(());
 
 /// Lists a module's scenarios. One that is left out is dead code, which the linter refuses.
@@ -52,6 +57,7 @@ fn main() -> Result<ExitCode> {
     if !arguments.list {
         programs::prepare(programs::CONTROL_PLANE)?;
         programs::prepare_peers()?;
+        programs::prepare_go_example()?;
         if obstacle.is_none() {
             programs::prepare(programs::NODE)?;
         }
@@ -61,7 +67,9 @@ fn main() -> Result<ExitCode> {
     let light = [
         chart::ALL,
         chirp::ALL,
+        consumers::ALL,
         cortex::ALL,
+        doctor::ALL,
         faults::ALL,
         krill::ALL,
         lan::ALL,
@@ -69,6 +77,8 @@ fn main() -> Result<ExitCode> {
         nmos::ALL,
         nmos_api::ALL,
         operator::ALL,
+        page::ALL,
+        plugin::ALL,
         reflection::ALL,
         services::ALL,
         sites::ALL,
@@ -78,6 +88,12 @@ fn main() -> Result<ExitCode> {
     let light = light.concat().into_iter().map(|(name, scenario)| {
         Trial::test(name, move || {
             let _shared = MACHINE.read();
+            Ok(run(scenario).map_err(|error| format!("{error:#}"))?)
+        })
+    });
+    let heavy = scale::ALL.iter().map(|&(name, scenario)| {
+        Trial::test(name, move || {
+            let _alone = MACHINE.write();
             Ok(run(scenario).map_err(|error| format!("{error:#}"))?)
         })
     });
@@ -94,7 +110,7 @@ fn main() -> Result<ExitCode> {
             }
         })
     });
-    Ok(libtest_mimic::run(&arguments, light.chain(with_pods).collect()).exit_code())
+    Ok(libtest_mimic::run(&arguments, light.chain(heavy).chain(with_pods).collect()).exit_code())
 }
 
 fn run(scenario: Scenario) -> Result<()> {

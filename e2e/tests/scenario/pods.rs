@@ -16,6 +16,7 @@ use lanyard_e2e::sites::World;
 use lanyard_e2e::{Cluster, Host, Lab, programs, wait_for, wait_until};
 use serde_json::{Value, json};
 
+use crate::doctor::diagnosis;
 use crate::operator::object;
 use crate::scenarios;
 
@@ -54,12 +55,14 @@ impl<'a> Plant<'a> {
         Ok(plant)
     }
 
-    /// Installs or upgrades, and returns the notes.
+    /// Installs or upgrades from the packaged chart, and returns the notes.
     fn install(&self, values: &str) -> Result<String> {
+        let (chart, folder) = (programs::source("charts/lanyard"), self.cluster.lab.path(""));
+        self.cluster.helm(&format!("package {} --destination {}", chart.display(), folder.display()))?;
         self.cluster.helm(&format!(
             "upgrade --install lanyard {} --create-namespace --wait --timeout 3m --set image.repository=localhost/lanyard,\
              image.tag=test,dns.service.clusterIP=10.96.0.53,sidecar.namespaces={{default}},sidecar.interfaces={{media}} {values}",
-            programs::source("charts/lanyard").display()
+            folder.join(concat!("lanyard-", env!("CARGO_PKG_VERSION"), ".tgz")).display()
         ))
     }
 
@@ -209,7 +212,25 @@ fn injected_pods_find_each_other_and_the_device(lab: &Lab) -> Result<()> {
         cluster.wait_for_phase(name, Phase::Online)?;
     }
     assert_eq!(plant.names("peernodes --field-selector spec.pod.name=recorder")?.len(), 1);
-    Ok(())
+    the_doctor_and_the_page_reach_the_operators_pods(cluster)
+}
+
+fn the_doctor_and_the_page_reach_the_operators_pods(cluster: &Cluster<'_>) -> Result<()> {
+    let report = diagnosis(cluster, "", 0, &["ok webhook It answers", "is served by lanyard-operator-"])?;
+    assert!(report.contains("warn DNS The cluster's DNS does not mention peers.internal"), "{report}");
+
+    let mut forward = cluster.tool("kubectl", "port-forward --namespace lanyard deployment/lanyard-operator 8081")?;
+    let forward = cluster.lab.start("port-forward", &mut forward)?;
+    forward.wait_for_log("Forwarding from")?;
+    assert!(run("curl -sS -m 10 localhost:8081")?.contains("<title>Lanyard</title>"));
+    let address = "get pods -n lanyard -l app.kubernetes.io/component=operator -o jsonpath={.items[0].status.podIP}";
+    let address = cluster.kubectl(address)?;
+    run(&format!("curl -sS -m 10 {address}:8080/healthz"))?;
+    assert!(run(&format!("curl -sS -m 10 {address}:8081")).is_err(), "only a port-forward reaches the page");
+
+    cluster.kubectl("scale --namespace lanyard deployment/lanyard-operator --replicas 0")?;
+    let faults = ["FAULT operator No operator", "FAULT webhook The webhook is down", "FAULT DNS No operator pod"];
+    diagnosis(cluster, "", 1, &faults).map(drop)
 }
 
 fn the_webhook_explains_refusals_and_outlives_its_certificates(lab: &Lab) -> Result<()> {

@@ -1,11 +1,11 @@
-//! This sidecar's Lease: one sign of life that stands for all its peers.
+//! This sidecar's Lease: one sign of life that stands for all its peers, and says how well it hears.
 
 use std::time::{Duration, Instant};
 
 use k8s_openapi::api::coordination::v1::Lease;
 use kube::Api;
 use kube::api::DeleteParams;
-use lanyard_cluster::{Backoff, Complaints, call, lease};
+use lanyard_cluster::{Backoff, Complaints, SidecarReport, call, lease};
 use lanyard_telemetry::Readiness;
 use tokio::sync::watch;
 
@@ -17,11 +17,17 @@ pub struct Heartbeat {
 
 impl Heartbeat {
     /// Renews the Lease for ever, and says in `valid_until` how long it holds.
-    pub async fn keep(&self, valid_until: watch::Sender<Option<Instant>>, readiness: &Readiness) {
+    pub async fn keep(
+        &self,
+        valid_until: watch::Sender<Option<Instant>>,
+        readiness: &Readiness,
+        report: impl Fn() -> SidecarReport,
+    ) {
         let (mut backoff, mut complaints) = (Backoff::default(), Complaints::default());
         loop {
             let started = Instant::now();
-            let pause = match lease::renew(&self.leases, &self.name, "sidecar", self.duration, None).await {
+            let note = serde_json::to_string(&report()).ok().map(|report| (SidecarReport::ANNOTATION, report));
+            let pause = match lease::renew(&self.leases, &self.name, "sidecar", self.duration, note).await {
                 Ok(()) => {
                     valid_until.send_replace(Some(started + self.duration));
                     backoff.reset();

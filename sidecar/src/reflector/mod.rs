@@ -22,7 +22,7 @@ use ipnet::Ipv4Net;
 use k8s_openapi::api::core::v1::Node;
 use kube::runtime::watcher::Config;
 use kube::{Api, Client};
-use lanyard_cluster::{Backoff, Change, Complaints, Error, Mirror, Pacer, call, lease};
+use lanyard_cluster::{Backoff, Change, Complaints, Error, Mirror, Pacer, SidecarReport, call, lease};
 use lanyard_crds::assignment::SiteMap;
 use lanyard_crds::{Observer, PeerNode, Site, labels};
 use lanyard_telemetry::{Readiness, trace};
@@ -106,6 +106,17 @@ pub async fn run(session: Option<Session>, inputs: Inputs, options: &cli::Cluste
 
     let (renewals, lease) = watch::channel(None);
     let readiness = inputs.readiness.clone();
+    let (reports, attached, protocols) =
+        (inputs.outputs.reports.clone(), inputs.attached.clone(), me.hearing.protocols.clone());
+    let report = || {
+        let all = reports.all().into_iter().take(SidecarReport::MAX_LISTENERS);
+        let listeners = all.map(|one| one.summary(Instant::now(), protocols.contains(&one.protocol))).collect();
+        SidecarReport {
+            node: options.node.clone(),
+            has_link: attached.borrow().values().any(Option::is_some),
+            listeners,
+        }
+    };
     let reflector = Reflector {
         client,
         inputs,
@@ -121,7 +132,7 @@ pub async fn run(session: Option<Session>, inputs: Inputs, options: &cli::Cluste
         pacer: Pacer::new(options.write_rate),
     };
     tokio::select! {
-        () = heartbeat.keep(renewals, &readiness) => {}
+        () = heartbeat.keep(renewals, &readiness, report) => {}
         () = reflector.run(stop) => {}
     }
     let _ = tokio::time::timeout(FAREWELL, heartbeat.release()).await;

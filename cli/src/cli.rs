@@ -1,0 +1,151 @@
+//! The command line.
+
+use std::path::PathBuf;
+
+use clap::builder::{PossibleValue, TypedValueParser};
+use clap::{Args, Parser, Subcommand, ValueEnum};
+use lanyard_crds::{PeerAddress, Phase, Role};
+
+/// Lists the devices that Lanyard has found, and says why one is missing.
+#[derive(Debug, Parser)]
+#[command(name = "kubectl-lanyard", bin_name = "kubectl lanyard", version)]
+pub struct Cli {
+    #[command(subcommand)]
+    pub command: Command,
+
+    #[command(flatten)]
+    pub connection: Connection,
+}
+
+#[derive(Debug, Args)]
+#[command(next_help_heading = "Cluster")]
+pub struct Connection {
+    /// The kubeconfig file [default: those in KUBECONFIG, or ~/.kube/config]
+    #[arg(long, global = true, value_name = "FILE")]
+    pub kubeconfig: Option<PathBuf>,
+
+    /// The kubeconfig's context to use
+    #[arg(long, global = true, value_name = "NAME")]
+    pub context: Option<String>,
+
+    /// Where Lanyard is installed. Only doctor needs it, and finds it by itself
+    #[arg(long, short, global = true, value_name = "NAMESPACE")]
+    pub namespace: Option<String>,
+}
+
+#[derive(Debug, Subcommand)]
+pub enum Command {
+    /// List peers
+    #[command(visible_alias = "get")]
+    Peers(Peers),
+    /// Show each site with its networks, peers and links
+    Tree,
+    /// Say where a peer is. It exits with 1 unless exactly one Ready peer has the address
+    Resolve {
+        /// [SITE:]NAMESPACE:INSTANCE, where SITE is an id or a name; or only the instance
+        #[arg(value_parser = address)]
+        address: String,
+    },
+    /// Check the whole path from the LAN to DNS, and say how to mend each fault. It exits with 1 if there is one
+    Doctor(Doctor),
+    /// Print a script that completes these commands
+    #[command(alias = "completions")]
+    Completion {
+        /// With kubectl, save it as kubectl_complete-lanyard on your PATH. The others complete `kubectl-lanyard`
+        #[arg(ignore_case = true)]
+        shell: Shell,
+    },
+    #[command(name = "__complete", hide = true, disable_help_flag = true)]
+    Complete {
+        #[arg(allow_hyphen_values = true, trailing_var_arg = true)]
+        words: Vec<String>,
+    },
+}
+
+#[derive(Debug, Args)]
+pub struct Peers {
+    /// Only those of these sites, by name or id
+    #[arg(long, value_name = "LIST", value_delimiter = ',')]
+    pub site: Vec<String>,
+
+    /// Only those with one of these roles
+    #[arg(long, value_name = "LIST", value_delimiter = ',', value_parser = Choice(&Role::ALL, Role::as_str))]
+    pub role: Vec<Role>,
+
+    /// Only those heard by one of these protocols
+    #[arg(long, value_name = "LIST", value_delimiter = ',')]
+    pub protocol: Vec<String>,
+
+    /// Only those in one of these phases
+    #[arg(long, value_name = "LIST", value_delimiter = ',', value_parser = Choice(&PHASES, Phase::as_str))]
+    pub phase: Vec<Phase>,
+
+    /// After the list, print each change
+    #[arg(long, short)]
+    pub watch: bool,
+
+    /// The format, if not a table
+    #[arg(long, short, value_name = "FORMAT", ignore_case = true)]
+    pub output: Option<Output>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
+pub enum Output {
+    Wide,
+    Json,
+    Yaml,
+    Name,
+}
+
+#[derive(Debug, Args)]
+pub struct Doctor {
+    /// Ask this server for the zone, by TCP [default: each operator pod, through a port-forward]
+    #[arg(long, value_name = "HOST:PORT")]
+    pub dns_server: Option<String>,
+
+    /// The zone [default: the operator's]
+    #[arg(long)]
+    pub zone: Option<String>,
+}
+
+#[derive(Clone, Copy, Debug, ValueEnum)]
+pub enum Shell {
+    Kubectl,
+    Bash,
+    Zsh,
+    Fish,
+    Powershell,
+}
+
+const PHASES: [Phase; 4] = [Phase::Online, Phase::Suspect, Phase::Unknown, Phase::Offline];
+
+fn address(text: &str) -> Result<String, String> {
+    text.parse::<PeerAddress>().map(|_| text.trim().to_owned()).map_err(|error| error.to_string())
+}
+
+/// One of a few values, in any letter case.
+#[derive(Clone)]
+struct Choice<T: 'static>(&'static [T], fn(T) -> &'static str);
+
+impl<T: Copy + Send + Sync> TypedValueParser for Choice<T> {
+    type Value = T;
+
+    fn parse_ref(
+        &self,
+        command: &clap::Command,
+        arg: Option<&clap::Arg>,
+        value: &std::ffi::OsStr,
+    ) -> Result<T, clap::Error> {
+        let Self(all, name) = *self;
+        let find = move |text: &str| {
+            let found = all.iter().copied().find(|&each| name(each).eq_ignore_ascii_case(text.trim()));
+            found
+                .ok_or_else(|| format!("choose from: {}", all.iter().copied().map(name).collect::<Vec<_>>().join(", ")))
+        };
+        find.parse_ref(command, arg, value)
+    }
+
+    fn possible_values(&self) -> Option<Box<dyn Iterator<Item = PossibleValue> + '_>> {
+        Some(Box::new(self.0.iter().map(|&each| PossibleValue::new(self.1(each)))))
+    }
+}

@@ -1,0 +1,62 @@
+//! Reads the cluster, with the user's own credentials.
+
+use std::fmt::Debug;
+use std::time::Duration;
+
+use anyhow::Context;
+use futures::StreamExt;
+use kube::config::{KubeConfigOptions, Kubeconfig};
+use kube::core::DeserializeGuard;
+use kube::runtime::watcher;
+use kube::{Api, Client, Config, Resource};
+use lanyard_cluster::{Change, Error, Mirror};
+use serde::de::DeserializeOwned;
+
+use crate::cli::Connection;
+
+/// For each page of a list. A watch that is quiet for this long is not affected.
+const LIST_TIMEOUT: Duration = Duration::from_secs(20);
+
+pub async fn connect(options: &Connection) -> anyhow::Result<Client> {
+    let choice = KubeConfigOptions { context: options.context.clone(), ..KubeConfigOptions::default() };
+    let load = async {
+        anyhow::Ok(match (&options.kubeconfig, &options.context) {
+            (Some(path), _) => Config::from_custom_kubeconfig(Kubeconfig::read_from(path)?, &choice).await?,
+            (None, Some(_)) => Config::from_kubeconfig(&choice).await?,
+            (None, None) => Config::infer().await?,
+        })
+    };
+    // kube's errors repeat their causes.
+    let config = load.await.map_err(|error| anyhow::anyhow!("{error}"));
+    let mut config = config.context("cannot use the kubeconfig; see --kubeconfig and --context")?;
+    config.connect_timeout = Some(Duration::from_secs(5));
+    Ok(Client::try_from(config)?)
+}
+
+pub trait Object: Resource<DynamicType = ()> + Clone + DeserializeOwned + Debug + Send + 'static {}
+impl<K: Resource<DynamicType = ()> + Clone + DeserializeOwned + Debug + Send + 'static> Object for K {}
+
+/// Every object of a kind, in any namespace, by name. Those that cannot be read are left out.
+pub async fn all<K: Object>(client: &Client) -> Result<Vec<K>, Error> {
+    list(Api::all(client.clone()), "").await
+}
+
+pub async fn list<K: Object>(api: Api<DeserializeGuard<K>>, labels: &str) -> Result<Vec<K>, Error> {
+    let mut changes = lanyard_cluster::watch(api, watcher::Config::default().labels(labels));
+    Ok(first_list(&mut changes).await?.objects.into_values().collect())
+}
+
+/// What a watch starts with.
+pub async fn first_list<K: Object>(
+    changes: &mut (impl StreamExt<Item = Change<K>> + Unpin),
+) -> Result<Mirror<K>, Error> {
+    let mut mirror = Mirror::default();
+    while !mirror.is_synced {
+        match tokio::time::timeout(LIST_TIMEOUT, changes.next()).await {
+            Ok(Some(Change::Failed(error))) => return Err(error),
+            Ok(Some(change)) => mirror.apply(change),
+            _ => return Err(Error::Unavailable(format!("no answer in {LIST_TIMEOUT:?}"))),
+        }
+    }
+    Ok(mirror)
+}

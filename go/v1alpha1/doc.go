@@ -1,0 +1,36 @@
+// Package v1alpha1 has the Go types of Lanyard's API, lanyard.dev/v1alpha1. Every kind is cluster-scoped.
+//
+// `kubectl explain` describes each field in full. A test holds these types to the CRDs.
+package v1alpha1
+
+import (
+	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
+	"k8s.io/apimachinery/pkg/runtime"
+	"k8s.io/apimachinery/pkg/runtime/schema"
+)
+
+// GroupVersion is the API's group and version.
+var GroupVersion = schema.GroupVersion{Group: "lanyard.dev", Version: "v1alpha1"}
+
+// AddToScheme registers every kind and its list.
+func AddToScheme(scheme *runtime.Scheme) error {
+	scheme.AddKnownTypes(GroupVersion, &PeerNode{}, &PeerNodeList{}, &Site{}, &SiteList{}, &SiteLink{}, &SiteLinkList{})
+	metav1.AddToGroupVersion(scheme, GroupVersion)
+	return nil
+}
+
+// The types of conditions.
+const (
+	ConditionReady        = "Ready"
+	ConditionNameConflict = "NameConflict"
+	ConditionConnected    = "Connected"
+)
+
+// The labels of a PeerNode.
+const (
+	LabelProtocol = "lanyard.dev/protocol"
+	LabelSite     = "lanyard.dev/site"
+	LabelRelayed  = "lanyard.dev/relayed"
+	// LabelRolePrefix is followed by a role. The value is "true".
+	LabelRolePrefix = "role.lanyard.dev/"
+)
