@@ -1,9 +1,12 @@
-.PHONY: help demo test nmos-schemas bench lint manifests
+.PHONY: help demo test nmos-schemas bench chaos fuzz lint manifests
 
 RUFF := $(or $(XDG_CACHE_HOME),$(HOME)/.cache)/lanyard/ruff/bin/ruff
 
 # The same flags as the test cluster's programs are built with, so that all share one build cache.
 GO := CGO_ENABLED=0 GOFLAGS='-buildvcs=false -trimpath -gcflags=all=-dwarf=false' go
+
+# As the image has them.
+RELEASE := cargo build --locked --release --package lanyard-sidecar --package lanyard-operator
 
 help: ## List the targets
 	@sed -n 's/^\([a-z-]*\):.*## /make \1\t/p' Makefile | expand -t 19
@@ -23,19 +26,28 @@ nmos-schemas: ## Check NMOS validation against AMWA's schemas and examples, in t
 	cargo build --locked --workspace --all-targets
 	/usr/bin/python3 nmos/tests/oracle.py "$(IS04)" "$${CARGO_TARGET_DIR:-target}/debug/examples/validate"
 
-bench: ## Measure the site link beside ssh -L; it needs root
+bench: ## Measure release builds beside their baselines; ONLY=name runs one part. It needs root
 	@e2e/setup.sh bench
-	cargo build --locked --release --package lanyard-sidecar
+	$(RELEASE)
+	cargo build --locked --release --package lanyard-e2e --bin bench
+	"$${CARGO_TARGET_DIR:-target}/release/bench" $(ONLY)
+
+chaos: ## Break a running system for ten minutes, while checking DNS; SEED=n repeats a run's order
+	@e2e/setup.sh chaos
+	$(RELEASE)
 	cargo build --locked --workspace --bins
-	cd "$${CARGO_TARGET_DIR:-target}" && E2E_PROGRAMS=release debug/bench
+	cd "$${CARGO_TARGET_DIR:-target}" && E2E_PROGRAMS=release debug/chaos $(SEED)
+
+fuzz: ## Fuzz each parser for TIME seconds (180); ONLY=name picks one. It needs cargo-fuzz
+	fuzz/run.sh $(or $(TIME),180) $(ONLY)
 
 lint: ## Check formatting and lints
 	@e2e/setup.sh lint
 	cargo fmt --all --check
-	cargo clippy --locked --workspace --all-targets -- -D warnings
+	cargo clippy --locked --workspace --all-targets --all-features -- -D warnings
 	[ -x $(RUFF) ] || { /usr/bin/python3 -m venv $(dir $(RUFF)).. && $(dir $(RUFF))pip install --quiet 'ruff==0.14.*'; }
 	$(RUFF) check --no-cache . && $(RUFF) format --no-cache --check .
-	shellcheck .ci/run e2e/*.sh e2e/*/*.sh
+	shellcheck .ci/run fuzz/run.sh e2e/*.sh e2e/*/*.sh
 	"$$(e2e/cluster/build.sh helm)" lint --strict charts/lanyard
 	test -z "$$(gofmt -l e2e examples go)"
 	cd e2e/cluster/programs && $(GO) vet ./coredns

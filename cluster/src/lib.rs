@@ -6,6 +6,7 @@ mod error;
 pub mod lease;
 mod link_report;
 mod pace;
+mod schedule;
 mod sidecar_report;
 mod watch;
 
@@ -13,5 +14,6 @@ pub use client::{call, connect};
 pub use error::{Complaints, Error};
 pub use link_report::LinkReport;
 pub use pace::{Backoff, Budget, Pacer};
+pub use schedule::Schedule;
 pub use sidecar_report::{Fault, Listener, SidecarReport};
 pub use watch::{Change, Mirror, version_of, watch};

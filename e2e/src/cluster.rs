@@ -25,9 +25,10 @@ pub struct Cluster<'a> {
     pub lab: &'a Lab,
     pub network: Lan,
     api_server: Option<Process>,
-    _etcd: Process,
-    client: Client,
-    runtime: Runtime,
+    etcd: Option<Process>,
+    /// The administrator's. It works only inside `runtime`.
+    pub client: Client,
+    pub runtime: Runtime,
 }
 
 impl<'a> Cluster<'a> {
@@ -48,10 +49,6 @@ impl<'a> Cluster<'a> {
         let network = lab.lan("10.200.0")?;
         run(&format!("ip address add {}/24 dev {}", network.address(1), network.bridge))?;
         write_credentials(lab)?;
-        let data = lab.path("etcd").display().to_string();
-        let etcd =
-            lab.start("etcd", &mut command("etcd", ["--unsafe-no-fsync", "--log-level=warn", "--data-dir", &data])?)?;
-
         let admin = json!({"client-certificate": lab.path("admin.crt"), "client-key": lab.path("admin.key")});
         let kubeconfig = Kubeconfig::read_from(write_kubeconfig(lab, "admin", API_SERVER, admin)?)?;
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
@@ -60,9 +57,21 @@ impl<'a> Cluster<'a> {
             (config.proxy_url, config.default_retry) = (None, false);
             anyhow::Ok(Client::try_from(config)?)
         })?;
-        let mut cluster = Self { lab, network, api_server: None, _etcd: etcd, client, runtime };
+        let mut cluster = Self { lab, network, api_server: None, etcd: None, client, runtime };
+        cluster.start_etcd()?;
         cluster.start_api_server()?;
         Ok(cluster)
+    }
+
+    pub fn start_etcd(&mut self) -> Result<()> {
+        let data = self.lab.path("etcd").display().to_string();
+        let mut etcd = command("etcd", ["--unsafe-no-fsync", "--log-level=warn", "--data-dir", &data])?;
+        self.etcd = Some(self.lab.start("etcd", &mut etcd)?);
+        Ok(())
+    }
+
+    pub fn kill_etcd(&mut self) {
+        self.etcd = None;
     }
 
     pub fn start_api_server(&mut self) -> Result<()> {
@@ -182,6 +191,11 @@ impl<'a> Cluster<'a> {
             anyhow::ensure!(peers.len() == count && online == count, "{online} of {} are", peers.len());
             Ok(Some(peers))
         })
+    }
+
+    /// How many pages of PeerNodes the API server has been asked for, since it started.
+    pub fn peer_lists(&self) -> Result<u64> {
+        Ok(sum(&self.get("/metrics")?, "apiserver_request_total", &["resource=\"peernodes\"", "verb=\"LIST\""]))
     }
 
     /// How many PeerNode writes the API server has been asked for, refused ones included.

@@ -17,7 +17,7 @@ pub struct Operator {
     pub process: Process,
     pub dns: Resolver,
     pub page: SocketAddr,
-    http: SocketAddr,
+    pub http: SocketAddr,
 }
 
 impl Operator {
@@ -107,6 +107,10 @@ impl Sidecar {
 
     pub fn metric(&self, name: &str, labels: &[&str]) -> Result<u64> {
         Ok(sum(&self.get("/metrics")?, name, labels))
+    }
+
+    pub fn peers_heard(&self) -> Result<u64> {
+        self.metric("lanyard_peers_heard", &[])
     }
 
     pub fn dropped(&self, reason: &str) -> Result<u64> {

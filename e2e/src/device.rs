@@ -55,6 +55,11 @@ impl Device {
         }
     }
 
+    /// `<namespace>:0`, `<namespace>:1` and so on.
+    pub fn crowd(namespace: &str, count: usize) -> Vec<Self> {
+        (0..count).map(|n| Self::new(format!("{namespace}:{n}"))).collect()
+    }
+
     pub fn version_2(name: &str, nonce: u32) -> Self {
         Self { nonce: Some(nonce), ..Self::new(name) }
     }
@@ -169,15 +174,25 @@ impl Announcing {
     }
 
     pub fn packets(interval: Duration, host: &Host, packets: Vec<Vec<u8>>) -> Result<Self> {
-        let radio = Radio::open(host)?;
+        Self::in_turns(interval, host, vec![packets])
+    }
+
+    /// Spreads the devices evenly over the interval.
+    pub fn spread(interval: Duration, host: &Host, devices: &[Device]) -> Result<Self> {
+        Self::in_turns(interval, host, devices.iter().map(|device| vec![device.packet()]).collect())
+    }
+
+    /// Sends each turn's packets together, and spreads the turns over the interval.
+    pub fn in_turns(interval: Duration, host: &Host, turns: Vec<Vec<Vec<u8>>>) -> Result<Self> {
+        let (radio, gap) = (Radio::open(host)?, interval / u32::try_from(turns.len())?);
         let ((stop, stopped), rounds) = (mpsc::channel(), Arc::new(AtomicU64::new(0)));
         let counted = rounds.clone();
         let thread = thread::spawn(move || {
-            loop {
+            for (n, packets) in turns.iter().enumerate().cycle() {
                 // A send fails while a test has the link down, as a real device's would.
                 packets.iter().for_each(|packet| drop(radio.send(packet)));
-                counted.fetch_add(1, Ordering::Relaxed);
-                if stopped.recv_timeout(interval) != Err(RecvTimeoutError::Timeout) {
+                counted.fetch_add((n + 1 == turns.len()).into(), Ordering::Relaxed);
+                if stopped.recv_timeout(gap) != Err(RecvTimeoutError::Timeout) {
                     return;
                 }
             }

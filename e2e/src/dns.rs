@@ -58,6 +58,12 @@ impl Resolver {
         Ok(Vigil { stop, thread })
     }
 
+    /// A name's IPv4 addresses, joined by commas.
+    pub fn addresses(&self, name: &str) -> Result<String> {
+        let response = self.ask(&Name::from_ascii(format!("{name}."))?)?;
+        Ok(response.answers.iter().map(|record| record.data.to_string()).collect::<Vec<_>>().join(", "))
+    }
+
     fn ask(&self, name: &Name) -> Result<Message> {
         let socket = UdpSocket::bind("0.0.0.0:0")?;
         socket.set_read_timeout(Some(Duration::from_secs(5)))?;

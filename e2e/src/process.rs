@@ -6,6 +6,7 @@ use std::io::Write;
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, ExitStatus, Stdio};
+use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use nix::sys::signal::{Signal, kill};
@@ -38,6 +39,16 @@ pub fn run(line: &str) -> Result<String> {
     output(&mut command(words.next().context("an empty command")?, words)?, "")
 }
 
+/// A process's memory, in MB.
+#[derive(Clone, Copy, Debug)]
+pub struct Memory {
+    pub resident: f64,
+    /// What no other process can share.
+    pub private: f64,
+    /// The most that was ever resident.
+    pub peak: f64,
+}
+
 /// A running program. Dropping it is `kill -9`.
 #[derive(Debug)]
 pub struct Process {
@@ -54,6 +65,31 @@ impl Process {
 
     pub fn id(&self) -> u32 {
         self.child.id()
+    }
+
+    pub fn memory(&self) -> Result<Memory> {
+        let [rollup, status] =
+            ["smaps_rollup", "status"].map(|file| fs::read_to_string(format!("/proc/{}/{file}", self.id())));
+        let text = rollup? + &status?;
+        let read = |key: &str| {
+            let kibibytes = text.lines().find_map(|line| line.strip_prefix(key)?.split_whitespace().next());
+            anyhow::Ok(kibibytes.context("the process has ended")?.parse::<f64>()? * 1024.0 / 1e6)
+        };
+        Ok(Memory { resident: read("Rss:")?, private: read("Anonymous:")?, peak: read("VmHWM:")? })
+    }
+
+    /// How long its present threads have run.
+    pub fn processor_time(&self) -> Result<Duration> {
+        let of_thread = |thread: std::io::Result<fs::DirEntry>| {
+            let text = fs::read_to_string(thread?.path().join("schedstat"))?;
+            Ok(Duration::from_nanos(text.split(' ').next().unwrap_or_default().parse()?))
+        };
+        fs::read_dir(format!("/proc/{}/task", self.id()))?.map(of_thread).sum()
+    }
+
+    /// From now on an allocation past this many MB, stacks included, ends it.
+    pub fn cap_memory(&self, megabytes: u64) -> Result<()> {
+        run(&format!("prlimit --pid {} --data={megabytes}000000", self.id())).map(drop)
     }
 
     pub fn log(&self) -> String {

@@ -19,6 +19,7 @@ pub struct End {
     pub gateway: Sidecar,
     /// Its address on the wide-area network.
     pub wan_address: String,
+    flags: String,
 }
 
 pub struct World<'a> {
@@ -54,7 +55,7 @@ impl<'a> World<'a> {
     pub fn gateway(&self, site: &Site, remote_id: u16, flags: &str) -> Result<End> {
         let (host, wan_address) = self.border_host(site)?;
         let flags = format!("gateway --interface media --site-id {} --remote-site-id {remote_id} {flags}", site.id);
-        Ok(End { gateway: Sidecar::spawn(self.lab, &host, "", &flags)?.ready()?, host, wan_address })
+        Ok(End { gateway: Sidecar::spawn(self.lab, &host, "", &flags)?.ready()?, host, wan_address, flags })
     }
 
     /// Links two sites, with the first listening, and waits until both ends are connected.
@@ -70,6 +71,13 @@ impl<'a> World<'a> {
 }
 
 impl End {
+    pub fn kill_and_restart(&mut self, lab: &Lab) -> Result<()> {
+        self.gateway.process.signal(nix::sys::signal::Signal::SIGKILL)?;
+        self.gateway.process.wait()?;
+        self.gateway = Sidecar::spawn(lab, &self.host, "", &self.flags)?.ready()?;
+        Ok(())
+    }
+
     pub fn wait_for_link(&self, is_up: bool) -> Result<()> {
         wait_until(&format!("the link is {}", if is_up { "up" } else { "down" }), || {
             Ok(self.gateway.metric("lanyard_link_connected", &[])? == u64::from(is_up))

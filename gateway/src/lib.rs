@@ -21,4 +21,6 @@ pub use bridge::{Bridge, Settings, Status};
 pub use connect::{Endpoint, run};
 pub use credentials::{Credentials, CredentialsError, FILES, Pem, generate};
 pub use mailbox::Mailbox;
+#[doc(hidden)]
+pub use message::Message;
 pub use routing::{Filter, Sites};

@@ -44,3 +44,9 @@ pub fn api_text(versions: &[ApiVersion], is_secure: bool) -> std::collections::B
 fn scheme(is_secure: bool) -> &'static str {
     if is_secure { "https" } else { "http" }
 }
+
+/// Whether a resource passes a query string, if that is valid. It is for the fuzzers, and is no stable interface.
+#[doc(hidden)]
+pub fn passes(resource: &Resource, api: ApiVersion, query: &str) -> Option<bool> {
+    query::Query::from_url(api, Some(resource.kind), query).ok().map(|query| query.view(resource).is_some())
+}

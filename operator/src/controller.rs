@@ -110,13 +110,14 @@ impl Controller {
         if let Some(error) = input.failure() {
             self.inputs.readiness.still_waiting(error);
         }
-        for replacement in self.index.observe(Instant::now(), input) {
-            self.inputs.zone.replace(&replacement);
+        let now = Instant::now();
+        for replacement in self.index.observe(now, input) {
+            self.inputs.zone.replace(now, &replacement);
             self.inputs.board.replace(&replacement);
             self.exports.iter_mut().for_each(|exports| exports.replace(&replacement));
         }
         if self.index.is_synced() {
-            self.inputs.zone.open();
+            self.inputs.zone.write().is_open = true;
             self.inputs.board.open();
             self.inputs.readiness.set_ready();
         }
@@ -125,6 +126,7 @@ impl Controller {
     fn do_chores(&mut self) {
         let (now, metrics) = (Instant::now(), &self.inputs.metrics);
         self.index.do_chores(now);
+        self.inputs.zone.write().expire(now);
         for phase in [Phase::Online, Phase::Suspect, Phase::Unknown, Phase::Offline] {
             metrics.peers.get_or_create(&[("phase", phase.as_str())]).set(self.index.census().in_phase(phase).into());
         }

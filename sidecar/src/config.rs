@@ -4,7 +4,7 @@
 
 use std::collections::BTreeMap;
 use std::ffi::OsString;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use anyhow::{Context, bail, ensure};
 use clap::{Arg, ArgAction, Command, CommandFactory, FromArgMatches};
@@ -23,8 +23,8 @@ pub fn parse(arguments: Vec<OsString>) -> anyhow::Result<Cli> {
     let mut command = with_environment(Cli::command());
     let first_look = command.clone().ignore_errors(true).try_get_matches_from(&arguments)?;
     if let Some(path) = first_look.get_one::<PathBuf>("config") {
-        let settings =
-            load(path, &command).with_context(|| format!("cannot use the config file {}", path.display()))?;
+        let settings = text_file::read(path).and_then(|text| settings(&text, &command));
+        let settings = settings.with_context(|| format!("cannot use the config file {}", path.display()))?;
         command = with_defaults(command, &settings);
     }
     Ok(Cli::from_arg_matches(&command.try_get_matches_from(arguments)?)?)
@@ -43,10 +43,11 @@ fn flags(command: &Command) -> Vec<&Arg> {
     own.chain(command.get_subcommands().flat_map(flags)).collect()
 }
 
-fn load(path: &Path, command: &Command) -> anyhow::Result<Settings> {
+/// What a config file sets.
+pub fn settings(text: &str, command: &Command) -> anyhow::Result<Settings> {
     let flags = flags(command);
     let mut settings = Settings::new();
-    for (key, values) in read_yaml(&text_file::read(path)?)? {
+    for (key, values) in read_yaml(text)? {
         // `peer-timeout`, `peer_timeout` and `peerTimeout` are one key.
         let plain = |name: &str| name.trim().replace(['-', '_'], "").to_lowercase();
         let named = |arg: &&&Arg| arg.get_long().is_some_and(|flag| plain(flag) == plain(&key));

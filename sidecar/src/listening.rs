@@ -33,7 +33,7 @@ impl Listeners {
 }
 
 /// Reads a row such as `0: 0100007F:1F40 00000000:0000 0A ...`. Addresses are 32-bit words in the host's order.
-fn listener(row: &str) -> Option<(IpAddr, u16)> {
+pub fn listener(row: &str) -> Option<(IpAddr, u16)> {
     let mut fields = row.split_whitespace();
     let (address, port) = fields.nth(1)?.split_once(':')?;
     (fields.nth(1)? == TCP_LISTEN).then_some(())?;

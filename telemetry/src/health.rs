@@ -53,7 +53,8 @@ impl Readiness {
 }
 
 /// The routes that both daemons serve.
-pub fn routes(registry: Registry, readiness: Readiness) -> Router {
+pub fn routes(mut registry: Registry, readiness: Readiness) -> Router {
+    registry.register("requests_refused", "Requests and connections refused", crate::http::REFUSALS.clone());
     let registry = Arc::new(registry);
     let metrics = async move || {
         let mut text = String::new();

@@ -1,5 +1,6 @@
 //! Serves HTTP with limits, so that idle or slow clients cannot pile up.
 
+use std::sync::LazyLock;
 use std::time::Duration;
 
 use axum::Router;
@@ -13,7 +14,16 @@ use hyper_util::service::TowerToHyperService;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::task::JoinSet;
 
+use crate::metrics::{Counter, Labelled};
+
 const MAX_HEAD_BYTES: usize = 32 * 1024;
+
+/// One count for all of a process's listeners, by reason.
+pub(crate) static REFUSALS: LazyLock<Labelled<Counter, 1>> = LazyLock::new(Labelled::default);
+
+fn count_refusal(reason: &'static str) {
+    REFUSALS.get_or_create(&[("reason", reason)]).inc();
+}
 
 /// What a listener puts up with.
 #[derive(Clone, Copy, Debug)]
@@ -41,6 +51,8 @@ impl Limits {
                 (io, _) = listener.accept() => {
                     if connections.len() < self.connections {
                         connections.spawn(handle(io));
+                    } else {
+                        count_refusal("busy");
                     }
                 }
             }
@@ -55,13 +67,25 @@ impl Limits {
     ) {
         let service = service_fn(|request: Request<_>| {
             let response = handle(request.map(Body::new));
-            async { Ok::<_, std::convert::Infallible>(response.await) }
+            async {
+                let response = response.await;
+                match response.status().as_u16() {
+                    400 | 405 | 415 | 422 => count_refusal("malformed"),
+                    413 => count_refusal("too_large"),
+                    429 => count_refusal("busy"),
+                    _ => {}
+                }
+                Ok::<_, std::convert::Infallible>(response)
+            }
         });
         let mut http = hyper::server::conn::http1::Builder::new();
         http.timer(TokioTimer::new()).header_read_timeout(self.idle).max_buf_size(MAX_HEAD_BYTES);
         // Some devices match the names of headers exactly.
         http.title_case_headers(true);
         if let Err(error) = http.serve_connection(TokioIo::new(io), service).with_upgrades().await {
+            if error.is_parse() {
+                count_refusal(if error.is_parse_too_large() { "too_large" } else { "malformed" });
+            }
             tracing::debug!(%error, "an HTTP connection ended early");
         }
     }

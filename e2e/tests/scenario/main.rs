@@ -8,6 +8,7 @@ mod consumers;
 mod cortex;
 mod doctor;
 mod faults;
+mod floods;
 mod impostor;
 mod krill;
 mod lan;
@@ -91,7 +92,7 @@ fn main() -> Result<ExitCode> {
             Ok(run(scenario).map_err(|error| format!("{error:#}"))?)
         })
     });
-    let heavy = scale::ALL.iter().map(|&(name, scenario)| {
+    let heavy = floods::ALL.iter().chain(scale::ALL).map(|&(name, scenario)| {
         Trial::test(name, move || {
             let _alone = MACHINE.write();
             Ok(run(scenario).map_err(|error| format!("{error:#}"))?)

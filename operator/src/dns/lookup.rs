@@ -12,6 +12,9 @@ use super::zone::{Zone, is_role, service_type};
 /// A resolver forgets a missing name after this many seconds, so a new peer is not hidden for longer.
 pub const NEGATIVE_TTL: u32 = 1;
 
+/// Refresh, retry and expire. No secondary server reads them.
+pub const SOA_TIMERS: [i32; 3] = [3600, 600, 86_400];
+
 /// Made lazily, so that a set too large for the response costs no more than the response.
 pub type Records<'a> = Box<dyn Iterator<Item = RData> + 'a>;
 
@@ -68,7 +71,8 @@ pub fn lookup<'a>(zone: &'a Zone, labels: &[&'a str], kind: RecordType) -> Optio
 pub fn start_of_authority(zone: &Zone) -> RData {
     let apex = zone.name.apex();
     let mailbox = zone.name.wire("hostmaster").unwrap_or_else(Name::root);
-    RData::SOA(SOA::new(apex.clone(), mailbox, zone.serial, 3600, 600, 86_400, NEGATIVE_TTL))
+    let [refresh, retry, expire] = SOA_TIMERS;
+    RData::SOA(SOA::new(apex.clone(), mailbox, zone.serial, refresh, retry, expire, NEGATIVE_TTL))
 }
 
 fn apex(zone: &Zone, kind: RecordType) -> Option<RData> {

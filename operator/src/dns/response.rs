@@ -8,7 +8,7 @@ use hickory_proto::rr::{DNSClass, Name, RData, Record, RecordType};
 use super::lookup::{NEGATIVE_TTL, addresses, lookup, start_of_authority};
 use super::zone::Zone;
 
-const TTL: u32 = 5;
+pub const TTL: u32 = 5;
 /// The header, a question's type and class, and an OPT record.
 const FIXED_BYTES: usize = 12 + 4 + 11;
 /// A record's type, class, TTL and length.
@@ -38,14 +38,13 @@ impl Response {
     }
 }
 
-/// `is_open` is false until the zone has been loaded.
-pub fn respond(zone: &Zone, is_open: bool, query: &Query, room: Room) -> Response {
+pub fn respond(zone: &Zone, query: &Query, room: Room) -> Response {
     let (owner, kind) = (query.name(), query.query_type());
     let is_transfer = matches!(kind, RecordType::AXFR | RecordType::IXFR);
     if is_transfer || query.query_class() != DNSClass::IN || !zone.name.apex().zone_of(owner) {
         return Response::error(ResponseCode::Refused);
     }
-    if !is_open {
+    if !zone.is_open {
         return Response::error(ResponseCode::ServFail);
     }
 

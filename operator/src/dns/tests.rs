@@ -1,9 +1,13 @@
-use hickory_proto::op::{Message, Query};
+use hickory_proto::op::{Edns, Message, Query};
 use hickory_proto::rr::{Name, RecordType};
-use lanyard_crds::{PeerNodeStatus, Phase, Transport, names};
+use lanyard_crds::{Observer, PeerNodeStatus, Phase, Transport, names};
+use proptest::prelude::*;
+use proptest::test_runner::RngSeed;
 
+use super::message::{Carrier, code_label};
+use super::response::Room;
 use super::*;
-use crate::fixtures::peer;
+use crate::fixtures::{PERIODS, peer};
 
 fn served(name: &str, site: &str, edit: impl FnOnce(&mut PeerNode)) -> Arc<PeerNode> {
     let mut object = peer(name);
@@ -15,8 +19,9 @@ fn served(name: &str, site: &str, edit: impl FnOnce(&mut PeerNode)) -> Arc<PeerN
 }
 
 fn zone_of(objects: &[Arc<PeerNode>]) -> Zone {
-    let mut zone = Zone::new("Z.".parse().unwrap());
-    objects.iter().for_each(|object| zone.replace(None, Some(object)));
+    let mut zone = Zone::new("Z.".parse().unwrap(), PERIODS.suspect);
+    zone.is_open = true;
+    objects.iter().for_each(|object| zone.replace(Instant::now(), None, Some(object)));
     zone
 }
 
@@ -26,7 +31,7 @@ fn query(name: &str, kind: RecordType) -> Query {
 
 /// The answers' data, or the response code where there are none.
 fn ask(zone: &Zone, name: &str, kind: RecordType) -> String {
-    let response = response::respond(zone, true, &query(name, kind), Room::Stream);
+    let response = response::respond(zone, &query(name, kind), Room::Stream);
     match &response.answers[..] {
         [] => code_label(response.code).to_owned(),
         answers => {
@@ -100,7 +105,7 @@ fn a_peer_heard_directly_and_through_a_gateway_has_one_name() {
 fn a_peer_that_leaves_takes_every_name_with_it() {
     let object = served("cam:a", "lab", |_| {});
     let mut zone = zone_of(std::slice::from_ref(&object));
-    zone.replace(Some(&object), None);
+    zone.replace(Instant::now(), Some(&object), None);
     for name in ["a.cam.lab.z", "cam.lab.z", "lab.z", "_tcp.z", "_source._tcp.lab.z"] {
         assert_eq!(ask(&zone, name, RecordType::SRV), "NXDOMAIN", "{name}");
     }
@@ -112,12 +117,60 @@ fn a_response_always_fits_its_room() {
     let zone = zone_of(&(0..3000).map(|n| served(&format!("{long}:{n}"), "lab", |_| {})).collect::<Vec<_>>());
     for kind in [RecordType::SRV, RecordType::PTR] {
         let query = query("_source._tcp.z", kind);
-        assert!(response::respond(&zone, true, &query, Room::Datagram(1232)).is_truncated);
-        let response = response::respond(&zone, true, &query, Room::Stream);
+        assert!(response::respond(&zone, &query, Room::Datagram(1232)).is_truncated);
+        let response = response::respond(&zone, &query, Room::Stream);
         let count = response.answers.len();
         let mut message = Message::query();
         message.add_query(query).add_answers(response.answers).add_additionals(response.additionals);
         assert!(count > 500);
         assert_eq!(Message::from_vec(&message.to_vec().unwrap()).unwrap().answers.len(), count);
+    }
+}
+
+#[test]
+fn a_live_peer_whose_object_is_deleted_is_served_until_the_next_or_for_a_moment() {
+    let at = |address: &str| {
+        served("cam:a", "lab", |object| {
+            (object.spec.observer, object.spec.addresses) =
+                (Some(Observer::new("a", None)), vec![address.parse().unwrap()]);
+        })
+    };
+    let (first, second, start) = (at("10.0.0.1"), at("10.0.0.2"), Instant::now());
+    let mut zone = zone_of(std::slice::from_ref(&first));
+    let mut step = |seconds, old, new| {
+        zone.replace(start + Duration::from_secs(seconds), old, new);
+        zone.expire(start + Duration::from_secs(seconds));
+        ask(&zone, "a.cam.lab.z", RecordType::A)
+    };
+    assert_eq!(step(0, Some(&first), None), "10.0.0.1");
+    assert_eq!(step(1, None, Some(&second)), "10.0.0.2");
+    assert_eq!(step(3, Some(&second), None), "10.0.0.2");
+    assert_eq!(step(5, None, None), "NXDOMAIN");
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(9), cases: 5000, ..ProptestConfig::default() })]
+
+    #[test]
+    fn the_short_cut_gives_the_same_answers(
+        name in prop::sample::select(vec!["a.cam.lab.z", "A.Cam.lab.Z", "two.cam.lab.z", "cam.lab.z", "no.cam.lab.z"]),
+        kind in prop::sample::select(vec![RecordType::A, RecordType::AAAA, RecordType::SRV]),
+        has_edns: bool,
+        damage in prop::collection::vec((any::<prop::sample::Index>(), any::<u8>()), 0..3),
+    ) {
+        let addresses = ["10.0.0.1", "10.0.0.2", "fd00::1"].map(|address| address.parse().unwrap());
+        let two = served("cam:two", "lab", |object| object.spec.addresses = addresses.into());
+        let zone = zone_of(&[served("cam:a", "lab", |_| {}), two]);
+        let mut question = Message::query();
+        question.add_query(query(name, kind)).edns = has_edns.then(Edns::new);
+        let mut question = question.to_vec().unwrap();
+        damage.iter().for_each(|(place, byte)| *place.get_mut(&mut question) = *byte);
+
+        let (mut short, mut long) = (Vec::new(), Vec::new());
+        message::answer(&zone, &question, Carrier::Datagram, &mut long);
+        match addresses::answer(&zone, &question, &mut short) {
+            Some(()) => prop_assert_eq!(Message::from_vec(&short).unwrap(), Message::from_vec(&long).unwrap()),
+            None => prop_assert!(!damage.is_empty() || kind == RecordType::SRV || !name.starts_with(['a', 'A'])),
+        }
     }
 }

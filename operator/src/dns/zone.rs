@@ -2,8 +2,9 @@
 //!
 //! Names here are relative to the zone. Records are made when they are asked for.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap, VecDeque};
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use kube::ResourceExt;
 use lanyard_crds::names::{dns_label, instance_label};
@@ -13,12 +14,17 @@ use super::ZoneName;
 use crate::index::identity;
 
 /// The peers of one DNS-SD type at one site: from the DNS-SD instance label to the peer's name.
-pub type Instances = BTreeMap<String, String>;
+pub type Instances = BTreeMap<Arc<str>, Arc<str>>;
 
 #[derive(Debug)]
 pub struct Zone {
     pub name: ZoneName,
     pub serial: u32,
+    /// Until every PeerNode is loaded the answer is SERVFAIL, because a partial zone would deny peers that exist.
+    pub is_open: bool,
+    /// A live peer's object that someone has deleted is served for this long, in which a sidecar makes it anew.
+    grace: Duration,
+    deleted: VecDeque<(Instant, Arc<PeerNode>)>,
     /// Every PeerNode whose status has the name, oldest first.
     peers: HashMap<String, Vec<Arc<PeerNode>>>,
     /// How many peer names are below each `<namespace>.<site>` and `<site>`.
@@ -28,8 +34,9 @@ pub struct Zone {
 }
 
 impl Zone {
-    pub fn new(name: ZoneName) -> Self {
-        Self { name, serial: 1, peers: HashMap::new(), branches: HashMap::new(), types: BTreeMap::new() }
+    pub fn new(name: ZoneName, grace: Duration) -> Self {
+        let (deleted, peers, branches, types) = Default::default();
+        Self { name, serial: 1, is_open: false, grace, deleted, peers, branches, types }
     }
 
     /// The PeerNodes behind a name: one peer, on each network where it is heard. While a name changes hands, two
@@ -38,7 +45,8 @@ impl Zone {
     /// A gateway's address and port belong together, so a relayed PeerNode answers alone, and only if none is nearer.
     pub fn peer(&self, name: &str) -> impl Iterator<Item = &PeerNode> + Clone {
         let objects = self.peers.get(name).map_or(&[][..], Vec::as_slice);
-        let same = objects.iter().map(Arc::as_ref).filter(|object| identity(object) == identity(&objects[0]));
+        let is_same = |object: &&PeerNode| objects.len() == 1 || identity(object) == identity(&objects[0]);
+        let same = objects.iter().map(Arc::as_ref).filter(is_same);
         let hops = same.clone().map(|object| object.spec.via.len()).min();
         same.filter(move |object| Some(object.spec.via.len()) == hops).take(if hops == Some(0) {
             usize::MAX
@@ -74,15 +82,34 @@ impl Zone {
         Some(name).filter(|name| object.is_ready() && name.split('.').count() == 3)
     }
 
-    pub fn replace(&mut self, old: Option<&Arc<PeerNode>>, new: Option<&Arc<PeerNode>>) {
-        if let Some((old, name)) = old.and_then(|old| Some((old, self.name_of(old)?))) {
-            self.edit(name, |objects| objects.retain(|object| object.metadata.name != old.metadata.name));
+    pub fn replace(&mut self, now: Instant, old: Option<&Arc<PeerNode>>, new: Option<&Arc<PeerNode>>) {
+        match old {
+            Some(old) if new.is_none() && old.spec.observer.is_some() && old.is_ready() => {
+                self.deleted.push_back((now + self.grace, old.clone()));
+            }
+            Some(old) => self.remove(old),
+            None => {}
         }
         if let Some((new, name)) = new.and_then(|new| Some((new, self.name_of(new)?))) {
             self.edit(name, |objects| {
+                objects.retain(|object| object.metadata.name != new.metadata.name);
+                objects.reserve_exact(1);
                 objects.push(new.clone());
                 objects.sort_by_key(|object| (object.creation_timestamp(), object.name_any()));
             });
+        }
+    }
+
+    /// Stops serving the deleted objects whose grace is over.
+    pub fn expire(&mut self, now: Instant) {
+        while let Some((_, object)) = self.deleted.pop_front_if(|(until, _)| *until <= now) {
+            self.remove(&object);
+        }
+    }
+
+    fn remove(&mut self, old: &Arc<PeerNode>) {
+        if let Some(name) = self.name_of(old) {
+            self.edit(name, |objects| objects.retain(|object| !Arc::ptr_eq(object, old)));
         }
     }
 
@@ -107,7 +134,7 @@ impl Zone {
             }
         }
 
-        let label = instance_label(namespace, instance);
+        let (label, shared): (Arc<str>, Arc<str>) = (instance_label(namespace, instance).into(), name.into());
         for kind in old_types {
             let Some(sites) = self.types.get_mut(&kind) else { continue };
             if sites.get_mut(site).is_some_and(|instances| instances.remove(&label).is_some() && instances.is_empty()) {
@@ -123,7 +150,7 @@ impl Zone {
                 .or_default()
                 .entry(site.to_owned())
                 .or_default()
-                .insert(label.clone(), name.to_owned());
+                .insert(label.clone(), shared.clone());
         }
     }
 

@@ -1,6 +1,6 @@
 //! Services whose endpoints are peers. Like the index, it does no I/O.
 
-mod selector;
+pub mod selector;
 mod slices;
 
 use std::collections::{BTreeMap, HashMap, HashSet};

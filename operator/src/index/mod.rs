@@ -7,12 +7,11 @@
 mod census;
 mod claims;
 mod leases;
-mod schedule;
 mod sites;
 #[cfg(test)]
 mod tests;
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, HashMap, HashSet};
 use std::sync::Arc;
 use std::time::Instant;
 
@@ -20,7 +19,7 @@ use k8s_openapi::api::coordination::v1::Lease;
 use k8s_openapi::api::core::v1::Node;
 use kube::ResourceExt;
 use kube::core::PartialObjectMeta;
-use lanyard_cluster::{Change, Error, Mirror};
+use lanyard_cluster::{Change, Error, Mirror, Schedule};
 use lanyard_crds::assignment::Placement;
 use lanyard_crds::{PeerNode, Site, labels, names};
 
@@ -32,7 +31,6 @@ use crate::writes::Write;
 use census::Census;
 use claims::{Claims, Seniority};
 use leases::Leases;
-use schedule::Schedule;
 use sites::Sites;
 
 type Name = Arc<str>;
@@ -78,7 +76,7 @@ struct Record {
     spec_seen: Instant,
     placement: Placement,
     /// The name inside the zone that it asks for.
-    wanted: String,
+    wanted: Name,
     seniority: Seniority,
     /// A write was planned from this version. Nothing more is, until the watch brings the next.
     is_outdated: bool,
@@ -89,6 +87,8 @@ pub struct Index {
     zone: ZoneName,
     periods: Periods,
     peers: HashMap<Name, Record>,
+    /// The peers that are observed from each Node.
+    by_node: HashMap<String, HashSet<Name>>,
     peers_are_synced: bool,
     arrivals: u64,
     nodes: Mirror<PartialObjectMeta<Node>>,
@@ -101,11 +101,12 @@ pub struct Index {
 
 impl Index {
     pub fn new(zone: ZoneName, periods: Periods) -> Self {
-        let (peers, nodes, sites, leases, claims, census, schedule) = Default::default();
+        let (peers, by_node, nodes, sites, leases, claims, census, schedule) = Default::default();
         Self {
             zone,
             periods,
             peers,
+            by_node,
             peers_are_synced: false,
             arrivals: 0,
             nodes,
@@ -138,7 +139,7 @@ impl Index {
             Input::Peer(change) => return self.observe_peer(now, *change),
             Input::Site(change) => {
                 if self.sites.observe(*change) {
-                    self.place_again(now, |_| true);
+                    self.place_again(now, None);
                 }
             }
             Input::Node(change) => self.observe_node(now, *change),
@@ -226,7 +227,14 @@ impl Index {
 
     fn observe_peer(&mut self, now: Instant, change: Change<PeerNode>) -> Vec<Replacement> {
         match change {
-            Change::Applied(object) => vec![self.replace(now, object.name_any().into(), Some(Arc::new(object)))],
+            // A relist repeats nearly everything.
+            Change::Applied(object) if self.peers.get(&*object.name_any()).is_some_and(|old| *old.object == object) => {
+                Vec::new()
+            }
+            // A copy has none of the spare room that decoding leaves.
+            Change::Applied(object) => {
+                vec![self.replace(now, object.name_any().into(), Some(Arc::new(object.clone())))]
+            }
             Change::Deleted(metadata) => vec![self.replace(now, metadata.name.unwrap_or_default().into(), None)],
             Change::Listed(listed) => {
                 self.peers_are_synced = true;
@@ -252,7 +260,7 @@ impl Index {
         };
         self.nodes.apply(change);
         if self.nodes.is_synced {
-            self.place_again(now, |object| node.is_none() || observer_node(object) == node.as_ref());
+            self.place_again(now, node.as_ref());
         }
     }
 
@@ -261,17 +269,25 @@ impl Index {
         self.sites.map.place(&object.spec, node.map(ResourceExt::labels))
     }
 
-    fn place_again(&mut self, now: Instant, is_affected: impl Fn(&PeerNode) -> bool) {
-        let has_moved = |record: &Record| is_affected(&record.object) && self.place(&record.object) != record.placement;
-        let moved = self.peers.iter().filter(|(_, record)| has_moved(record));
-        for (name, object) in moved.map(|(name, record)| (name.clone(), record.object.clone())).collect::<Vec<_>>() {
+    /// Moves the peers that are observed from `node`, or else any peer, to where they now belong.
+    fn place_again(&mut self, now: Instant, node: Option<&String>) {
+        let names: Vec<&Name> = match node {
+            Some(node) => self.by_node.get(node).into_iter().flatten().collect(),
+            None => self.peers.keys().collect(),
+        };
+        let moved = |name: &Name| {
+            let record = self.peers.get(name).filter(|record| self.place(&record.object) != record.placement)?;
+            Some((name.clone(), record.object.clone()))
+        };
+        for (name, object) in names.into_iter().filter_map(moved).collect::<Vec<_>>() {
             self.replace(now, name, Some(object));
         }
     }
 
     /// The one place where a record comes, changes or goes, so that every table follows it.
     fn replace(&mut self, now: Instant, name: Name, object: Option<Arc<PeerNode>>) -> Replacement {
-        let old = self.peers.remove(&name);
+        // The tables go on sharing one copy of the name.
+        let (name, old) = self.peers.remove_entry(&name).map_or((name, None), |(name, old)| (name, Some(old)));
         let new = object.map(|object| self.record(now, object, old.as_ref()));
         let claim = |record: &Record| (record.wanted.clone(), record.seniority, identity(&record.object).1.to_owned());
         let is_same_claim = old.as_ref().map(claim) == new.as_ref().map(claim);
@@ -280,6 +296,11 @@ impl Index {
         if let Some(Record { object, wanted, seniority, .. }) = &old {
             self.census.count(object, -1);
             object.spec.observer.iter().for_each(|observer| self.leases.remove_peer(&observer.name, &name));
+            if let Some(node) = observer_node(object)
+                && self.by_node.get_mut(node).is_some_and(|names| names.remove(&name) && names.is_empty())
+            {
+                self.by_node.remove(node);
+            }
             if !is_same_claim {
                 let rivals = self.claims.remove(wanted, *seniority);
                 self.touch(now, rivals);
@@ -288,6 +309,9 @@ impl Index {
         if let Some(Record { object, wanted, seniority, .. }) = &new {
             self.census.count(object, 1);
             object.spec.observer.iter().for_each(|observer| self.leases.add_peer(now, &observer.name, &name));
+            if let Some(node) = observer_node(object) {
+                self.by_node.entry(node.clone()).or_default().insert(name.clone());
+            }
             if !is_same_claim {
                 let rivals = self.claims.add(wanted, *seniority, &name);
                 self.touch(now, rivals);
@@ -303,7 +327,7 @@ impl Index {
     fn record(&mut self, now: Instant, object: Arc<PeerNode>, old: Option<&Record>) -> Record {
         let old = old.filter(|old| old.object.metadata.uid == object.metadata.uid);
         let placement = self.place(&object);
-        let wanted = names::peer_name(&object.spec.name, &placement.name);
+        let wanted: Name = names::peer_name(&object.spec.name, &placement.name).into();
         self.arrivals += 1;
         let seniority = old.filter(|old| old.wanted == wanted).map_or_else(
             || Seniority {

@@ -4,7 +4,7 @@ mod certificates;
 mod inject;
 mod keeper;
 mod protocols;
-mod request;
+pub mod request;
 #[cfg(test)]
 mod tests;
 
@@ -38,7 +38,7 @@ const HANDSHAKE: Duration = Duration::from_secs(10);
 /// What to add to a pod. The chart renders it from the same values as the DaemonSet.
 #[derive(Debug, Deserialize)]
 #[serde(rename_all = "camelCase")]
-struct Template {
+pub struct Template {
     container: Value,
     volumes: Vec<Value>,
     image_pull_secrets: Vec<Value>,

@@ -1,7 +1,7 @@
 //! The Cortex driver: the discovery service on its socket, and a watch on each publisher.
 
 mod connections;
-mod endpoint;
+pub mod endpoint;
 pub mod list;
 mod options;
 mod publisher;

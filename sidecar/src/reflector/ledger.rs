@@ -6,7 +6,7 @@ use std::collections::{BTreeSet, HashMap, HashSet};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use lanyard_cluster::{Budget, Change, version_of};
+use lanyard_cluster::{Budget, Change, Schedule, version_of};
 use lanyard_crds::names::object_name;
 use lanyard_crds::{PeerNode, PeerNodeSpec, Presence};
 
@@ -56,8 +56,6 @@ struct Entry {
     since: Instant,
     not_before: Instant,
     budget: Budget,
-    /// Its place in the timers.
-    due: Option<Instant>,
     /// The version at which the write in flight began.
     flight: Option<u64>,
 }
@@ -77,7 +75,7 @@ pub struct Ledger {
     me: Identity,
     entries: HashMap<Name, Entry>,
     networks: HashMap<Name, Network>,
-    timers: BTreeSet<(Instant, Name)>,
+    timers: Schedule,
     /// Due writes. Known peers go before new ones, in an order of this sidecar's own, so that sidecars with the same
     /// backlog do not race for each object.
     queue: BTreeSet<(bool, u64, Name)>,
@@ -97,7 +95,7 @@ impl Ledger {
 
     /// How many writes are waiting.
     pub fn backlog(&self) -> usize {
-        self.timers.len() + self.queue.len()
+        self.timers.waiting() + self.queue.len()
     }
 
     pub fn is_listed(&self) -> bool {
@@ -173,13 +171,12 @@ impl Ledger {
 
     /// When [`poll`](Self::poll) may next have a write.
     pub fn deadline(&self, now: Instant) -> Option<Instant> {
-        if self.queue.is_empty() { self.timers.first().map(|(due, _)| *due) } else { Some(now) }
+        if self.queue.is_empty() { self.timers.deadline() } else { Some(now) }
     }
 
     /// The most urgent write that is due.
     pub fn poll(&mut self, now: Instant) -> Option<Write> {
-        while let Some((due, name)) = self.timers.first().filter(|(due, _)| *due <= now).cloned() {
-            self.timers.remove(&(due, name.clone()));
+        while let Some(name) = self.timers.pop_due(now) {
             let is_new = self.entries.get(&name).is_none_or(|entry| entry.object.is_none());
             self.queue.insert((is_new, hash((&self.me.observer.name, &name)), name));
         }
@@ -256,7 +253,6 @@ impl Ledger {
             since: now,
             not_before: now,
             budget: OBJECT_BUDGET,
-            due: None,
             flight: None,
         })
     }
@@ -306,16 +302,14 @@ impl Ledger {
     /// Sets an entry's timer, or drops the entry if neither side knows the peer.
     fn plan(&mut self, name: &Name) {
         let due = self.decide(name).map(|(_, due)| due);
-        let Some(entry) = self.entries.get_mut(name) else { return };
-        if let Some(old) = std::mem::replace(&mut entry.due, due) {
-            self.timers.remove(&(old, name.clone()));
-            for is_new in [false, true] {
-                self.queue.remove(&(is_new, hash((&self.me.observer.name, name)), name.clone()));
-            }
+        self.timers.remove(name);
+        for is_new in [false, true] {
+            self.queue.remove(&(is_new, hash((&self.me.observer.name, name)), name.clone()));
         }
+        let Some(entry) = self.entries.get(name) else { return };
         let is_heard = entry.local.as_ref().is_some_and(|local| local.presence == Presence::Present);
         match due {
-            Some(due) => drop(self.timers.insert((due, name.clone()))),
+            Some(due) => self.timers.add(name, due),
             None if !is_heard && entry.object.is_none() && entry.flight.is_none() => drop(self.entries.remove(name)),
             None => {}
         }

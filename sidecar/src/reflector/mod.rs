@@ -34,8 +34,8 @@ use crate::cli;
 use crate::networks::{Attached, Outputs};
 use crate::table::Update;
 use heartbeat::Heartbeat;
-use ledger::{Ledger, Outcome, Write};
-use rules::Action;
+pub use ledger::{Ledger, Outcome, Write};
+pub use rules::Action;
 
 /// How long the last writes, and then the Lease's release, may each hold up a shutdown.
 const FAREWELL: Duration = Duration::from_secs(2);
@@ -56,9 +56,9 @@ pub struct Hearing {
 }
 
 #[derive(Clone, Debug)]
-struct Identity {
-    observer: Observer,
-    hearing: Hearing,
+pub struct Identity {
+    pub observer: Observer,
+    pub hearing: Hearing,
 }
 
 pub struct Inputs {

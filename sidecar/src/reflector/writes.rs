@@ -6,7 +6,7 @@ use kube::Api;
 use kube::api::{Patch, PatchParams, PostParams};
 use lanyard_cluster::{Error, call};
 use lanyard_crds::labels::{self, TRACEPARENT};
-use lanyard_crds::{Observer, PeerNode};
+use lanyard_crds::{Observer, PeerNode, PeerNodeSpec};
 use lanyard_telemetry::trace;
 use serde_json::{Value, json};
 use tracing::Span;
@@ -16,22 +16,17 @@ use super::rules::Action;
 
 const FIELD_MANAGER: &str = "lanyard-sidecar";
 
-/// Makes the request. A new object is labelled with `site`, so that the operator need not write it again.
-pub async fn send(api: &Api<PeerNode>, mut write: Write, me: Observer, site: &str) -> Result<Outcome, Error> {
+/// Makes the request.
+pub async fn send(api: &Api<PeerNode>, write: Write, me: Observer, site: &str) -> Result<Outcome, Error> {
     let trace = trace::parent_of(&Span::current());
     let field_manager = Some(FIELD_MANAGER.to_owned());
-    if let Some(spec) = &mut write.spec {
-        spec.observer = Some(me.clone());
-    }
-    let result = match (write.action, &write.spec) {
-        (Action::Create, Some(spec)) => {
-            let mut object = PeerNode::new(&write.name, spec.clone());
-            object.metadata.labels = Some(labels::for_peer(spec, site));
+    let result = match write.new_object(&me, site) {
+        Some(mut object) => {
             object.metadata.annotations = trace.map(|trace| [(TRACEPARENT.to_owned(), trace)].into());
             call(api.create(&PostParams { field_manager, ..PostParams::default() }, &object)).await
         }
-        _ => {
-            let patch = serde_json::from_value(patch(&write, &me, trace)).map_err(|e| Error::Invalid(e.to_string()))?;
+        None => {
+            let patch = serde_json::from_value(write.patch(&me, trace)).map_err(|e| Error::Invalid(e.to_string()))?;
             let params = PatchParams { field_manager, ..PatchParams::default() };
             call(api.patch(&write.name, &params, &Patch::<()>::Json(patch))).await
         }
@@ -43,18 +38,34 @@ pub async fn send(api: &Api<PeerNode>, mut write: Write, me: Observer, site: &st
     }
 }
 
-fn patch(write: &Write, me: &Observer, trace: Option<String>) -> Value {
-    let set = |path: &str, value: Value| json!({"op": "add", "path": path, "value": value});
-    let mut steps = vec![set("/metadata/resourceVersion", json!(write.version.to_string()))];
-    match write.action {
-        Action::Mark(presence) => {
-            steps.extend([set("/spec/presence", json!(presence)), set("/spec/observer", json!(me))])
-        }
-        Action::Create | Action::Claim => steps.push(set("/spec", json!(write.spec))),
+impl Write {
+    /// The object to create, if that is the action. It is labelled with `site`, so that the operator need not do so.
+    pub fn new_object(&self, me: &Observer, site: &str) -> Option<PeerNode> {
+        let mut object = PeerNode::new(&self.name, self.spec_from(me).filter(|_| self.action == Action::Create)?);
+        object.metadata.labels = Some(labels::for_peer(&object.spec, site));
+        Some(object)
     }
-    steps.extend(trace.map(|trace| match write.has_annotations {
-        true => set(&format!("/metadata/annotations/{}", TRACEPARENT.replace('/', "~1")), json!(trace)),
-        false => set("/metadata/annotations", json!({TRACEPARENT: trace})),
-    }));
-    steps.into()
+
+    /// The JSON patch for any other action.
+    pub fn patch(&self, me: &Observer, trace: Option<String>) -> Value {
+        let set = |path: &str, value: Value| json!({"op": "add", "path": path, "value": value});
+        let mut steps = vec![set("/metadata/resourceVersion", json!(self.version.to_string()))];
+        match self.action {
+            Action::Mark(presence) => {
+                steps.extend([set("/spec/presence", json!(presence)), set("/spec/observer", json!(me))])
+            }
+            Action::Create | Action::Claim => steps.push(set("/spec", json!(self.spec_from(me)))),
+        }
+        steps.extend(trace.map(|trace| match self.has_annotations {
+            true => set(&format!("/metadata/annotations/{}", TRACEPARENT.replace('/', "~1")), json!(trace)),
+            false => set("/metadata/annotations", json!({TRACEPARENT: trace})),
+        }));
+        steps.into()
+    }
+
+    fn spec_from(&self, me: &Observer) -> Option<PeerNodeSpec> {
+        let mut spec = self.spec.clone()?;
+        spec.observer = Some(me.clone());
+        Some(spec)
+    }
 }

@@ -1,6 +1,5 @@
-//! `make bench`: the site link beside `ssh -L`, between the same two hosts, in turns.
+//! The site link beside `ssh -L`, between the same two hosts, in turns.
 
-use std::fs;
 use std::io::{self, Read, Write};
 use std::net::{Shutdown, SocketAddr, TcpStream};
 use std::time::{Duration, Instant};
@@ -12,6 +11,8 @@ use lanyard_e2e::process::{Process, command, output};
 use lanyard_e2e::sites::{End, World};
 use lanyard_e2e::{Host, Lab, programs, wait_until};
 
+use crate::median;
+
 const ROUNDS: usize = 5;
 const BULK_MIB: usize = 1024;
 const PINGS: usize = 5000;
@@ -20,19 +21,16 @@ const STREAMS: usize = 200;
 /// OpenSSH's default, and its quickest on a processor with AES instructions.
 const CIPHERS: [&str; 2] = ["chacha20-poly1305@openssh.com", "aes128-gcm@openssh.com"];
 
-fn main() -> Result<()> {
-    ensure!(nix::unistd::geteuid().is_root(), "sshd needs root, and so does this benchmark");
-    let folder = tempfile::tempdir()?;
-    let lab = Lab::new(folder.path())?;
-    let world = World::new(&lab)?;
+pub fn run(lab: &Lab) -> Result<()> {
+    let world = World::new(lab)?;
     let (here, there) = (world.site(1)?, world.site(2)?);
     let (client, device, neighbour) = (lab.host(&here.lan, 40)?, lab.host(&there.lan, 40)?, lab.host(&there.lan, 41)?);
     device.serve(8000, serve)?;
     let _device = Announcing::every(Duration::from_secs(5), &device, &[Device::new("bench:device")])?;
     let [far, near] = world.link(&there, &here, "")?;
-    let sidecar = Sidecar::standalone(&lab, &client, "")?;
+    let sidecar = Sidecar::standalone(lab, &client, "")?;
     let door = sidecar.endpoint_of("2:bench:device")?;
-    let _ssh = ssh_forwards(&lab, &near, &far)?;
+    let _ssh = ssh_forwards(lab, &near, &far)?;
     let forward = |n: u16| SocketAddr::new(door.ip(), 2000 + n);
 
     let paths = [
@@ -61,7 +59,7 @@ fn main() -> Result<()> {
 
     // Ten hosts take turns, as real devices would, so that no socket buffer has to hold them all.
     let crowd = |n: u8| {
-        let devices: Vec<Device> = (0..PEERS / 10).map(|i| Device::new(format!("crowd{n}:{i}"))).collect();
+        let devices = Device::crowd(&format!("crowd{n}"), PEERS / 10);
         Announcing::every(Duration::from_secs(5), &lab.host(&there.lan, 50 + n)?, &devices)
     };
     let _crowd = (0..10).map(crowd).collect::<Result<Vec<_>>>()?;
@@ -72,8 +70,9 @@ fn main() -> Result<()> {
         "importing gateway",
         "exporting gateway"
     );
+    let peak = |end: &End| end.gateway.process.memory().map(|memory| memory.peak);
     let report = |load: &str| {
-        println!("{load:40} {:>18.1} {:>18.1}", peak_mb(&near)?, peak_mb(&far)?);
+        println!("{load:40} {:>18.1} {:>18.1}", peak(&near)?, peak(&far)?);
         anyhow::Ok(())
     };
     report("no streams")?;
@@ -130,11 +129,6 @@ fn round_trip(mut stream: TcpStream) -> Result<f64> {
     Ok(median((0..PINGS).map(ping).collect::<Result<_>>()?))
 }
 
-fn median(mut values: Vec<f64>) -> f64 {
-    values.sort_by(f64::total_cmp);
-    values[values.len() / 2]
-}
-
 /// Runs `work` on every stream at once, and keeps them all open until the last is done.
 fn many_streams(host: &Host, door: SocketAddr, work: fn(TcpStream) -> Result<TcpStream>) -> Result<()> {
     let streams = (0..STREAMS).map(|_| host.connect(door)).collect::<Result<Vec<_>>>()?;
@@ -144,13 +138,6 @@ fn many_streams(host: &Host, door: SocketAddr, work: fn(TcpStream) -> Result<Tcp
         .map(|thread| thread.join().ok().context("a stream panicked")?)
         .collect::<Result<Vec<_>>>()
         .map(drop)
-}
-
-fn peak_mb(end: &End) -> Result<f64> {
-    let status = fs::read_to_string(format!("/proc/{}/status", end.gateway.process.id()))?;
-    let kibibytes =
-        status.lines().find_map(|line| line.strip_prefix("VmHWM:")?.split_whitespace().next()).context("no VmHWM")?;
-    Ok(kibibytes.parse::<f64>()? * 1024.0 / 1e6)
 }
 
 /// sshd beside the far gateway, and one forward for each cipher beside the near one, from port 2000 up.

@@ -1,9 +1,12 @@
+//! Timers, by name.
+
 use std::collections::{BTreeSet, HashMap};
+use std::sync::Arc;
 use std::time::Instant;
 
-use super::Name;
+type Name = Arc<str>;
 
-/// Which PeerNodes to look at, and when. Each is in it once, at the earliest time asked for.
+/// Which objects to look at, and when. Each is in it once, at the earliest time asked for.
 #[derive(Debug, Default)]
 pub struct Schedule {
     by_time: BTreeSet<(Instant, Name)>,
@@ -23,6 +26,10 @@ impl Schedule {
         if let Some(at) = self.by_name.remove(name) {
             self.by_time.remove(&(at, name.clone()));
         }
+    }
+
+    pub fn waiting(&self) -> usize {
+        self.by_name.len()
     }
 
     pub fn deadline(&self) -> Option<Instant> {

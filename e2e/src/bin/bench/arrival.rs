@@ -1,0 +1,73 @@
+//! A crowd that arrives at once, beside as many bare creates and status writes; and what it costs in memory.
+
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, ensure};
+use futures::{StreamExt, TryStreamExt, stream};
+use lanyard_e2e::daemons::{Operator, Sidecar};
+use lanyard_e2e::device::{Announcing, Device};
+use lanyard_e2e::process::Memory;
+use lanyard_e2e::{Cluster, Lab, wait_until};
+
+use crate::bare::Bare;
+use crate::{INTERVAL, NO_LIMIT, in_a_lab, median, until_it_resolves};
+
+const ROUNDS: usize = 3;
+/// As many requests as a sidecar and an operator have open between them.
+const AT_ONCE: usize = 32;
+
+pub fn run() -> Result<()> {
+    for count in [1000, 10_000] {
+        let mut ratios = Vec::new();
+        for round in 0..ROUNDS {
+            let (theirs, ours) = (in_a_lab(|lab| bare(lab, count))?, in_a_lab(|lab| lanyard(lab, count, round == 0))?);
+            println!("{count} peers: Lanyard {ours:.2} s, bare {theirs:.2} s");
+            ratios.push(ours / theirs);
+        }
+        println!("{count} peers: {:.2}x, the median", median(ratios));
+    }
+    Ok(())
+}
+
+fn bare(lab: &Lab, count: usize) -> Result<f64> {
+    let cluster = Cluster::with_chart(lab)?;
+    let (bare, start) = (&Bare::install(&cluster)?, Instant::now());
+    let write = async |n| bare.write_status(&bare.create(n).await?).await;
+    cluster.runtime.block_on(stream::iter(0..count).map(Ok).try_for_each_concurrent(AT_ONCE, write))?;
+    Ok(start.elapsed().as_secs_f64())
+}
+
+fn lanyard(lab: &Lab, count: usize, reports_memory: bool) -> Result<f64> {
+    let (mut cluster, lan) = (Cluster::with_chart(lab)?, lab.lan("192.168.1")?);
+    let (operator, host) = (Operator::start(&cluster, NO_LIMIT)?, lab.host(&lan, 40)?);
+    let sidecar = Sidecar::start(&cluster, &cluster.node(&lan, 11)?, &format!("{NO_LIMIT} --protocols announce,mdns"))?;
+    let idle = [operator.process.memory()?, sidecar.process.memory()?];
+
+    let (devices, start) = (Device::crowd("crowd", count), Instant::now());
+    let _crowd = Announcing::every(INTERVAL, &host, &devices)?;
+    (0..count).try_for_each(|n| until_it_resolves(operator.dns, "crowd", n, Duration::from_millis(10)))?;
+    let took = start.elapsed().as_secs_f64();
+    cluster.wait_for_online(count)?;
+    if !reports_memory {
+        return Ok(took);
+    }
+
+    // After a restart, the API server has no history for a watch to resume from.
+    cluster.kill_api_server();
+    cluster.start_api_server()?;
+    wait_until("both have listed every peer again", || Ok(cluster.peer_lists()? >= 2 * count as u64 / 200))?;
+    let _late = Announcing::every(INTERVAL, &host, &Device::crowd("late", 1))?;
+    until_it_resolves(operator.dns, "late", 0, Duration::from_millis(10))?;
+    ensure!(sidecar.peers_heard()? == count as u64 + 1, "the sidecar lost peers");
+    for ((name, process), idle) in [("operator", &operator.process), ("sidecar", &sidecar.process)].iter().zip(idle) {
+        let Memory { resident, private, peak } = process.memory()?;
+        println!(
+            "{count} peers, after a relist: {name} RSS {resident:.1} MB (peak {peak:.1}, idle {:.1}), private {private:.1} \
+             MB (idle {:.1}), {:.2} kB a peer",
+            idle.resident,
+            idle.private,
+            (private - idle.private) * 1e3 / count as f64
+        );
+    }
+    Ok(took)
+}

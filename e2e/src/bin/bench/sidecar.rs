@@ -1,0 +1,62 @@
+//! A sidecar's memory beside Avahi's, and its use of the processor at rest.
+
+use std::time::Instant;
+
+use anyhow::Result;
+use lanyard_e2e::daemons::{Operator, Sidecar};
+use lanyard_e2e::device::{Announcing, Device};
+use lanyard_e2e::process::{Process, command};
+use lanyard_e2e::{Cluster, Host, Lab};
+
+use crate::{INTERVAL, NO_LIMIT};
+
+const PEERS: usize = 1000;
+
+pub fn run(lab: &Lab) -> Result<()> {
+    let (cluster, lan) = (Cluster::with_chart(lab)?, lab.lan("192.168.1")?);
+    let _operator = Operator::start(&cluster, NO_LIMIT)?;
+    let avahi = avahi_with_dbus(lab, &lab.host(&lan, 10)?)?;
+    let flags = "--protocols announce,mdns";
+    let standalone = Sidecar::standalone(lab, &lab.host(&lan, 12)?, flags)?;
+    let sidecar = Sidecar::start(&cluster, &cluster.node(&lan, 11)?, &format!("{flags} {NO_LIMIT}"))?;
+    let host = lab.host(&lan, 40)?;
+    let first = Announcing::every(INTERVAL, &host, &Device::crowd("first", 1))?;
+    cluster.wait_for_online(1)?;
+    first.wait_for_rounds(1)?;
+
+    let (one, other) = (avahi[0].memory()?, avahi[1].memory()?);
+    let baseline = one.resident + other.resident;
+    println!("avahi-daemon with dbus: RSS {baseline:.1} MB, private {:.1} MB", one.private + other.private);
+    let report = |what: &str, process: &Process| {
+        let memory = process.memory()?;
+        let (resident, private) = (memory.resident, memory.private);
+        println!("{what}: RSS {resident:.1} MB, private {private:.1} MB: {:.2}x", resident / baseline);
+        anyhow::Ok(resident)
+    };
+    report("standalone, 1 peer", &standalone.process)?;
+    let idle = report("reflecting, 1 peer", &sidecar.process)?;
+    drop((avahi, standalone));
+
+    let crowd = Announcing::spread(INTERVAL, &host, &Device::crowd("crowd", PEERS))?;
+    cluster.wait_for_online(PEERS + 1)?;
+    let (start, used) = (Instant::now(), sidecar.process.processor_time()?);
+    crowd.wait_for_rounds(6)?;
+    let share = (sidecar.process.processor_time()? - used).div_duration_f64(start.elapsed());
+    let loaded = report(&format!("reflecting, {PEERS} peers"), &sidecar.process)?;
+    println!("{:.2} kB a peer, and {:.2}% of a core at rest", (loaded - idle) * 1e3 / PEERS as f64, share * 100.0);
+    Ok(())
+}
+
+/// Both with Debian's settings, on a bus and in a `/run` of their own.
+fn avahi_with_dbus(lab: &Lab, host: &Host) -> Result<[Process; 2]> {
+    const BUS: &str = "unix:abstract=bench";
+    let mut dbus =
+        command("dbus-daemon", ["--system", "--nofork", "--nopidfile", "--print-address", "--address", BUS])?;
+    let dbus = host.enter(|| lab.start("dbus", &mut dbus))?;
+    dbus.wait_for_log(BUS)?;
+    let mut avahi =
+        command("unshare", ["--mount", "sh", "-c", "mount -t tmpfs tmpfs /run && exec avahi-daemon --no-chroot"])?;
+    let avahi = host.enter(|| lab.start("avahi", avahi.env("DBUS_SYSTEM_BUS_ADDRESS", BUS)))?;
+    avahi.wait_for_log("Server startup complete")?;
+    Ok([avahi, dbus])
+}

@@ -1,0 +1,54 @@
+//! `make chaos`: ten minutes of real faults, in a random order, under a client that never stops checking DNS.
+//!
+//! One device arrives and one dies during each fault. The next fault waits until every replica has caught up with both.
+
+mod client;
+mod faults;
+mod system;
+
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, ensure};
+use lanyard_e2e::{Lab, lab, programs};
+
+use system::System;
+
+const LENGTH: Duration = Duration::from_secs(600);
+/// How much private memory a process may gain once it is warm, in MB. Devices come and go throughout.
+const MAX_GROWTH: f64 = 1.5;
+
+fn main() -> Result<()> {
+    let seed = std::env::args().nth(1).map_or(Ok(fastrand::u32(..)), |text| text.trim().parse());
+    let seed = seed.context("the seed must be a whole number")?;
+    programs::prepare(programs::CONTROL_PLANE)?;
+    lab::become_root_in_a_user_namespace()?;
+    let folder = tempfile::Builder::new().prefix("lanyard-").tempdir()?;
+    println!("SEED={seed}");
+    run(&Lab::new(folder.path())?, seed).with_context(|| format!("the logs are in {}", folder.keep().display()))
+}
+
+fn run(lab: &Lab, seed: u32) -> Result<()> {
+    let (mut system, mut rng) = (System::start(lab)?, fastrand::Rng::with_seed(seed.into()));
+    let (start, mut order, mut count) = (Instant::now(), faults::ALL, 0);
+    let mut warm = system.private_memory()?;
+    // However slow the machine, each fault happens once.
+    while count < order.len() || start.elapsed() < LENGTH {
+        if count % order.len() == 0 {
+            rng.shuffle(&mut order);
+        }
+        let (what, fault) = order[count % order.len()];
+        let (began, change) = (Instant::now(), system.replace_a_device()?);
+        fault(&mut system, &mut rng).and_then(|()| system.wait_for(change)).context(what)?;
+        count += 1;
+
+        let memory = system.private_memory()?;
+        let growth = memory.iter().filter_map(|(id, now)| Some(now - warm.get(id)?)).fold(0.0, f64::max);
+        let (at, took) = ((began - start).as_secs(), began.elapsed().as_secs());
+        println!("{at:3} s  {what:44} whole after {took:2} s; the most that any process has grown: {growth:.2} MB");
+        ensure!(growth <= MAX_GROWTH, "memory grew from {warm:?} to {memory:?}");
+        memory.into_iter().for_each(|(id, now)| _ = warm.entry(id).or_insert(now));
+    }
+    let answers = system.finish()?;
+    println!("{count} faults, {answers} answers checked: no live peer went missing, and no dead one lingered.");
+    Ok(())
+}

@@ -1,0 +1,150 @@
+//! What is broken: a cluster with two operators and three sidecars, a linked site, and devices on both LANs.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+use lanyard_e2e::daemons::{Operator, Sidecar};
+use lanyard_e2e::device::{Announcing, Device};
+use lanyard_e2e::sites::{End, World};
+use lanyard_e2e::{Cluster, Host, Lab, Lan, wait_for, wait_until};
+
+use crate::client::Client;
+
+/// At 30% loss, all three sidecars would now and then miss a device that spoke less often, and rightly report it.
+const INTERVAL: Duration = Duration::from_secs(3);
+const STEADY: usize = 200;
+const REMOTE: usize = 20;
+const OPERATOR: &str = "--retention 20s";
+pub const ROAMER: &str = "0.roamer.local.peers.internal";
+
+pub struct System<'a> {
+    pub cluster: Cluster<'a>,
+    pub lan: Lan,
+    pub client: Client,
+    pub operators: Vec<Operator>,
+    pub nodes: Vec<Host>,
+    pub sidecars: Vec<Option<Sidecar>>,
+    /// The end on the cluster's LAN, and then the other.
+    pub link: [End; 2],
+    /// The host of a device that changes its address.
+    pub roamer: Host,
+    host: Host,
+    /// The devices that die one by one, oldest first, with their numbers.
+    mortals: VecDeque<(usize, Announcing)>,
+    churn: Option<Announcing>,
+    steady: Vec<Announcing>,
+}
+
+/// The numbers of a device that has died, and of one that has arrived.
+pub struct Replaced(usize, usize);
+
+impl<'a> System<'a> {
+    pub fn start(lab: &'a Lab) -> Result<Self> {
+        let (cluster, world) = (Cluster::with_chart(lab)?, World::new(lab)?);
+        let (here, there) = (world.site(1)?, world.site(2)?);
+        let (host, roamer, remote) = (lab.host(&here.lan, 40)?, lab.host(&here.lan, 50)?, lab.host(&there.lan, 40)?);
+        let crowds = [(&host, "steady", STEADY), (&roamer, "roamer", 1), (&remote, "remote", REMOTE)];
+        let announce = |(host, namespace, count)| Announcing::spread(INTERVAL, host, &Device::crowd(namespace, count));
+        let mut system = Self {
+            steady: crowds.into_iter().map(announce).collect::<Result<_>>()?,
+            churn: Some(churn(&host)?),
+            nodes: (11..14).map(|n| cluster.node(&here.lan, n)).collect::<Result<_>>()?,
+            link: world.link(&here, &there, "")?,
+            sidecars: vec![None, None, None],
+            operators: Vec::new(),
+            mortals: VecDeque::new(),
+            client: Client::start(),
+            lan: here.lan,
+            cluster,
+            roamer,
+            host,
+        };
+        (0..2).try_for_each(|_| system.start_operator())?;
+        (0..3).try_for_each(|n| system.start_sidecar(n))?;
+        system.start_mortal(0)?;
+
+        let (client, near) = (&system.client, system.sidecars[0].as_ref().context("it has just started")?);
+        let gateway = near.endpoint_of("2:remote:0")?.ip().to_string();
+        (0..STEADY).try_for_each(|n| client.expect(&format!("{n}.steady.local.peers.internal"), "192.168.1.40"))?;
+        (0..REMOTE).try_for_each(|n| client.expect(&format!("{n}.remote.site-2.peers.internal"), &gateway))?;
+        client.expect(ROAMER, "192.168.1.50")?;
+        client.expect(&mortal(0), "192.168.1.40")?;
+        // By then the first of the passing devices have been deleted, and every table has its full size.
+        system.let_pass(30)?;
+        Ok(system)
+    }
+
+    pub fn start_operator(&mut self) -> Result<()> {
+        let operator = Operator::start(&self.cluster, OPERATOR)?;
+        self.client.add_replica(operator.dns);
+        self.operators.push(operator);
+        Ok(())
+    }
+
+    pub fn start_sidecar(&mut self, n: usize) -> Result<()> {
+        self.sidecars[n] = Some(Sidecar::start(&self.cluster, &self.nodes[n], &format!("--node node-{n}"))?);
+        Ok(())
+    }
+
+    /// The leading replica's place in `operators`.
+    pub fn leader(&self) -> Result<usize> {
+        let leads = |operator: &Operator| operator.metric("lanyard_leader", &[]).is_ok_and(|value| value == 1);
+        wait_for("a replica leads", || Ok(self.operators.iter().position(leads)))
+    }
+
+    /// Lets a fault last.
+    pub fn let_pass(&self, seconds: u64) -> Result<()> {
+        self.steady[0].wait_for_rounds(seconds / INTERVAL.as_secs())?;
+        self.client.checked().map(drop)
+    }
+
+    pub fn replace_a_device(&mut self) -> Result<Replaced> {
+        let (old, _) = self.mortals.pop_front().context("one is always running")?;
+        self.client.allow(&mortal(old), "");
+        self.start_mortal(old + 1)?;
+        Ok(Replaced(old, old + 1))
+    }
+
+    pub fn wait_for(&self, Replaced(old, new): Replaced) -> Result<()> {
+        self.client.expect(&mortal(new), "192.168.1.40")?;
+        self.client.expect(&mortal(old), "")
+    }
+
+    /// In MB, by process id.
+    pub fn private_memory(&self) -> Result<BTreeMap<u32, f64>> {
+        let sidecars = self.sidecars.iter().flatten().chain(self.link.iter().map(|end| &end.gateway));
+        let all = sidecars.map(|each| &each.process).chain(self.operators.iter().map(|each| &each.process));
+        all.map(|process| Ok((process.id(), process.memory()?.private))).collect()
+    }
+
+    /// Waits until only the live peers have objects, and says how many answers were checked.
+    pub fn finish(mut self) -> Result<usize> {
+        self.churn = None;
+        // The roamer, one mortal, and the near gateway.
+        let live = STEADY + REMOTE + 3;
+        wait_until("the passing devices are lost", || {
+            let heard = self.sidecars.iter().flatten().map(Sidecar::peers_heard).collect::<Result<Vec<_>>>()?;
+            ensure!(heard == [live as u64; 3], "the sidecars hear {heard:?}");
+            Ok(true)
+        })?;
+        self.cluster.wait_for_online(live)?;
+        self.client.checked()
+    }
+
+    fn start_mortal(&mut self, n: usize) -> Result<()> {
+        self.mortals.push_back((n, Announcing::every(INTERVAL, &self.host, &[Device::new(format!("mortal:{n}"))])?));
+        Ok(())
+    }
+}
+
+fn mortal(n: usize) -> String {
+    format!("{n}.mortal.local.peers.internal")
+}
+
+/// Two new devices a second, each of which says goodbye five seconds later.
+fn churn(host: &Host) -> Result<Announcing> {
+    let device = |n| Device::version_2(&format!("passing:{n}"), 1);
+    let turns = (0..4000).map(|n| vec![device(n + 10).packet(), device(n).goodbye().packet()]);
+    Announcing::in_turns(Duration::from_secs(2000), host, turns.collect())
+}

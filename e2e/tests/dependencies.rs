@@ -1,0 +1,47 @@
+//! What is linked into the programs that users run.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::process::Command;
+
+use lanyard_e2e::programs::source;
+
+/// Each allows use in a program under Apache-2.0, and asks for no more than a notice.
+const LICENCES: [&str; 8] =
+    ["Apache-2.0", "MIT", "ISC", "BSD-2-Clause", "BSD-3-Clause", "Unicode-3.0", "Zlib", "CDLA-Permissive-2.0"];
+
+/// Crates of which other people's crates ask for two versions.
+const TWICE: [&str; 0] = [];
+
+/// Each crate's versions, with their licences.
+fn linked() -> BTreeMap<String, BTreeSet<(String, String)>> {
+    let line = "tree --locked --edges normal,no-proc-macro --prefix none --format {l}|{p} --package lanyard-sidecar \
+        --package lanyard-operator --package kubectl-lanyard";
+    let output = Command::new(env!("CARGO")).args(line.split(' ')).current_dir(source("")).output().unwrap();
+    assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+    let mut crates = BTreeMap::<_, BTreeSet<_>>::new();
+    for (licence, package) in String::from_utf8(output.stdout).unwrap().lines().filter_map(|line| line.split_once('|')) {
+        let words: Vec<&str> = package.split(' ').collect();
+        crates.entry(words[0].to_owned()).or_default().insert((words[1].to_owned(), licence.to_owned()));
+    }
+    assert!(crates.contains_key("rustls"));
+    crates
+}
+
+fn is_allowed(licence: &str) -> bool {
+    let is_listed = |term: &spdx::LicenseReq| term.license.id().is_some_and(|id| LICENCES.contains(&id.name));
+    spdx::Expression::parse_mode(licence, spdx::ParseMode::LAX).is_ok_and(|terms| terms.evaluate(is_listed))
+}
+
+#[test]
+fn every_licence_is_permissive() {
+    assert_eq!(["MIT/Unlicense", "MIT AND GPL-3.0-only", ""].map(is_allowed), [true, false, false]);
+    for (name, versions) in linked() {
+        versions.iter().for_each(|(_, licence)| assert!(is_allowed(licence), "{name} is under {licence:?}"));
+    }
+}
+
+#[test]
+fn no_other_crate_is_linked_twice() {
+    let twice: Vec<String> = linked().into_iter().filter(|(_, versions)| versions.len() > 1).map(|(name, _)| name).collect();
+    assert_eq!(twice, TWICE);
+}

@@ -1,0 +1,171 @@
+//! Far more than any plant would send, at processes that are under a memory cap.
+
+use std::io::{Read, Write};
+use std::net::{SocketAddr, TcpStream, UdpSocket};
+use std::time::Instant;
+
+use anyhow::{Context, Result};
+use lanyard_crds::Phase;
+use lanyard_e2e::daemons::{Operator, Sidecar};
+use lanyard_e2e::device::{Announcing, Device, Radio, mdns_packet};
+use lanyard_e2e::http::Connection;
+use lanyard_e2e::process::{command, output, run};
+use lanyard_e2e::sites::World;
+use lanyard_e2e::{Cluster, Lab, PATIENCE, programs, wait_for, wait_until};
+
+use crate::impostor::{Impostor, message};
+use crate::{faults, scenarios};
+
+scenarios![
+    invented_peers_are_refused_and_known_ones_go_first,
+    a_flapping_peer_costs_few_writes,
+    every_listener_refuses_huge_and_deep_bodies,
+];
+
+/// In MB. It is half the chart's limit for a sidecar.
+const CAP: u64 = 128;
+const MAX_PEERS: u64 = 16_384;
+const KNOWN: &str = "known.cam.local.peers.internal";
+
+fn invented_peers_are_refused_and_known_ones_go_first(lab: &Lab) -> Result<()> {
+    let (cluster, lan) = (Cluster::with_chart(lab)?, lab.lan("192.168.1")?);
+    let operator = Operator::start(&cluster, "")?;
+    let sidecar = Sidecar::start(&cluster, &cluster.node(&lan, 11)?, "--protocols announce,mdns --peer-timeout 1h")?;
+    [&operator.process, &sidecar.process].iter().try_for_each(|process| process.cap_memory(CAP))?;
+    let (known, radio) = (Radio::open(&lab.host(&lan, 40)?)?, Radio::open(&lab.host(&lan, 66)?)?);
+    known.send(&Device::new("cam:known").packet())?;
+    operator.dns.wait_for(KNOWN, "192.168.1.40")?;
+    let (first, vigil) = (cluster.wait_for_phase("cam:known", Phase::Online)?, operator.dns.keep_asking(KNOWN, "192.168.1.40")?);
+
+    let (start, writes) = (Instant::now(), || sidecar.metric("lanyard_peernode_writes_total", &[]));
+    // A packet that the kernel drops would be nobody's refusal, so each batch waits for the one before.
+    let flood = |protocol: &str, packets: Vec<Vec<u8>>| {
+        let received = || sidecar.metric("lanyard_packets_received_total", &[protocol]);
+        for batch in packets.chunks(1000) {
+            let before = received()?;
+            batch.iter().try_for_each(|packet| radio.send(packet))?;
+            wait_until("the sidecar has read a batch", || Ok(received()? >= before + batch.len() as u64))?;
+        }
+        anyhow::Ok(())
+    };
+    flood("announce", Device::crowd("invented", 100_000).iter().map(Device::packet).collect())?;
+    assert_eq!((sidecar.peers_heard()?, sidecar.dropped("table_full")?), (MAX_PEERS, 100_001 - MAX_PEERS));
+    let instance = |n: u32| mdns_packet(&n.to_string(), "_rtsp._tcp", lan.ip(66)?, 554);
+    flood("mdns", (0..20_000).map(instance).collect::<Result<_>>()?)?;
+    assert_eq!((sidecar.peers_heard()?, sidecar.dropped("table_full")?), (2 * MAX_PEERS, 120_001 - 2 * MAX_PEERS));
+
+    known.send(&Device { port: 9000, ..Device::new("cam:known") }.packet())?;
+    operator.dns.wait_for(&format!("SRV {KNOWN}"), &format!("0 0 9000 {KNOWN}."))?;
+    assert!(sidecar.metric("lanyard_peers_unreflected", &[])? > 10_000, "the known peer overtook the backlog");
+    assert!(writes()? <= 250 + 50 * (start.elapsed().as_secs() + 1));
+    assert_eq!(faults::ready_since(&cluster.peer("cam:known")?), faults::ready_since(&first));
+    vigil.end()
+}
+
+fn a_flapping_peer_costs_few_writes(lab: &Lab) -> Result<()> {
+    let (cluster, lan) = (Cluster::with_chart(lab)?, lab.lan("192.168.1")?);
+    let (operator, host) = (Operator::start(&cluster, "")?, lab.host(&lan, 40)?);
+    let sidecars = [11, 12].map(|n| Sidecar::start(&cluster, &cluster.node(&lan, n)?, ""));
+    let sidecars = sidecars.into_iter().collect::<Result<Vec<_>>>()?;
+    sidecars.iter().try_for_each(|sidecar| sidecar.process.cap_memory(CAP))?;
+    let known = Announcing::start(&host, &[Device::new("cam:known")])?;
+    operator.dns.wait_for(KNOWN, "192.168.1.40")?;
+    let vigil = operator.dns.keep_asking(KNOWN, "192.168.1.40")?;
+
+    let (start, before) = (Instant::now(), cluster.peer_writes()?);
+    let boot = |nonce| Device::version_2("cam:flaps", nonce);
+    let turns = (0..1000).map(|n| vec![if n % 2 == 0 { boot(n).packet() } else { boot(n - 1).goodbye().packet() }]);
+    let flapping = Announcing::in_turns(std::time::Duration::from_secs(2), &host, turns.collect())?;
+    flapping.wait_for_rounds(3)?;
+    drop(flapping);
+    let _settled = Announcing::start(&host, &[Device { port: 9000, ..boot(5000) }])?;
+    operator.dns.wait_for("SRV flaps.cam.local.peers.internal", "0 0 9000 flaps.cam.local.peers.internal.")?;
+    known.wait_for_rounds(1)?;
+    // Each change that the budget allows may cost its write, a lost race, and a status.
+    let (writes, changes) = (cluster.peer_writes()? - before, 11 + start.elapsed().as_secs() / 2);
+    assert!(writes <= 3 * changes, "{writes} writes for {changes} changes");
+    vigil.end()
+}
+
+fn every_listener_refuses_huge_and_deep_bodies(lab: &Lab) -> Result<()> {
+    let (cluster, world) = (Cluster::with_chart(lab)?, World::new(lab)?);
+    let (site, deep) = (world.site(1)?, |depth: usize| "[".repeat(depth) + &"]".repeat(depth));
+    let template = cluster.json("/api/v1/namespaces/lanyard/configmaps/lanyard-templates")?["data"]["sidecar.json"].take();
+    let template = lab.write("template.json", template.as_str().context("the chart has no template")?)?;
+    let operator = Operator::start(&cluster, &format!("--sidecar-template {template}"))?;
+    let (host, cortex) = (lab.host(&site.lan, 5)?, lab.path("cortex.sock").display().to_string());
+    let node = programs::source("examples/nmos-node.json").display().to_string();
+    let flags = format!("--protocols cortex,mdns --cortex-socket {cortex} --nmos-node {node} --nmos-node-port 3212 --http-listen :9477");
+    let sidecar = Sidecar::standalone(lab, &host, &flags)?;
+    let registry = Sidecar::spawn(lab, &host, "", "nmos-registry --standalone")?.ready()?;
+    let [ours, theirs] = world.keygen()?;
+    let link = world.gateway(&site, 2, &format!("--credentials {ours} --listen :7400"))?;
+    let processes = [&operator.process, &sidecar.process, &registry.process, &link.gateway.process];
+    processes.iter().try_for_each(|process| process.cap_memory(CAP))?;
+
+    // Each HTTP listener gets a head without end, and then a body of 200 MB that it has no use for.
+    let local = |port| SocketAddr::from(([127, 0, 0, 1], port));
+    let plain = [TcpStream::connect(operator.http)?, TcpStream::connect(operator.page)?];
+    let on_host = [9477, 3212, 3210].map(|port| wait_for("it listens", || host.connect(local(port)).map(Some)));
+    for stream in plain.into_iter().map(Ok).chain(on_host) {
+        assert!(is_cut_off(stream?, b"GET / HTTP/1.1\r\nPadding: "));
+    }
+    assert!(is_cut_off(std::os::unix::net::UnixStream::connect(&sidecar.socket)?, b"GET /"));
+    let post = b"POST /metrics HTTP/1.1\r\nContent-Length: 200000000\r\n\r\n";
+    assert!(is_cut_off(TcpStream::connect(operator.http)?, post) && is_cut_off(host.connect(local(9477))?, post));
+
+    let resource = "/x-nmos/registration/v1.3/resource";
+    let chunked = format!("POST {resource} HTTP/1.1\r\nTransfer-Encoding: chunked\r\n\r\nfffffff\r\n");
+    assert!(is_cut_off(host.connect(local(3210))?, chunked.as_bytes()));
+    for (path, depth) in [(resource, 400_000), ("/x-nmos/query/v1.3/subscriptions", 8000)] {
+        let refusal = host.enter(|| Connection::open("127.0.0.1:3210"))?.request("POST", path, &deep(depth))?;
+        assert_eq!(refusal.status, 400, "{refusal:?}");
+    }
+
+    let admit = |body: &str| {
+        let line = "-sk -o /dev/null -w %{http_code} -H Content-Type:application/json -H Expect:100-continue https://127.0.0.1:8443/inject";
+        output(command("curl", line.split(' '))?.args(["--data-binary", &format!("@{}", lab.write("body", body)?)]), "")
+    };
+    assert_eq!(admit(&format!(r#"{{"request":{{"object":{{"spec":{}}}}}}}"#, deep(1_000_000)))?, "400");
+    assert_eq!(admit(&" ".repeat((3 << 20) + 1))?, "413");
+
+    // A name that points at itself is as deep as DNS gets.
+    let socket = UdpSocket::bind(local(0))?;
+    socket.set_read_timeout(Some(PATIENCE))?;
+    for name in [&[0xc0, 12][..], &[1; 60_000]] {
+        let mut reply = [0; 512];
+        socket.send_to(&[&[0, 7, 0, 0, 0, 1, 0, 0, 0, 0, 0, 0], name, &[0, 1, 0, 1]].concat(), operator.dns.0)?;
+        assert_eq!((socket.recv(&mut reply)?, reply[3]), (12, 1), "FORMERR, and no more");
+    }
+    assert!(is_cut_off(TcpStream::connect(operator.dns.0)?, &[0xff, 0xff]));
+
+    let script = programs::source("e2e/peers/cortex.py").display().to_string();
+    let reply = run(&format!("constellation-1.0.2 {script} {cortex} ask {}c0", "91".repeat(16_000)))?;
+    assert!(reply.starts_with("82a673746174757303"), "status 3, not {reply}");
+    let greeting = [&b"\xff\0\0\0\0\0\0\0\0\x7f\x03\0NULL"[..], &[0; 48], b"\x02\0\0\0\0\x7f\0\0\0"].concat();
+    assert!(is_cut_off(std::os::unix::net::UnixStream::connect(&cortex)?, &greeting));
+
+    let (outsider, _) = world.border_host(&site)?;
+    assert!(is_cut_off(outsider.connect(format!("{}:7400", link.wan_address).parse()?)?, b"\x16\x03\x01\xff\xff"));
+    let mut impostor = Impostor::connect(&outsider, &link.wan_address, &theirs, Some(&theirs))?;
+    impostor.open(&[message(2, &[]), message(1, deep(60_000).as_bytes()), b"\x03\xff\xff\xff\xff".into()].concat())?;
+
+    let refused = "lanyard_requests_refused_total";
+    wait_until("every refusal is counted", || {
+        let counts = [
+            [operator.metric(refused, &["too_large"])?, operator.metric(refused, &["malformed"])?],
+            [sidecar.metric(refused, &["too_large"])?, sidecar.metric(refused, &["malformed"])?],
+            [registry.metric(refused, &["too_large"])?, registry.metric(refused, &["malformed"])?],
+            [operator.metric("lanyard_dns_responses_total", &["FORMERR"])?, sidecar.metric("lanyard_messages_malformed_total", &[])?],
+            [link.gateway.metric("lanyard_link_protocol_errors_total", &[])?, link.gateway.metric("lanyard_link_failures_total", &[])?],
+        ];
+        anyhow::ensure!(counts == [[3, 2], [3, 1], [2, 2], [3, 2], [1, 2]], "{counts:?}");
+        Ok(true)
+    })
+}
+
+/// Sends `head` and then 200 MB of filler, and says whether the other end hung up before it had taken them.
+fn is_cut_off(mut stream: impl Write, head: &[u8]) -> bool {
+    let sent = std::io::copy(&mut head.chain(std::io::repeat(b'a').take(200_000_000)), &mut stream);
+    sent.is_err_and(|error| matches!(error.kind(), std::io::ErrorKind::BrokenPipe | std::io::ErrorKind::ConnectionReset))
+}

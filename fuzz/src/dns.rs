@@ -1,0 +1,52 @@
+//! Questions. Every reply must be readable and fit, and the short cut must agree with the long way.
+
+use std::sync::{Arc, LazyLock};
+use std::time::{Duration, Instant};
+
+use hickory_proto::op::{Edns, Message, Query};
+use hickory_proto::rr::{Name, RecordType};
+use lanyard_operator::internals::message::{self, Carrier, MAX_DATAGRAM};
+use lanyard_operator::internals::{Zone, addresses};
+use serde_json::json;
+
+use crate::Target;
+
+pub const DNS: Target = Target {
+    name: "dns",
+    run: |question| {
+        let (mut short, mut long) = (Vec::new(), Vec::new());
+        let code = message::answer(&ZONE, question, Carrier::Datagram, &mut long);
+        let reply = code.map(|_| Message::from_vec(&long).expect("a reply can be read"));
+        assert!(long.len() <= MAX_DATAGRAM.into());
+        if addresses::answer(&ZONE, question, &mut short).is_some() {
+            assert_eq!(Message::from_vec(&short).ok(), reply);
+        }
+        assert_eq!(message::answer(&ZONE, question, Carrier::Stream, &mut long), code);
+        reply.is_some_and(|reply| !reply.answers.is_empty())
+    },
+    seeds: || {
+        use RecordType::{A, PTR, SOA, SRV, TXT};
+        let question = |(name, kind): (&str, _)| {
+            let mut message = Message::query();
+            message.add_query(Query::query(Name::from_labels(name.split('.').map(str::as_bytes)).ok()?, kind));
+            message.edns = (kind != TXT).then(Edns::new);
+            message.to_vec().ok()
+        };
+        let names = ["1.cam.lab.z", "_transport._tcp.1.cam.lab.z", "cam:1._source._tcp.lab.z", "_services._dns-sd._udp.z", "z"];
+        names.into_iter().zip([A, SRV, TXT, PTR, SOA]).filter_map(question).collect()
+    },
+};
+
+static ZONE: LazyLock<Zone> = LazyLock::new(|| {
+    let mut zone = Zone::new("z".parse().expect("it is valid"), Duration::ZERO);
+    zone.is_open = true;
+    for n in 0..40 {
+        let object = json!({
+            "metadata": {"name": format!("cam-{n}")},
+            "spec": {"name": format!("cam:{n}"), "addresses": [format!("10.0.0.{n}")], "roles": ["source"], "services": [{"name": "transport", "port": 8000}]},
+            "status": {"phase": "Online", "site": "lab", "address": format!("1:cam:{n}"), "dnsName": format!("{n}.cam.lab.z")},
+        });
+        zone.replace(Instant::now(), None, Some(&Arc::new(serde_json::from_value(object).expect("it is valid"))));
+    }
+    zone
+});

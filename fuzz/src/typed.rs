@@ -1,0 +1,92 @@
+//! What people type.
+
+use std::sync::LazyLock;
+use std::time::Duration;
+
+use lanyard_crds::{PeerAddress, Role, names};
+use lanyard_discovery::{chirp, krill, mdns};
+use lanyard_operator::internals::{Template, request, selector};
+use lanyard_sidecar::internals::{command, listener, settings};
+use lanyard_telemetry::flags;
+use serde_json::json;
+
+use crate::{Target, texts};
+
+pub const SELECTOR: Target = Target {
+    name: "selector",
+    run: |input| str::from_utf8(input).is_ok_and(|text| selector::parse(text).is_ok()),
+    seeds: || texts(&["lanyard.dev/site=lab, role.lanyard.dev/source, !spare", "rack in (a, b),x notin (c),y!=z,k==v"]),
+};
+
+/// Lines of `key=value`.
+pub const ANNOTATIONS: Target = Target {
+    name: "annotations",
+    run: |input| {
+        static TEMPLATE: LazyLock<Template> = LazyLock::new(|| {
+            let template = json!({
+                "container": {}, "volumes": [], "imagePullSecrets": [], "appEnv": [], "appVolumeMounts": [],
+                "namespaces": ["media"], "protocols": ["announce", "mdns", "chirp", "cortex", "krill"],
+            });
+            serde_json::from_value(template).expect("it is valid")
+        });
+        let container = json!({"name": "app", "ports": [{"name": "media", "containerPort": 9000}]});
+        let mut pod = json!({"spec": {"hostNetwork": true, "containers": [container]}});
+        for (key, value) in String::from_utf8_lossy(input).lines().filter_map(|line| line.split_once('=')) {
+            pod["metadata"]["annotations"][format!("lanyard.dev/{key}")] = value.into();
+        }
+        serde_json::from_value(pod).is_ok_and(|pod| matches!(request::read(&pod, "media", &TEMPLATE), Ok(Some(_))))
+    },
+    seeds: || {
+        texts(&[
+            "inject=true\nname=cam:{pod}-{node}\nport=media\nroles=source, sink\ninterface=eth1\nnmos-node=map/key.json",
+            "inject=true\nprotocols=chirp,cortex,krill\nchirp-groups=lab\nchirp-name=Sat.{pod}\nchirp-services=control=media\ncortex-relay=true\nkrill-secret=pins",
+        ])
+    },
+};
+
+/// The sidecar's config file, and through it the parser of each of its flags.
+pub const CONFIG: Target = Target {
+    name: "config",
+    run: |input| {
+        static COMMAND: LazyLock<clap::Command> = LazyLock::new(command);
+        str::from_utf8(input).is_ok_and(|text| settings(text, &COMMAND).is_ok())
+    },
+    seeds: || {
+        texts(&[
+            include_str!("../../examples/sidecar.yaml"),
+            "api: unix:/run/a.sock\nhttpListen: ':9477'\nchirp-groups: [lab]\nchirp-services: control=1\nmdns-types: _ndi._tcp",
+            "connect: 'gw.example.org:7400'\nports: 20000-20999\nexport-names: ['cam:*']\nnmos-registry: 'https://r.example.org:443/'",
+        ])
+    },
+};
+
+/// Single values, and the DNS names that are made from any text.
+pub const WORDS: Target = Target {
+    name: "words",
+    run: |input| {
+        let Ok(text) = str::from_utf8(input) else { return false };
+        let is_label = |label: &str| {
+            let is_plain = label.bytes().all(|byte| matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'-'));
+            is_plain && (1..=63).contains(&label.len()) && label.trim_matches('-') == label
+        };
+        let wanted = names::peer_name(text, "lab");
+        for name in [&wanted, &names::fallback_name(&wanted, text, text)] {
+            assert!(name.split('.').count() == 3 && name.split('.').all(is_label), "{name}");
+        }
+        assert!(is_label(&names::object_name("announce", "10.0.0.0/24", text)));
+        let address = text.parse::<PeerAddress>().ok();
+        [
+            address.is_some(),
+            text.parse::<Role>().is_ok(),
+            text.parse::<mdns::ServiceType>().is_ok(),
+            text.parse::<chirp::ServiceId>().is_ok(),
+            text.parse::<krill::InstallId>().is_ok(),
+            flags::duration(Duration::ZERO..=Duration::MAX)(text).is_ok(),
+            flags::listen_address(text).is_ok(),
+            flags::port_range(text).is_ok(),
+            listener(text).is_some(),
+        ]
+        .contains(&true)
+    },
+    seeds: || texts(&["2:v4l2:Caméra 1", "Source", "_ndi._tcp.local.", "1m 30s", "[::1]:53", "1-9", "0: 0100007F:1F40 00000000:0000 0A"]),
+};

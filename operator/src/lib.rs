@@ -1,0 +1,105 @@
+//! `lanyard-operator`: gives each PeerNode a site, a phase and a DNS name, and serves the names.
+//!
+//! Every replica keeps the [`index`] and serves [`dns`] from the statuses that it sees, so all give the same answers.
+//! Only the [`leader`] writes.
+
+mod cli;
+mod controller;
+mod dns;
+mod events;
+mod exports;
+#[cfg(test)]
+mod fixtures;
+mod index;
+mod json;
+mod leader;
+mod links;
+mod metrics;
+mod page;
+mod phase;
+mod status;
+mod time;
+mod webhook;
+mod writes;
+
+use std::process::ExitCode;
+
+use anyhow::Context;
+use clap::{CommandFactory, FromArgMatches};
+use kube::Api;
+use lanyard_cluster::lease;
+use lanyard_telemetry::{Readiness, flags, http};
+use tokio::net::TcpListener;
+use tokio_util::sync::CancellationToken;
+
+use cli::{Cli, Command, Options};
+use controller::Controller;
+use leader::Election;
+use metrics::Metrics;
+
+/// What the simulation and the fuzzers drive. It is no stable interface.
+#[doc(hidden)]
+pub mod internals {
+    pub use crate::dns::{Zone, addresses, message};
+    pub use crate::exports::selector;
+    pub use crate::index::{Index, Input};
+    pub use crate::phase::Periods;
+    pub use crate::time::Now;
+    pub use crate::webhook::{Template, request};
+    pub use crate::writes::Write;
+}
+
+/// The whole program.
+pub fn main() -> ExitCode {
+    let matches = flags::with_environment(Cli::command()).get_matches();
+    let Cli { command, options, telemetry } = Cli::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
+    // This thread keeps the index, and the other serves the listeners, so that a relist delays none of them.
+    let mut runtime = tokio::runtime::Builder::new_multi_thread();
+    runtime.worker_threads(1);
+    let result = lanyard_telemetry::run("lanyard-operator", telemetry, runtime, async |stop| match command {
+        None => run(options, stop).await,
+        Some(Command::Check { server }) => dns::check(&server, &options.zone).await,
+    });
+    lanyard_telemetry::exit_code(result)
+}
+
+async fn run(options: Options, shutdown: CancellationToken) -> anyhow::Result<()> {
+    let client = lanyard_cluster::connect().await?;
+    let namespace = options.namespace.clone().unwrap_or_else(|| client.default_namespace().to_owned());
+    let identity = lease::identity(None);
+    let (metrics, registry) = Metrics::new();
+    let readiness = Readiness::waiting("waiting for the API server");
+
+    let zone = dns::SharedZone::new(&options.zone, options.suspect_timeout);
+    dns::serve(options.dns_listen, zone.clone(), metrics.clone()).await?;
+    let listener = TcpListener::bind(options.http_listen).await;
+    let listener = listener.with_context(|| format!("cannot listen on {}; see --http-listen", options.http_listen))?;
+    tokio::spawn(http::serve(listener, lanyard_telemetry::routes(registry, readiness.clone())));
+    tracing::info!(identity, namespace, zone = %options.zone, dns = %options.dns_listen, "started");
+
+    let mut election = Election::new(Api::namespaced(client.clone(), &namespace), identity.clone(), metrics.clone());
+    let inputs = controller::Inputs {
+        events: events::Events::start(client.clone(), identity, metrics.clone()),
+        leadership: election.leadership(),
+        client,
+        namespace,
+        zone,
+        board: page::Board::default(),
+        metrics,
+        readiness,
+    };
+    page::start(&options, inputs.board.clone(), inputs.client.clone()).await?;
+    if let Some(template) = &options.sidecar_template {
+        webhook::start(template, &options, &inputs).await?;
+    }
+    if let Some(template) = &options.gateway_template {
+        links::start(template, inputs.clone())?;
+    }
+    tokio::select! {
+        () = shutdown.cancelled() => {}
+        () = Controller::new(inputs, &options).run() => {}
+        () = election.campaign() => {}
+    }
+    election.resign().await;
+    Ok(())
+}
