@@ -10,16 +10,30 @@ const LICENCES: [&str; 8] =
     ["Apache-2.0", "MIT", "ISC", "BSD-2-Clause", "BSD-3-Clause", "Unicode-3.0", "Zlib", "CDLA-Permissive-2.0"];
 
 /// Crates of which other people's crates ask for two versions.
-const TWICE: [&str; 0] = [];
+const TWICE: [&str; 10] = [
+    "base64",
+    "cpufeatures",
+    "getrandom",
+    "hashbrown",
+    "lock_api",
+    "parking_lot",
+    "parking_lot_core",
+    "rand",
+    "rand_core",
+    "tower-http",
+];
+
+const PROGRAMS: [&str; 3] = ["lanyard-sidecar", "lanyard-operator", "kubectl-lanyard"];
 
 /// Each crate's versions, with their licences.
-fn linked() -> BTreeMap<String, BTreeSet<(String, String)>> {
-    let line = "tree --locked --edges normal,no-proc-macro --prefix none --format {l}|{p} --package lanyard-sidecar \
-        --package lanyard-operator --package kubectl-lanyard";
+fn linked(program: &str) -> BTreeMap<String, BTreeSet<(String, String)>> {
+    let line =
+        format!("tree --locked --edges normal,no-proc-macro --prefix none --format {{l}}|{{p}} --package {program}");
     let output = Command::new(env!("CARGO")).args(line.split(' ')).current_dir(source("")).output().unwrap();
     assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
     let mut crates = BTreeMap::<_, BTreeSet<_>>::new();
-    for (licence, package) in String::from_utf8(output.stdout).unwrap().lines().filter_map(|line| line.split_once('|')) {
+    for (licence, package) in String::from_utf8(output.stdout).unwrap().lines().filter_map(|line| line.split_once('|'))
+    {
         let words: Vec<&str> = package.split(' ').collect();
         crates.entry(words[0].to_owned()).or_default().insert((words[1].to_owned(), licence.to_owned()));
     }
@@ -35,13 +49,14 @@ fn is_allowed(licence: &str) -> bool {
 #[test]
 fn every_licence_is_permissive() {
     assert_eq!(["MIT/Unlicense", "MIT AND GPL-3.0-only", ""].map(is_allowed), [true, false, false]);
-    for (name, versions) in linked() {
+    for (name, versions) in PROGRAMS.into_iter().flat_map(linked) {
         versions.iter().for_each(|(_, licence)| assert!(is_allowed(licence), "{name} is under {licence:?}"));
     }
 }
 
 #[test]
 fn no_other_crate_is_linked_twice() {
-    let twice: Vec<String> = linked().into_iter().filter(|(_, versions)| versions.len() > 1).map(|(name, _)| name).collect();
-    assert_eq!(twice, TWICE);
+    let crates = PROGRAMS.into_iter().flat_map(linked);
+    let twice: BTreeSet<String> = crates.filter(|(_, versions)| versions.len() > 1).map(|(name, _)| name).collect();
+    assert_eq!(Vec::from_iter(twice), TWICE);
 }

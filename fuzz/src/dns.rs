@@ -32,7 +32,8 @@ pub const DNS: Target = Target {
             message.edns = (kind != TXT).then(Edns::new);
             message.to_vec().ok()
         };
-        let names = ["1.cam.lab.z", "_transport._tcp.1.cam.lab.z", "cam:1._source._tcp.lab.z", "_services._dns-sd._udp.z", "z"];
+        let names =
+            ["1.cam.lab.z", "_transport._tcp.1.cam.lab.z", "cam:1._source._tcp.lab.z", "_services._dns-sd._udp.z", "z"];
         names.into_iter().zip([A, SRV, TXT, PTR, SOA]).filter_map(question).collect()
     },
 };

@@ -21,12 +21,16 @@ pub const ANNOUNCE: Target = Target {
     name: "announce",
     run: |input| {
         let mut config = announce::Config::default();
-        (config.max_peers, config.key) = (MAX_PEERS, announce::Key::new(KEY.as_bytes()).ok().filter(|_| input.first() == Some(&1)));
+        (config.max_peers, config.key) =
+            (MAX_PEERS, announce::Key::new(KEY.as_bytes()).ok().filter(|_| input.first() == Some(&1)));
         let mut engine = announce::Engine::new(config, "10.0.0.1/24".parse().expect("it is valid"), 0);
         play(input, |now, from, bytes, events| {
             if let Ok(frame) = wire::decode(bytes) {
                 let again = wire::encode(&frame.announcement, Form::default());
-                assert!(wire::decode(&again).is_ok_and(|again| again.announcement == frame.announcement) || again.len() > wire::MAX_DATAGRAM);
+                assert!(
+                    wire::decode(&again).is_ok_and(|again| again.announcement == frame.announcement)
+                        || again.len() > wire::MAX_DATAGRAM
+                );
             }
             engine.handle_timeout(now);
             let result = engine.handle_datagram(now, from, announce::Via::Multicast, bytes);
@@ -66,7 +70,8 @@ pub const MDNS_RESPONDER: Target = Target {
     run: |input| {
         let (mut responder, address) = (mdns::Responder::new(0), SocketAddrV4::new(HERE, 554));
         let (instance, services, text) = ("cam".into(), vec!["rtsp"], [("k".into(), "v".into())].into());
-        responder.advertise(Instant::now(), Some(mdns::Advertisement { instance, services, address, host: None, text }));
+        responder
+            .advertise(Instant::now(), Some(mdns::Advertisement { instance, services, address, host: None, text }));
         play(input, |now, from, bytes, _| {
             responder.handle_timeout(now.instant);
             let result = responder.handle_datagram(now.instant, from.into(), bytes);
@@ -82,8 +87,10 @@ fn check_sent(message: &[u8]) {
 }
 
 fn mdns_seeds() -> Vec<Vec<u8>> {
-    let question = |name, kind| Message::query().add_query(Query::query(Name::from_ascii(name).ok()?, kind)).to_vec().ok();
-    let questions = [question("_rtsp._tcp.local.", RecordType::PTR), question("cam._rtsp._tcp.local.", RecordType::ANY)];
+    let question =
+        |name, kind| Message::query().add_query(Query::query(Name::from_ascii(name).ok()?, kind)).to_vec().ok();
+    let questions =
+        [question("_rtsp._tcp.local.", RecordType::PTR), question("cam._rtsp._tcp.local.", RecordType::ANY)];
     let answers = ["cam", "Caméra 2.0"].map(|instance| mdns_packet(instance, "_rtsp._tcp", THERE, 554).ok());
     vec![series(answers.into_iter().flatten()), series(questions.into_iter().flatten().cycle().take(8))]
 }
@@ -109,7 +116,10 @@ pub const CHIRP: Target = Target {
         })
     },
     seeds: || {
-        let files = [include_str!("../../discovery/tests/captures/chirp.txt"), include_str!("../../discovery/tests/captures/heartbeats.txt")];
+        let files = [
+            include_str!("../../discovery/tests/captures/chirp.txt"),
+            include_str!("../../discovery/tests/captures/heartbeats.txt"),
+        ];
         let [beacons, beats] = files.map(captured);
         vec![series(beacons.iter().take(3).cloned().chain(beats)), series(beacons)]
     },
@@ -133,7 +143,10 @@ pub const KRILL: Target = Target {
     },
     seeds: || {
         let beacon = |token| serde_json::json!({"timestamp": 1, "installId": "a1", "host": "pi", "port": 8442, "sessionId": "s", "platform": "HEADLESS_SERVER", "clusterToken": token});
-        vec![series([String::new(), krill::Pin::new("1234").token("a1", START_MS)].map(|token| beacon(token).to_string().into()))]
+        vec![series(
+            [String::new(), krill::Pin::new("1234").token("a1", START_MS)]
+                .map(|token| beacon(token).to_string().into()),
+        )]
     },
 };
 
@@ -147,7 +160,10 @@ fn play(input: &[u8], mut step: impl FnMut(Now, SocketAddrV4, &[u8], &mut Vec<Pe
     for piece in pieces(input).into_iter().chain([&[u8::MAX, 0][..]; 3]) {
         let &[delay, sender, ref bytes @ ..] = piece else { continue };
         now = now + Duration::from_millis(20 * u64::from(delay).pow(2));
-        let from = SocketAddrV4::new(Ipv4Addr::from(THERE.to_bits() + u32::from(sender % 16)), mdns::PORT + u16::from(sender / 128));
+        let from = SocketAddrV4::new(
+            Ipv4Addr::from(THERE.to_bits() + u32::from(sender % 16)),
+            mdns::PORT + u16::from(sender / 128),
+        );
         is_accepted |= step(now, from, bytes, &mut events);
         for event in events.drain(..) {
             match event {

@@ -66,7 +66,9 @@ fn captured(file: &str) -> Vec<Vec<u8>> {
 fn check(peer: &Peer) {
     let attributes = peer.attributes.iter().chain(peer.services.iter().flat_map(|service| &service.attributes));
     let names = peer.services.iter().map(|service| &service.name).chain([&peer.name]).chain(&peer.session);
-    for text in attributes.flat_map(|(key, value)| [key, value]).chain(names).map(String::as_str).chain([peer.id.as_str()]) {
+    for text in
+        attributes.flat_map(|(key, value)| [key, value]).chain(names).map(String::as_str).chain([peer.id.as_str()])
+    {
         assert!(printable(text.as_bytes()) == text && text.chars().count() <= 2048, "{text:?} in {peer:?}");
     }
     assert!(peer.addresses.len() <= 32 && peer.services.len() <= 256 && peer.attributes.len() <= 64, "{peer:?}");

@@ -23,12 +23,14 @@ pub const NMOS_REGISTRATION: Target = Target {
                 assert!(serde_json::from_str::<&serde_json::value::RawValue>(&resource.text_for(older)).is_ok());
             }
             assert!(!resource.name().contains(char::is_control));
-            is_accepted |= store.register(Instant::now(), SystemTime::now(), Ipv4Addr::LOCALHOST.into(), resource).is_ok();
+            is_accepted |=
+                store.register(Instant::now(), SystemTime::now(), Ipv4Addr::LOCALHOST.into(), resource).is_ok();
         }
         is_accepted
     },
     seeds: || {
-        let bodies = |api: ApiVersion| tree(1, api.as_str()).each_ref().map(|body| body.to_string().into_bytes()).join(CUT);
+        let bodies =
+            |api: ApiVersion| tree(1, api.as_str()).each_ref().map(|body| body.to_string().into_bytes()).join(CUT);
         ApiVersion::ALL.into_iter().zip(0..).map(|(api, n)| [vec![n], bodies(api)].concat()).collect()
     },
 };
@@ -40,7 +42,9 @@ pub const NMOS_QUERY: Target = Target {
             let read = |body: &Value| Resource::from_registration(ApiVersion::V1_3, body.to_string().as_bytes()).ok();
             tree(1, "v1.3").iter().filter_map(read).collect()
         });
-        let Some((api, Ok(query))) = versioned(input).map(|(api, rest)| (api, str::from_utf8(rest))) else { return false };
+        let Some((api, Ok(query))) = versioned(input).map(|(api, rest)| (api, str::from_utf8(rest))) else {
+            return false;
+        };
         RESOURCES.iter().filter_map(|resource| passes(resource, api, query)).count() > 0
     },
     seeds: || {

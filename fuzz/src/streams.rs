@@ -26,7 +26,9 @@ pub const ZMTP: Target = Target {
         assert_eq!(events, read(&[&pieces(input).concat()]));
         events.is_some_and(|events| !events.is_empty())
     },
-    seeds: || vec![[zmtp::handshake("REQ"), zmtp::message(&[&[][..], &[7; 300]]), b"\x04\x07\x04PING\0\0".into()].join(CUT)],
+    seeds: || {
+        vec![[zmtp::handshake("REQ"), zmtp::message(&[&[][..], &[7; 300]]), b"\x04\x07\x04PING\0\0".into()].join(CUT)]
+    },
 };
 
 pub const CORTEX: Target = Target {
@@ -58,7 +60,12 @@ pub const KRILL_NODES: Target = Target {
     },
     seeds: || {
         let node = r#"{"id":"n1","state":"NONE","type":{"type":"a.KrillApp.DataPoint"},"meta":{"value":1.5}}"#;
-        texts(&[&format!("[{node}]"), &format!(": hello\r\n\r\nevent: node\ndata: {node}\n@@@@\ndata: {{\"id\":\"n2\",\ndata: \"state\":\"DELETING\"}}\n\n")])
+        texts(&[
+            &format!("[{node}]"),
+            &format!(
+                ": hello\r\n\r\nevent: node\ndata: {node}\n@@@@\ndata: {{\"id\":\"n2\",\ndata: \"state\":\"DELETING\"}}\n\n"
+            ),
+        ])
     },
 };
 

@@ -30,7 +30,8 @@ pub const ANNOTATIONS: Target = Target {
             serde_json::from_value(template).expect("it is valid")
         });
         let container = json!({"name": "app", "ports": [{"name": "media", "containerPort": 9000}]});
-        let mut pod = json!({"spec": {"hostNetwork": true, "containers": [container]}});
+        let mut pod =
+            json!({"spec": {"hostNetwork": true, "securityContext": {"runAsUser": 1}, "containers": [container]}});
         for (key, value) in String::from_utf8_lossy(input).lines().filter_map(|line| line.split_once('=')) {
             pod["metadata"]["annotations"][format!("lanyard.dev/{key}")] = value.into();
         }
@@ -39,7 +40,7 @@ pub const ANNOTATIONS: Target = Target {
     seeds: || {
         texts(&[
             "inject=true\nname=cam:{pod}-{node}\nport=media\nroles=source, sink\ninterface=eth1\nnmos-node=map/key.json",
-            "inject=true\nprotocols=chirp,cortex,krill\nchirp-groups=lab\nchirp-name=Sat.{pod}\nchirp-services=control=media\ncortex-relay=true\nkrill-secret=pins",
+            "inject=true\nprotocols=chirp,cortex,krill\nchirp-groups=lab\nchirp-name=Sat.{pod}\nchirp-services=control=9000\ncortex-relay=true\nkrill-secret=pins",
         ])
     },
 };
@@ -88,5 +89,15 @@ pub const WORDS: Target = Target {
         ]
         .contains(&true)
     },
-    seeds: || texts(&["2:v4l2:Caméra 1", "Source", "_ndi._tcp.local.", "1m 30s", "[::1]:53", "1-9", "0: 0100007F:1F40 00000000:0000 0A"]),
+    seeds: || {
+        texts(&[
+            "2:v4l2:Caméra 1",
+            "Source",
+            "_ndi._tcp.local.",
+            "1m 30s",
+            "[::1]:53",
+            "1-9",
+            "0: 0100007F:1F40 00000000:0000 0A",
+        ])
+    },
 };

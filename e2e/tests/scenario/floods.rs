@@ -35,7 +35,8 @@ fn invented_peers_are_refused_and_known_ones_go_first(lab: &Lab) -> Result<()> {
     let (known, radio) = (Radio::open(&lab.host(&lan, 40)?)?, Radio::open(&lab.host(&lan, 66)?)?);
     known.send(&Device::new("cam:known").packet())?;
     operator.dns.wait_for(KNOWN, "192.168.1.40")?;
-    let (first, vigil) = (cluster.wait_for_phase("cam:known", Phase::Online)?, operator.dns.keep_asking(KNOWN, "192.168.1.40")?);
+    let (first, vigil) =
+        (cluster.wait_for_phase("cam:known", Phase::Online)?, operator.dns.keep_asking(KNOWN, "192.168.1.40")?);
 
     let (start, writes) = (Instant::now(), || sidecar.metric("lanyard_peernode_writes_total", &[]));
     // A packet that the kernel drops would be nobody's refusal, so each batch waits for the one before.
@@ -90,12 +91,15 @@ fn a_flapping_peer_costs_few_writes(lab: &Lab) -> Result<()> {
 fn every_listener_refuses_huge_and_deep_bodies(lab: &Lab) -> Result<()> {
     let (cluster, world) = (Cluster::with_chart(lab)?, World::new(lab)?);
     let (site, deep) = (world.site(1)?, |depth: usize| "[".repeat(depth) + &"]".repeat(depth));
-    let template = cluster.json("/api/v1/namespaces/lanyard/configmaps/lanyard-templates")?["data"]["sidecar.json"].take();
+    let template =
+        cluster.json("/api/v1/namespaces/lanyard/configmaps/lanyard-templates")?["data"]["sidecar.json"].take();
     let template = lab.write("template.json", template.as_str().context("the chart has no template")?)?;
     let operator = Operator::start(&cluster, &format!("--sidecar-template {template}"))?;
     let (host, cortex) = (lab.host(&site.lan, 5)?, lab.path("cortex.sock").display().to_string());
     let node = programs::source("examples/nmos-node.json").display().to_string();
-    let flags = format!("--protocols cortex,mdns --cortex-socket {cortex} --nmos-node {node} --nmos-node-port 3212 --http-listen :9477");
+    let flags = format!(
+        "--protocols cortex,mdns --cortex-socket {cortex} --nmos-node {node} --nmos-listen :3212 --http-listen :9477"
+    );
     let sidecar = Sidecar::standalone(lab, &host, &flags)?;
     let registry = Sidecar::spawn(lab, &host, "", "nmos-registry --standalone")?.ready()?;
     let [ours, theirs] = world.keygen()?;
@@ -156,8 +160,14 @@ fn every_listener_refuses_huge_and_deep_bodies(lab: &Lab) -> Result<()> {
             [operator.metric(refused, &["too_large"])?, operator.metric(refused, &["malformed"])?],
             [sidecar.metric(refused, &["too_large"])?, sidecar.metric(refused, &["malformed"])?],
             [registry.metric(refused, &["too_large"])?, registry.metric(refused, &["malformed"])?],
-            [operator.metric("lanyard_dns_responses_total", &["FORMERR"])?, sidecar.metric("lanyard_messages_malformed_total", &[])?],
-            [link.gateway.metric("lanyard_link_protocol_errors_total", &[])?, link.gateway.metric("lanyard_link_failures_total", &[])?],
+            [
+                operator.metric("lanyard_dns_responses_total", &["FORMERR"])?,
+                sidecar.metric("lanyard_messages_malformed_total", &[])?,
+            ],
+            [
+                link.gateway.metric("lanyard_link_protocol_errors_total", &[])?,
+                link.gateway.metric("lanyard_link_failures_total", &[])?,
+            ],
         ];
         anyhow::ensure!(counts == [[3, 2], [3, 1], [2, 2], [3, 2], [1, 2]], "{counts:?}");
         Ok(true)
@@ -167,5 +177,7 @@ fn every_listener_refuses_huge_and_deep_bodies(lab: &Lab) -> Result<()> {
 /// Sends `head` and then 200 MB of filler, and says whether the other end hung up before it had taken them.
 fn is_cut_off(mut stream: impl Write, head: &[u8]) -> bool {
     let sent = std::io::copy(&mut head.chain(std::io::repeat(b'a').take(200_000_000)), &mut stream);
-    sent.is_err_and(|error| matches!(error.kind(), std::io::ErrorKind::BrokenPipe | std::io::ErrorKind::ConnectionReset))
+    sent.is_err_and(|error| {
+        matches!(error.kind(), std::io::ErrorKind::BrokenPipe | std::io::ErrorKind::ConnectionReset)
+    })
 }

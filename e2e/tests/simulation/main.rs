@@ -15,7 +15,7 @@ mod world;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::time::Duration;
 
-use world::World;
+use world::{Tally, World};
 
 const SECOND: Duration = Duration::from_secs(1);
 const SCHEDULES: u64 = 2000;
@@ -24,31 +24,29 @@ fn setting(name: &str) -> Option<u64> {
     std::env::var(name).ok().map(|text| text.parse().unwrap())
 }
 
-fn run(seed: u64) -> World {
+/// `None` if an invariant was broken.
+fn run(seed: u64) -> Option<World> {
     let mut world = World::new(seed);
     let outcome = catch_unwind(AssertUnwindSafe(|| world.play()));
     if setting("SEED").is_some() {
         world.story.iter().for_each(|line| eprintln!("{line}"));
     }
-    assert!(outcome.is_ok(), "repeat it with SEED={seed}");
-    world
+    outcome.map(|()| world).inspect_err(|_| eprintln!("repeat it with SEED={seed}")).ok()
 }
 
 #[test]
 fn every_invariant_holds_in_every_schedule() {
     if let Some(seed) = setting("SEED") {
-        return drop(run(seed));
+        return assert!(run(seed).is_some());
     }
-    let half = |first| {
-        let counts = (first..setting("SCHEDULES").unwrap_or(SCHEDULES)).step_by(2).map(|seed| run(seed).tally);
-        counts.fold([0; 4], |sum, one| {
-            [0, 1, 2, 3].map(|n| sum[n] + [one.joins, one.join_writes, one.conflicts, one.handovers][n])
-        })
-    };
-    let halves = std::thread::scope(|scope| {
-        [0, 1].map(|first| scope.spawn(move || half(first))).map(|each| each.join().unwrap())
-    });
-    let [joins, writes, conflicts, handovers] = [0, 1, 2, 3].map(|n| halves[0][n] + halves[1][n]);
+    let seeds = 0..setting("SCHEDULES").unwrap_or(SCHEDULES);
+    let half = |first| seeds.clone().skip(first).step_by(2).map(|seed| Some(run(seed)?.tally)).collect::<Vec<_>>();
+    let halves =
+        std::thread::scope(|scope| [0, 1].map(|n| scope.spawn(move || half(n))).map(|each| each.join().unwrap()));
+    let tallies: Vec<Tally> = halves.into_iter().flatten().collect::<Option<_>>().expect("a schedule failed");
+    let sum = |count: fn(&Tally) -> u64| tallies.iter().map(count).sum::<u64>();
+    let (joins, writes) = (sum(|one| one.joins), sum(|one| one.join_writes));
+    let (conflicts, handovers) = (sum(|one| one.conflicts), sum(|one| one.handovers));
     println!("{writes} writes for {joins} joins; {conflicts} conflicts; {handovers} handovers");
     assert!(writes * 10 <= joins * 22, "3: a join costs about two writes");
     assert!(conflicts > joins / 10 && handovers > joins / 10, "the faults must bite");
@@ -56,5 +54,5 @@ fn every_invariant_holds_in_every_schedule() {
 
 #[test]
 fn a_seed_always_tells_the_same_story() {
-    (0..8).for_each(|seed| assert_eq!(run(seed).story, run(seed).story));
+    (0..8).for_each(|seed| assert_eq!(run(seed).unwrap().story, run(seed).unwrap().story));
 }

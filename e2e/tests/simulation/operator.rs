@@ -69,6 +69,7 @@ impl Operator {
     pub fn step(&mut self, both: Now, peers: &Store<PeerNode>, leases: &mut Store<Lease>) -> Vec<Write> {
         let (now, lag) = (both.instant, self.connection.lag);
         if self.connection.is_up(now) {
+            self.zone_when_cut = None;
             self.contact = (if now > self.contact.1 + 7 * SECOND { now } else { self.contact.0 }, now);
             let of_peers =
                 peers.read(&mut self.watches[0], now, lag).into_iter().map(|change| Input::Peer(change.into()));

@@ -86,7 +86,8 @@ impl World {
         let (now, mut rng) = (Instant::now(), Rng::with_seed(seed));
         let protocols =
             [Protocol::Announce { is_signed: rng.bool() }, Protocol::Mdns, Protocol::Chirp, Protocol::Krill];
-        let device = |n| Device { engine: None, address: Ipv4Addr::new(10, 0, 0, 40 + n), changed: now, troubled: now };
+        let device =
+            |n: u8| Device { engine: None, address: Ipv4Addr::new(10, 0, 0, 40 + n), changed: now, troubled: now };
         Self {
             now,
             protocol: protocols[rng.usize(..4)],

@@ -72,7 +72,8 @@ impl Client {
 
 impl State {
     fn ask_next(&mut self) {
-        let Some((name, right)) = self.names.iter().nth(self.answers / self.replicas.len().max(1) % self.names.len().max(1))
+        let Some((name, right)) =
+            self.names.iter().nth(self.answers / self.replicas.len().max(1) % self.names.len().max(1))
         else {
             return;
         };

@@ -130,7 +130,11 @@ fn readdress_device(system: &mut System<'_>, _: &mut Rng) -> Result<()> {
     let old = wait_for("the roamer resolves", || system.operators[0].dns.addresses(ROAMER).map(Some))?;
     let new = system.lan.address(if old.ends_with(".50") { 51 } else { 50 });
     system.client.allow(ROAMER, &new);
-    for line in ["-4 address flush dev media", &format!("address add {new}/24 dev media"), "route replace 224.0.0.0/4 dev media"] {
+    for line in [
+        "-4 address flush dev media",
+        &format!("address add {new}/24 dev media"),
+        "route replace 224.0.0.0/4 dev media",
+    ] {
         system.roamer.run(&format!("ip {line}"))?;
     }
     system.client.expect(ROAMER, &new)
