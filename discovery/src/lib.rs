@@ -8,6 +8,7 @@
 pub mod announce;
 pub mod chirp;
 pub mod cortex;
+mod drop_reason;
 pub mod krill;
 pub mod mdns;
 mod msgpack;
@@ -16,6 +17,7 @@ mod text;
 mod time;
 pub mod zmtp;
 
+pub use drop_reason::DropReason;
 pub use peer::{Peer, PeerEvent, PeerId, Roles, Service, Transport};
 pub use text::{printable, shortened};
 pub use time::Now;

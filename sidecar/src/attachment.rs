@@ -1,32 +1,29 @@
 //! What every driver has on a link: sockets that may not open at first, and an account of what they hear.
 
-use std::future::pending;
 use std::io;
 use std::net::SocketAddrV4;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use anyhow::Context;
 use socket2::{Domain, InterfaceIndexOrAddress, Socket, Type};
-use tokio::time::{Interval, MissedTickBehavior};
 
+use crate::driver::Sockets;
 use crate::interfaces::Link;
 use crate::networks::Outputs;
 use crate::reception::Reception;
 
-/// Waiting datagrams are read before any timeout is judged, but a flood must not put timers off for ever.
-pub const MAX_BATCH: usize = 20_000;
 /// Enough for a whole plant to announce at once. The kernel grants at most `net.core.rmem_max`.
 const RECEIVE_BUFFER: usize = 4 << 20;
 
-pub struct Attachment<S> {
+pub struct Attachment {
     pub link: Link,
     pub reception: Reception,
     /// `None` while they cannot be opened.
-    pub sockets: Option<S>,
+    pub sockets: Option<Sockets>,
     protocol: &'static str,
 }
 
-impl<S> Attachment<S> {
+impl Attachment {
     pub fn new(outputs: &Outputs, protocol: &'static str, link: Link) -> Self {
         Self {
             reception: Reception::new(&outputs.reports, &outputs.metrics, protocol, &link),
@@ -37,7 +34,7 @@ impl<S> Attachment<S> {
     }
 
     /// Looks for silence, or tries to open the sockets. Says whether they have just been opened.
-    pub fn review(&mut self, open: impl FnOnce(&Link) -> anyhow::Result<S>) -> bool {
+    pub fn review(&mut self, open: impl FnOnce(&Link) -> anyhow::Result<Sockets>) -> bool {
         if self.sockets.is_some() {
             self.reception.review(Instant::now());
             return false;
@@ -51,30 +48,9 @@ impl<S> Attachment<S> {
     }
 }
 
-impl<S> Drop for Attachment<S> {
+impl Drop for Attachment {
     fn drop(&mut self) {
         tracing::info!(interface = self.link.interface, address = %self.link.address, protocol = self.protocol, "left a network");
-    }
-}
-
-/// Ticks when it is time for [`Attachment::review`].
-pub fn reviews() -> Interval {
-    let mut reviews = tokio::time::interval(Duration::from_secs(2));
-    reviews.set_missed_tick_behavior(MissedTickBehavior::Skip);
-    reviews
-}
-
-/// Waits for a socket to be readable, if there is one, or for an engine's deadline, if it has one.
-pub async fn work_arrives(readable: Option<impl Future<Output = ()>>, deadline: Option<Instant>) {
-    let readable = async {
-        match readable {
-            Some(readable) => readable.await,
-            None => pending().await,
-        }
-    };
-    match deadline {
-        Some(deadline) => drop(tokio::time::timeout_at(deadline.into(), readable).await),
-        None => readable.await,
     }
 }
 

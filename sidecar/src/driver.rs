@@ -1,20 +1,30 @@
 //! The loop that joins one network's engine to UDP sockets and to the clock.
 
+use std::future::poll_fn;
 use std::net::SocketAddr;
-use std::time::Instant;
+use std::task::Poll;
+use std::time::{Duration, Instant, SystemTime};
 
 use futures::FutureExt;
-use futures::future::select_all;
 use ipnet::Ipv4Net;
+use lanyard_discovery::Now;
 use socket2::SockRef;
 use tokio::net::UdpSocket;
+use tokio::time::MissedTickBehavior;
 
-use crate::attachment::{self, Attachment, MAX_BATCH};
+use crate::attachment::Attachment;
 use crate::interfaces::Link;
 use crate::networks::{Network, Outputs, Starter};
 use crate::reception::Reception;
 
-/// Each socket, and the group or broadcast address that it sends to.
+/// Waiting datagrams are read before any timeout is judged, but a flood must not put timers off for ever.
+const MAX_BATCH: usize = 20_000;
+/// How often silence is judged, or sockets that would not open are tried again.
+const REVIEW: Duration = Duration::from_secs(2);
+/// How often a driver that is leaving is asked whether it has finished.
+const LEAVING_STEP: Duration = Duration::from_millis(25);
+
+/// Each socket, and the group or broadcast address that it sends to. One that has neither is known by its own.
 pub type Sockets = Vec<(UdpSocket, SocketAddr)>;
 
 pub struct Datagram<'a> {
@@ -33,13 +43,18 @@ pub trait Driver: Send + 'static {
 
     fn open(link: &Link) -> anyhow::Result<Sockets>;
 
+    /// The link has changed, or gone. Its sockets are not open yet.
+    fn moved(&mut self, _link: Option<&Link>) {}
+
     /// The sockets have opened, for the first time or on a changed link.
     fn joined(&mut self, now: Instant, link: &Link);
 
     fn receive(&mut self, now: Instant, link: &Link, datagram: Datagram<'_>, reception: &mut Reception);
 
-    /// Runs the engine's timers, and empties its queues.
-    fn step(&mut self, now: Instant, outlet: &mut Outlet<'_>);
+    fn handle_timeout(&mut self, now: Instant);
+
+    /// Empties the engine's queues.
+    fn flush(&mut self, now: Instant, outlet: &mut Outlet<'_>);
 
     fn deadline(&self) -> Option<Instant>;
 
@@ -48,12 +63,17 @@ pub trait Driver: Send + 'static {
         std::future::pending()
     }
 
-    /// One more step follows, for a goodbye.
+    /// One more flush follows, for a goodbye.
     fn stop(&mut self, _now: Instant) {}
+
+    /// Whether a goodbye that takes longer than that is unfinished.
+    fn is_leaving(&self, _now: Instant) -> bool {
+        false
+    }
 }
 
 /// Sends on whichever sockets are open.
-pub struct Outlet<'a>(Option<&'a mut Attachment<Sockets>>);
+pub struct Outlet<'a>(Option<&'a mut Attachment>);
 
 impl Outlet<'_> {
     /// Sends from each socket to its group, and says whether that worked over IPv4.
@@ -81,60 +101,111 @@ impl Outlet<'_> {
     }
 }
 
-/// Runs a driver from `new` on each subnet.
-pub fn on_each_network<D: Driver>(outputs: &Outputs, new: impl Fn(Ipv4Net) -> D + 'static) -> Starter {
-    let outputs = outputs.clone();
-    Box::new(move |network| run(new(network.address.trunc()), network, outputs.clone()).boxed())
+/// The time, for an engine that needs the date too.
+pub fn with_wall_clock(now: Instant) -> Now {
+    Now::new(now, SystemTime::now())
 }
 
-async fn run<D: Driver>(mut driver: D, Network { mut links, stop, .. }: Network, outputs: Outputs) {
+/// Runs a driver from `new` on each subnet. `new` is given this host's address there.
+pub fn on_each_network<D: Driver>(outputs: &Outputs, new: impl Fn(Ipv4Net) -> D + 'static) -> Starter {
+    let outputs = outputs.clone();
+    Box::new(move |network| run(new(network.address), network, outputs.clone()).boxed())
+}
+
+async fn run<D: Driver>(driver: D, Network { mut links, stop, .. }: Network, outputs: Outputs) {
     links.mark_changed();
-    let (mut reviews, mut attachment) = (attachment::reviews(), None::<Attachment<Sockets>>);
     // One byte more than a datagram may have, so that a longer one is seen to be so.
-    let mut buffer = vec![0; D::MAX_DATAGRAM + 1];
+    let mut running = Running { driver, attachment: None, buffer: vec![0; D::MAX_DATAGRAM + 1] };
+    let mut reviews = tokio::time::interval(REVIEW);
+    reviews.set_missed_tick_behavior(MissedTickBehavior::Skip);
     loop {
-        let sockets = attachment.as_ref().and_then(|attachment| attachment.sockets.as_ref());
-        let readable =
-            sockets.map(|sockets| async { _ = select_all(sockets.iter().map(|(s, _)| Box::pin(s.readable()))).await });
-        let work = attachment::work_arrives(readable, driver.deadline());
+        let Running { driver, attachment, .. } = &mut running;
+        let work = work_arrives(attachment.as_ref(), driver.deadline());
         let is_review = tokio::select! {
             biased;
             () = stop.cancelled() => break,
             Ok(()) = links.changed() => {
                 // The old one must withdraw its report before the new one makes its own.
                 drop(attachment.take());
-                attachment = links.borrow_and_update().clone().map(|link| Attachment::new(&outputs, driver.name(), link));
+                let link = links.borrow_and_update().clone();
+                driver.moved(link.as_ref());
+                *attachment = link.map(|link| Attachment::new(&outputs, driver.name(), link));
                 true
             }
             _ = reviews.tick() => true,
             () = driver.other_input() => false,
             () = work => false,
         };
-        if let Some(attachment) = &mut attachment {
-            if is_review && attachment.review(D::open) {
-                driver.joined(Instant::now(), &attachment.link);
-            }
-            for _ in 0..MAX_BATCH {
-                if !receive(&mut driver, attachment, &mut buffer) {
-                    break;
-                }
-                tokio::task::coop::consume_budget().await;
-            }
+        if let Some(attachment) = attachment.as_mut().filter(|_| is_review)
+            && attachment.review(D::open)
+        {
+            driver.joined(Instant::now(), &attachment.link);
         }
-        driver.step(Instant::now(), &mut Outlet(attachment.as_mut()));
+        running.work().await;
     }
-    driver.stop(Instant::now());
-    driver.step(Instant::now(), &mut Outlet(attachment.as_mut()));
+
+    running.driver.stop(Instant::now());
+    running.run_timers();
+    while running.driver.is_leaving(Instant::now()) {
+        let work = work_arrives(running.attachment.as_ref(), running.driver.deadline());
+        let _ = tokio::time::timeout(LEAVING_STEP, work).await;
+        running.work().await;
+    }
 }
 
-/// Handles one datagram from each socket that has one, and says whether any had.
-fn receive(driver: &mut impl Driver, attachment: &mut Attachment<Sockets>, buffer: &mut [u8]) -> bool {
-    let Attachment { link, reception, sockets, .. } = attachment;
-    let mut had_any = false;
-    for (socket, group) in sockets.iter().flatten() {
-        let Ok((len, from)) = socket.try_recv_from(buffer) else { continue };
-        had_any = true;
-        driver.receive(Instant::now(), link, Datagram { from, group: *group, bytes: &buffer[..len] }, reception);
+struct Running<D> {
+    driver: D,
+    attachment: Option<Attachment>,
+    buffer: Vec<u8>,
+}
+
+impl<D: Driver> Running<D> {
+    async fn work(&mut self) {
+        for _ in 0..MAX_BATCH {
+            if !self.receive() {
+                break;
+            }
+            self.flush();
+            tokio::task::coop::consume_budget().await;
+        }
+        self.run_timers();
     }
-    had_any
+
+    fn run_timers(&mut self) {
+        self.driver.handle_timeout(Instant::now());
+        self.flush();
+    }
+
+    fn flush(&mut self) {
+        self.driver.flush(Instant::now(), &mut Outlet(self.attachment.as_mut()));
+    }
+
+    /// Handles one datagram from each socket that has one, and says whether any had.
+    fn receive(&mut self) -> bool {
+        let Some(Attachment { link, reception, sockets, .. }) = &mut self.attachment else { return false };
+        let mut had_any = false;
+        for (socket, group) in sockets.iter().flatten() {
+            let Ok((len, from)) = socket.try_recv_from(&mut self.buffer) else { continue };
+            had_any = true;
+            let datagram = Datagram { from, group: *group, bytes: &self.buffer[..len] };
+            self.driver.receive(Instant::now(), link, datagram, reception);
+        }
+        had_any
+    }
+}
+
+/// Waits for a socket to be readable, if there is one, or for an engine's deadline, if it has one.
+async fn work_arrives(attachment: Option<&Attachment>, deadline: Option<Instant>) {
+    let readable = poll_fn(|context| {
+        let mut sockets = attachment.iter().flat_map(|attachment| attachment.sockets.iter().flatten());
+        if sockets.any(|(socket, _)| socket.poll_recv_ready(context).is_ready()) {
+            Poll::Ready(())
+        } else {
+            Poll::Pending
+        }
+    });
+    match deadline {
+        Some(deadline) => drop(tokio::time::timeout_at(deadline.into(), readable).await),
+        None => readable.await,
+    }
 }

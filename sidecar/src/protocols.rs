@@ -2,13 +2,12 @@
 
 use std::sync::Arc;
 
-use futures::FutureExt;
 use lanyard_discovery::mdns::{self as browsing, Config};
 
 use crate::cli::{Discovery, Protocol};
 use crate::directory::Directory;
 use crate::krill::{Credentials, Servers};
-use crate::networks::{Network, Outputs, Starter};
+use crate::networks::{Outputs, Starter};
 use crate::{announce, chirp, krill, mdns};
 
 /// What the drivers need beyond their flags.
@@ -31,10 +30,7 @@ impl Setup {
         let Self { announce, chirp: (offer, directory), krill: servers } = self;
         let mut drivers: Vec<Starter> = Vec::new();
         if options.speaks(Protocol::Announce) {
-            let outputs = outputs.clone();
-            drivers.push(Box::new(move |Network { address, links, stop }| {
-                announce::Driver::new(announce.clone(), address, outputs.clone()).run(links, stop).boxed()
-            }));
+            drivers.push(announce::starter(announce, outputs));
         }
         if options.speaks(Protocol::Mdns) {
             let (config, table) = (Config::new(options.mdns_types.clone(), options.max_peers), outputs.table.clone());

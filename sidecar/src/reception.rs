@@ -1,13 +1,13 @@
 //! How well one protocol is heard on one interface: counters, and a diagnosis that a person can act on.
 
 use std::collections::BTreeMap;
-use std::fmt::Display;
 use std::net::{IpAddr, SocketAddr};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
 use ipnet::Ipv4Net;
 use lanyard_cluster::{Fault, Listener};
+use lanyard_discovery::DropReason;
 use lanyard_telemetry::metrics::Counter;
 use serde::Serialize;
 
@@ -115,17 +115,16 @@ impl Reception {
         }
     }
 
-    /// Counts a dropped datagram.
-    pub fn dropped(&mut self, reason: &'static str) {
-        let mut labels = self.labels();
+    /// Counts a datagram that its engine dropped, and reports one that someone may want to hear about.
+    pub fn judged(&mut self, now: Instant, from: SocketAddr, verdict: Result<(), impl DropReason>) {
+        let Err(why) = verdict else { return };
+        let (reason, mut labels) = (why.label(), self.labels());
         labels.push(("reason", reason.to_owned()));
         self.metrics.dropped.get_or_create(&labels).inc();
         self.edit(|report| *report.dropped.entry(reason).or_default() += 1);
-    }
-
-    /// Counts a dropped datagram that someone may want to hear about.
-    pub fn refused(&mut self, now: Instant, from: SocketAddr, reason: &'static str, why: impl Display) {
-        self.dropped(reason);
+        if why.is_routine() {
+            return;
+        }
         self.edit(|report| _ = report.refused.insert(reason, (now, from.ip())));
         if self.may_log(now, reason) {
             tracing::warn!(interface = self.link.interface, %from, reason, "dropped a datagram: {why}");

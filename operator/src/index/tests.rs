@@ -1,12 +1,16 @@
-use std::collections::HashSet;
+use std::collections::{BTreeMap, HashSet};
 
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::Time;
 use k8s_openapi::jiff::Timestamp;
+use lanyard_crds::labels;
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
+use super::plan::label_changes;
 use super::*;
 use crate::fixtures::{PERIODS, peer};
+use crate::time::Now;
+use crate::writes::Write;
 
 fn synced() -> Index {
     let mut index = Index::new("z".parse().unwrap(), PERIODS);

@@ -13,9 +13,7 @@ use heartbeats::Heartbeats;
 use ipnet::Ipv4Net;
 use lanyard_crds::{Phase, Presence};
 use lanyard_discovery::PeerId;
-use lanyard_discovery::chirp::{
-    Config, Dropped, Engine, GROUP, Medium, PROTOCOL, STATE_ATTRIBUTE, ServiceId, Witness, wire,
-};
+use lanyard_discovery::chirp::{Config, Engine, GROUP, Medium, PROTOCOL, STATE_ATTRIBUTE, ServiceId, Witness, wire};
 pub use options::{Offer, OfferOptions};
 use tokio::sync::watch;
 
@@ -45,9 +43,9 @@ pub fn starter(options: &Discovery, offer: Offer, directory: Directory, outputs:
         options::MAX_GROUPS
     );
     let (config, own) = (Config::new(groups, offer.name, options.peer_timeout, options.max_peers), outputs.clone());
-    Ok(driver::on_each_network(outputs, move |subnet| Chirp {
+    Ok(driver::on_each_network(outputs, move |address| Chirp {
         engine: Engine::new(config.clone(), fastrand::u64(..)),
-        subnet,
+        subnet: address.trunc(),
         address: None,
         services: offer.services.clone(),
         heartbeats: Heartbeats::new(own.metrics.clone()),
@@ -113,15 +111,14 @@ impl Driver for Chirp {
     ) {
         let Some((source, medium)) = sockets::origin(link, from, group) else { return };
         reception.received(now, (source, from.port()).into(), true);
-        match self.engine.handle_datagram(now, source, medium, bytes) {
-            Ok(()) => {}
-            Err(reason @ Dropped::Group) => reception.dropped(reason.label()),
-            Err(reason) => reception.refused(now, from, reason.label(), reason),
-        }
+        reception.judged(now, from, self.engine.handle_datagram(now, source, medium, bytes));
     }
 
-    fn step(&mut self, now: Instant, outlet: &mut Outlet<'_>) {
+    fn handle_timeout(&mut self, now: Instant) {
         self.engine.handle_timeout(now);
+    }
+
+    fn flush(&mut self, _: Instant, outlet: &mut Outlet<'_>) {
         while let Some((medium, bytes)) = self.engine.poll_transmit() {
             let to = SocketAddr::from((
                 if medium == Medium::Multicast { GROUP } else { self.subnet.broadcast() },

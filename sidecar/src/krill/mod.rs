@@ -8,15 +8,15 @@ mod tls;
 
 use std::net::{SocketAddr, SocketAddrV4};
 use std::sync::Arc;
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Duration, Instant};
 
 pub use credentials::Credentials;
 use futures::future::BoxFuture;
 use futures::stream::FuturesUnordered;
 use futures::{FutureExt, StreamExt};
 use ipnet::Ipv4Net;
+use lanyard_discovery::PeerId;
 use lanyard_discovery::krill::{Config, Engine, GROUP, MAX_DATAGRAM, PORT, PROTOCOL, Pins};
-use lanyard_discovery::{Now, PeerId};
 pub use servers::Servers;
 use tokio::net::{TcpStream, UdpSocket};
 use tokio::sync::watch;
@@ -41,9 +41,9 @@ struct Krill {
 
 pub fn starter(options: &Discovery, servers: Arc<Servers>, outputs: &Outputs) -> Starter {
     let config = Config::new(options.peer_timeout, options.max_peers);
-    driver::on_each_network(outputs, move |subnet| Krill {
+    driver::on_each_network(outputs, move |address| Krill {
         engine: Engine::new(config.clone(), fastrand::u64(..)),
-        subnet,
+        subnet: address.trunc(),
         servers: servers.clone(),
         pins: servers.pins(),
         checks: FuturesUnordered::new(),
@@ -79,14 +79,15 @@ impl Driver for Krill {
         let SocketAddr::V4(source) = from else { return };
         if link.owns(*source.ip()) {
             reception.received(now, from, true);
-            if let Err(reason) = self.engine.handle_datagram(Now::new(now, SystemTime::now()), *source.ip(), bytes) {
-                reception.refused(now, from, reason.label(), reason);
-            }
+            reception.judged(now, from, self.engine.handle_datagram(driver::with_wall_clock(now), *source.ip(), bytes));
         }
     }
 
-    fn step(&mut self, now: Instant, outlet: &mut Outlet<'_>) {
-        self.engine.handle_timeout(Now::new(now, SystemTime::now()));
+    fn handle_timeout(&mut self, now: Instant) {
+        self.engine.handle_timeout(driver::with_wall_clock(now));
+    }
+
+    fn flush(&mut self, _: Instant, outlet: &mut Outlet<'_>) {
         while let Some(probe) = self.engine.poll_transmit() {
             outlet.send(&probe);
         }

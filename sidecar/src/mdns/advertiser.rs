@@ -88,11 +88,14 @@ where
         }
     }
 
-    fn step(&mut self, now: Instant, outlet: &mut Outlet<'_>) {
+    fn handle_timeout(&mut self, now: Instant) {
         if self.restart_at.take_if(|at| now >= *at).is_some() {
             self.responder.restart(now);
         }
         self.responder.handle_timeout(now);
+    }
+
+    fn flush(&mut self, now: Instant, outlet: &mut Outlet<'_>) {
         while let Some((bytes, to)) = self.responder.poll_transmit() {
             match to {
                 Some(to) => outlet.send_to(&bytes, to, |group| group.is_ipv4() == to.is_ipv4()),

@@ -28,9 +28,9 @@ pub fn browser(
     report: impl Fn(Ipv4Net, PeerEvent) + Send + Sync + 'static,
 ) -> Starter {
     let report = Arc::new(report);
-    driver::on_each_network(outputs, move |subnet| {
+    driver::on_each_network(outputs, move |address| {
         let engine = Engine::new(config.clone(), Instant::now(), fastrand::u64(..));
-        Browser { name, engine, subnet, report: report.clone() }
+        Browser { name, engine, subnet: address.trunc(), report: report.clone() }
     })
 }
 
@@ -61,8 +61,11 @@ impl<F: Fn(Ipv4Net, PeerEvent) + Send + Sync + 'static> Driver for Browser<F> {
         }
     }
 
-    fn step(&mut self, now: Instant, outlet: &mut Outlet<'_>) {
+    fn handle_timeout(&mut self, now: Instant) {
         self.engine.handle_timeout(now);
+    }
+
+    fn flush(&mut self, _: Instant, outlet: &mut Outlet<'_>) {
         while let Some(query) = self.engine.poll_transmit() {
             outlet.send(&query);
         }

@@ -44,9 +44,5 @@ fn open_v6(link: &Link) -> std::io::Result<(UdpSocket, SocketAddr)> {
 fn account(reception: &mut Reception, now: Instant, from: SocketAddr, result: Result<(), Dropped>) {
     // This host's own IPv6 echo cannot be told from a neighbour's packet, so only IPv4 shows that others are heard.
     reception.received(now, from, from.is_ipv4());
-    match result {
-        Ok(()) => {}
-        Err(reason @ Dropped::Announce) => reception.dropped(reason.label()),
-        Err(reason) => reception.refused(now, from, reason.label(), reason),
-    }
+    reception.judged(now, from, result);
 }

@@ -1,7 +1,8 @@
 //! The ledger and its rules, on virtual time. Races between real sidecars are tested against a real API server.
 
+use lanyard_cluster::Change;
 use lanyard_crds::names::object_name;
-use lanyard_crds::{PeerNodeStatus, Phase, Presence};
+use lanyard_crds::{PeerNode, PeerNodeStatus, Phase, Presence};
 use lanyard_discovery::{Peer, PeerId};
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;

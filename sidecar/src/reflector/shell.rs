@@ -1,0 +1,206 @@
+//! Feeds the [`Ledger`] the table and the watches, and makes its writes.
+
+use std::collections::{BTreeMap, HashMap};
+use std::sync::Arc;
+use std::time::Instant;
+
+use futures::future::BoxFuture;
+use futures::stream::{self, AbortHandle, BoxStream, FuturesUnordered, SelectAll};
+use futures::{FutureExt, StreamExt};
+use ipnet::Ipv4Net;
+use kube::runtime::watcher::Config;
+use kube::{Api, Client};
+use lanyard_cluster::{Change, Error, Mirror, Pacer};
+use lanyard_crds::assignment::SiteMap;
+use lanyard_crds::{Observer, PeerNode, Site};
+use lanyard_telemetry::trace;
+use tokio::sync::watch;
+use tokio_util::sync::CancellationToken;
+use tracing::Instrument;
+
+use super::{Action, FAREWELL, Identity, Inputs, Ledger, Outcome, Write, writes};
+use crate::table::Update;
+
+type Finished = (Arc<str>, Action, Result<Outcome, Error>);
+
+pub struct Reflector {
+    client: Client,
+    inputs: Inputs,
+    observer: Observer,
+    ledger: Ledger,
+    node_labels: BTreeMap<String, String>,
+    /// Until when this sidecar's Lease holds. Without one, its word would count for nothing.
+    lease: watch::Receiver<Option<Instant>>,
+    sites: Mirror<Site>,
+    site_map: SiteMap,
+    watched: HashMap<Ipv4Net, AbortHandle>,
+    changes: SelectAll<BoxStream<'static, (Ipv4Net, Change<PeerNode>)>>,
+    in_flight: FuturesUnordered<BoxFuture<'static, Finished>>,
+    pacer: Pacer,
+}
+
+impl Reflector {
+    pub fn new(
+        client: Client,
+        inputs: Inputs,
+        me: Identity,
+        node_labels: BTreeMap<String, String>,
+        lease: watch::Receiver<Option<Instant>>,
+        write_rate: u32,
+    ) -> Self {
+        let (sites, site_map, watched, changes, in_flight) = Default::default();
+        let (observer, ledger, pacer) = (me.observer.clone(), Ledger::new(me), Pacer::new(write_rate));
+        Self {
+            client,
+            inputs,
+            observer,
+            ledger,
+            node_labels,
+            lease,
+            sites,
+            site_map,
+            watched,
+            changes,
+            in_flight,
+            pacer,
+        }
+    }
+
+    pub async fn run(mut self, stop: &CancellationToken) {
+        let table = self.inputs.outputs.table.clone();
+        let mut feed = table.follow();
+        let mut sites = lanyard_cluster::watch::<Site>(Api::all(self.client.clone()), Config::default());
+        self.follow_networks();
+        loop {
+            let wake = self.start_writes();
+            self.report();
+            tokio::select! {
+                biased;
+                Some(finished) = self.in_flight.next() => self.finish(finished),
+                Ok(()) = self.inputs.attached.changed() => self.follow_networks(),
+                Ok(()) = self.lease.changed() => {}
+                Some(change) = sites.next() => {
+                    self.note_failure(&change);
+                    self.sites.apply(change);
+                    self.site_map = self.sites.objects.values().collect();
+                }
+                Some((subnet, change)) = self.changes.next() => {
+                    self.note_failure(&change);
+                    self.ledger.observe(Instant::now(), &table.network_name(subnet), change);
+                }
+                update = feed.next() => self.hear(update),
+                () = stop.cancelled() => break,
+                Some(()) = async { tokio::time::sleep_until(wake?.into()).map(Some).await } => {}
+            }
+        }
+
+        self.ledger.close();
+        let drain = async {
+            self.start_writes();
+            while let Some(finished) = self.in_flight.next().await {
+                self.finish(finished);
+                self.start_writes();
+            }
+        };
+        let _ = tokio::time::timeout(FAREWELL, drain).await;
+    }
+
+    fn hear(&mut self, update: Update) {
+        let (now, table) = (Instant::now(), &self.inputs.outputs.table);
+        match update {
+            Update::Change(one) => drop(self.ledger.hear(now, &table.network_name(one.subnet), one)),
+            Update::Snapshot(all) => {
+                self.ledger.hear_all(now, all.into_iter().map(|one| (table.network_name(one.subnet), one)));
+            }
+        }
+    }
+
+    /// Watches the PeerNodes of each attached network, and of no other.
+    fn follow_networks(&mut self) {
+        let attached = self.inputs.attached.borrow_and_update().clone();
+        let table = &self.inputs.outputs.table;
+        self.watched.retain(|subnet, watch| {
+            if !attached.contains_key(subnet) && self.ledger.try_forget(&table.network_name(*subnet)) {
+                watch.abort();
+            }
+            !watch.is_aborted()
+        });
+        for (subnet, up) in attached {
+            let network = table.network_name(subnet);
+            self.ledger.attach(&network, up.map(|up| up.since));
+            self.watched.entry(subnet).or_insert_with(|| {
+                let config = Config::default().fields(&format!("spec.network={network}"));
+                let changes = lanyard_cluster::watch(Api::all(self.client.clone()), config);
+                let (changes, handle) = stream::abortable(changes.map(move |change| (subnet, change)));
+                self.changes.push(changes.boxed());
+                handle
+            });
+        }
+    }
+
+    fn note_failure<K>(&self, change: &Change<K>) {
+        if let Some(error) = change.failure() {
+            self.inputs.readiness.still_waiting(error);
+        }
+    }
+
+    fn can_write(&self) -> bool {
+        self.sites.is_synced && self.lease.borrow().is_some_and(|until| Instant::now() < until)
+    }
+
+    fn report(&self) {
+        if self.can_write() && self.ledger.is_listed() {
+            self.inputs.readiness.set_ready();
+        }
+        self.inputs.outputs.metrics.observed.set(self.ledger.observed() as i64);
+        self.inputs.outputs.metrics.unreflected.set(self.ledger.backlog() as i64);
+    }
+
+    /// Starts the writes that are due and allowed, and says when to look again.
+    fn start_writes(&mut self) -> Option<Instant> {
+        while self.can_write() && self.in_flight.len() < Pacer::MAX_IN_FLIGHT {
+            let now = Instant::now();
+            let start = self.ledger.deadline(now)?.max(self.pacer.open_at(now));
+            if start > now {
+                return Some(start);
+            }
+            if let Some(write) = self.ledger.poll(now) {
+                self.pacer.started(now);
+                self.in_flight.push(self.request(write));
+            }
+        }
+        None
+    }
+
+    fn request(&self, write: Write) -> BoxFuture<'static, Finished> {
+        let (api, observer) = (Api::all(self.client.clone()), self.observer.clone());
+        let (name, action) = (write.name.clone(), write.action);
+        let site = write.spec.as_ref().map(|spec| self.site_map.place(spec, Some(&self.node_labels)).name);
+        let span = trace::continuing(
+            tracing::info_span!("peernode.write", peernode = &*name, ?action),
+            write.trace.as_deref(),
+        );
+        async move { (name, action, writes::send(&api, write, observer, &site.unwrap_or_default()).await) }
+            .instrument(span)
+            .boxed()
+    }
+
+    fn finish(&mut self, (name, action, result): Finished) {
+        let now = Instant::now();
+        let (label, outcome) = match result {
+            Ok(outcome @ Outcome::Written(_)) => {
+                tracing::info!(peernode = &*name, ?action, "wrote a PeerNode");
+                self.pacer.succeeded();
+                ("ok", outcome)
+            }
+            Ok(outcome) => ("conflict", outcome),
+            Err(error) => {
+                self.pacer.failed(now, &format!("write the PeerNode {name}"), &error);
+                (error.label(), if matches!(error, Error::Invalid(_)) { Outcome::Refused } else { Outcome::Failed })
+            }
+        };
+        let verb = if action == Action::Create { "create" } else { "update" };
+        self.inputs.outputs.metrics.writes.get_or_create(&[("verb", verb), ("result", label)]).inc();
+        self.ledger.finish(now, &name, outcome);
+    }
+}
