@@ -28,7 +28,8 @@ fn every_chart_value_is_documented() {
 
 #[test]
 fn every_metric_is_documented_and_every_one_that_is_queried_exists() {
-    let code = ["sidecar", "operator", "gateway", "nmos"].map(|part| read(&format!("{part}/src/metrics.rs"))).concat();
+    let code = ["sidecar", "operator", "gateway", "nmos"].map(|part| read(&format!("{part}/src/metrics.rs"))).concat()
+        + &read("telemetry/src/health.rs");
     let declared: BTreeSet<&str> =
         code.split("register(").skip(1).map(|call| call.split('"').nth(1).unwrap()).collect();
     let docs = read("docs/operations.md");

@@ -4,7 +4,7 @@ use std::time::Instant;
 
 use anyhow::Result;
 use lanyard_e2e::daemons::{Operator, Sidecar};
-use lanyard_e2e::device::{Announcing, Device};
+use lanyard_e2e::device::{Announcing, Device, mdns_packet};
 use lanyard_e2e::process::{Process, command};
 use lanyard_e2e::{Cluster, Host, Lab};
 
@@ -18,7 +18,8 @@ pub fn run(lab: &Lab) -> Result<()> {
     let avahi = avahi_with_dbus(lab, &lab.host(&lan, 10)?)?;
     let flags = "--protocols announce,mdns";
     let standalone = Sidecar::standalone(lab, &lab.host(&lan, 12)?, flags)?;
-    let sidecar = Sidecar::start(&cluster, &cluster.node(&lan, 11)?, &format!("{flags} {NO_LIMIT}"))?;
+    let node = cluster.node(&lan, 11)?;
+    let sidecar = Sidecar::start(&cluster, &node, &format!("{flags} {NO_LIMIT}"))?;
     let host = lab.host(&lan, 40)?;
     let first = Announcing::every(INTERVAL, &host, &Device::crowd("first", 1))?;
     cluster.wait_for_online(1)?;
@@ -37,13 +38,21 @@ pub fn run(lab: &Lab) -> Result<()> {
     let idle = report("reflecting, 1 peer", &sidecar.process)?;
     drop((avahi, standalone));
 
-    let crowd = Announcing::spread(INTERVAL, &host, &Device::crowd("crowd", PEERS))?;
-    cluster.wait_for_online(PEERS + 1)?;
-    let (start, used) = (Instant::now(), sidecar.process.processor_time()?);
-    crowd.wait_for_rounds(6)?;
-    let share = (sidecar.process.processor_time()? - used).div_duration_f64(start.elapsed());
-    let loaded = report(&format!("reflecting, {PEERS} peers"), &sidecar.process)?;
-    println!("{:.2} kB a peer, and {:.2}% of a core at rest", (loaded - idle) * 1e3 / PEERS as f64, share * 100.0);
+    let instance = |n: usize| Ok(vec![mdns_packet(&n.to_string(), "_rtsp._tcp", lan.ip(40)?, 554)?]);
+    let announced = Device::crowd("crowd", PEERS).iter().map(|device| vec![device.packet()]).collect();
+    let crowds = [("announce", announced), ("mDNS", (0..PEERS).map(instance).collect::<Result<_>>()?)];
+    drop((sidecar, first));
+    for (protocol, turns) in crowds {
+        cluster.kubectl("delete --raw /apis/lanyard.dev/v1alpha1/peernodes")?;
+        let sidecar = Sidecar::start(&cluster, &node, &format!("{flags} {NO_LIMIT}"))?;
+        let crowd = Announcing::in_turns(INTERVAL, &host, turns)?;
+        cluster.wait_for_online(PEERS)?;
+        let (start, used) = (Instant::now(), sidecar.process.processor_time()?);
+        crowd.wait_for_rounds(6)?;
+        let share = (sidecar.process.processor_time()? - used).div_duration_f64(start.elapsed());
+        let loaded = report(&format!("reflecting, {PEERS} {protocol} peers"), &sidecar.process)?;
+        println!("{:.2} kB a peer, and {:.2}% of a core at rest", (loaded - idle) * 1e3 / PEERS as f64, share * 100.0);
+    }
     Ok(())
 }
 
