@@ -12,7 +12,7 @@ if ! cargo fuzz --version >/dev/null 2>&1; then
 fi
 
 cargo build --locked --workspace --all-targets
-targets=$("$OUT/../debug/examples/seeds" "$OUT/corpus")
+targets=$("${OUT%/*}/debug/examples/seeds" "$OUT/corpus")
 # No crate of Lanyard's has unsafe code, so no sanitizer is used, and the stable compiler will do.
 CARGO_PROFILE_RELEASE_LTO=off CARGO_PROFILE_RELEASE_OPT_LEVEL=1 CARGO_PROFILE_RELEASE_STRIP=false \
   cargo fuzz build --sanitizer none --codegen-units 16 --debug-assertions --strip-dead-code --features libfuzzer-sys \
