@@ -82,7 +82,8 @@ impl Decoder {
     pub fn poll(&mut self) -> Result<Option<Event>, Error> {
         if !self.is_greeted {
             match self.unread.split_first_chunk::<GREETING_LEN>() {
-                Some((greeting, _)) if matches!(greeting[9..17], [0x7f, 3..=255, _, b'N', b'U', b'L', b'L', 0]) => {}
+                Some((greeting, _))
+                    if matches!(greeting[..17], [0xff, .., 0x7f, 3..=255, _, b'N', b'U', b'L', b'L', 0]) => {}
                 None if self.unread.first().is_none_or(|first| *first == 0xff) => return Ok(None),
                 _ => return Err(Error::Foreign),
             }

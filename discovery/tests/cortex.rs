@@ -69,9 +69,11 @@ fn a_frame_is_refused_by_its_stated_length_and_deep_nesting_by_its_depth() {
     let mut decoder = Decoder::new(100);
     decoder.push(&[zmtp::handshake("REQ"), vec![2, 0x7f, 0, 0, 0, 0, 0, 0, 0]].concat());
     assert_eq!([decoder.poll(), decoder.poll()], [Ok(Some(Event::Ready("REQ".into()))), Err(zmtp::Error::Oversized)]);
-    let mut decoder = Decoder::new(100);
-    decoder.push(b"GET / HTTP/1.1");
-    assert_eq!(decoder.poll(), Err(zmtp::Error::Foreign));
+    for foreign in [b"GET / HTTP/1.1".to_vec(), [b"%", &zmtp::handshake("REQ")[1..]].concat()] {
+        let mut decoder = Decoder::new(100);
+        decoder.push(&foreign);
+        assert_eq!(decoder.poll(), Err(zmtp::Error::Foreign));
+    }
     assert!(Request::decode(&[0x91; 16_000]).is_err() && Request::decode(&[0xdd, 0xff, 0xff, 0xff, 0xff]).is_err());
 }
 

@@ -1,6 +1,7 @@
 //! etcd and kube-apiserver, with RBAC, and the clients to use them.
 
 use std::process::Command;
+use std::sync::atomic::{AtomicU8, Ordering};
 
 use anyhow::{Context, Result};
 use futures::{StreamExt, TryStreamExt, stream};
@@ -26,6 +27,8 @@ pub struct Cluster<'a> {
     pub network: Lan,
     api_server: Option<Process>,
     etcd: Option<Process>,
+    /// The next Node's number on `network`.
+    next_node: AtomicU8,
     /// The administrator's. It works only inside `runtime`.
     pub client: Client,
     pub runtime: Runtime,
@@ -57,7 +60,7 @@ impl<'a> Cluster<'a> {
             (config.proxy_url, config.default_retry) = (None, false);
             anyhow::Ok(Client::try_from(config)?)
         })?;
-        let mut cluster = Self { lab, network, api_server: None, etcd: None, client, runtime };
+        let mut cluster = Self { lab, network, api_server: None, etcd: None, next_node: 100.into(), client, runtime };
         cluster.start_etcd()?;
         cluster.start_api_server()?;
         Ok(cluster)
@@ -94,7 +97,7 @@ impl<'a> Cluster<'a> {
     /// A host on `lan` that can also reach the API server.
     pub fn node(&self, lan: &Lan, number: u8) -> Result<Host> {
         let host = self.lab.host(lan, number)?;
-        host.plug("cluster", &self.network, u8::try_from(100 + self.lab.next_serial())?)?;
+        host.plug("cluster", &self.network, self.next_node.fetch_add(1, Ordering::Relaxed))?;
         Ok(host)
     }
 

@@ -136,6 +136,11 @@ impl Radio {
         Ok(self.0.send_to(packet, GROUP).map(drop)?)
     }
 
+    /// Reads this many datagrams, or waits a moment for each that does not come.
+    pub fn skip(&self, count: usize) {
+        (0..count).for_each(|_| drop(self.0.recv(&mut [0; 256])));
+    }
+
     /// Reads until a datagram passes `is_wanted`, and returns it with its source.
     pub fn wait_for(
         &self,

@@ -39,6 +39,12 @@ pub fn run(line: &str) -> Result<String> {
     output(&mut command(words.next().context("an empty command")?, words)?, "")
 }
 
+/// How long the thread with this folder in `/proc` has run.
+pub fn thread_time(thread: &Path) -> Result<Duration> {
+    let text = fs::read_to_string(thread.join("schedstat"))?;
+    Ok(Duration::from_nanos(text.split(' ').next().unwrap_or_default().parse()?))
+}
+
 /// A process's memory, in MB.
 #[derive(Clone, Copy, Debug)]
 pub struct Memory {
@@ -80,11 +86,7 @@ impl Process {
 
     /// How long its present threads have run.
     pub fn processor_time(&self) -> Result<Duration> {
-        let of_thread = |thread: std::io::Result<fs::DirEntry>| {
-            let text = fs::read_to_string(thread?.path().join("schedstat"))?;
-            Ok(Duration::from_nanos(text.split(' ').next().unwrap_or_default().parse()?))
-        };
-        fs::read_dir(format!("/proc/{}/task", self.id()))?.map(of_thread).sum()
+        fs::read_dir(format!("/proc/{}/task", self.id()))?.map(|thread| thread_time(&thread?.path())).sum()
     }
 
     /// From now on an allocation past this many MB, stacks included, ends it.

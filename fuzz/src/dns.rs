@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use hickory_proto::op::{Edns, Message, Query};
 use hickory_proto::rr::{Name, RecordType};
 use lanyard_operator::internals::message::{self, Carrier, MAX_DATAGRAM};
-use lanyard_operator::internals::{Zone, addresses};
+use lanyard_operator::internals::{Zone, short_cut};
 use serde_json::json;
 
 use crate::Target;
@@ -18,7 +18,7 @@ pub const DNS: Target = Target {
         let code = message::answer(&ZONE, question, Carrier::Datagram, &mut long);
         let reply = code.map(|_| Message::from_vec(&long).expect("a reply can be read"));
         assert!(long.len() <= MAX_DATAGRAM.into());
-        if addresses::answer(&ZONE, question, &mut short).is_some() {
+        if short_cut::answer(&ZONE, question, &mut short).is_some() {
             assert_eq!(Message::from_vec(&short).ok(), reply);
         }
         assert_eq!(message::answer(&ZONE, question, Carrier::Stream, &mut long), code);

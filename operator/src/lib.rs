@@ -40,7 +40,7 @@ use metrics::Metrics;
 /// What the simulation and the fuzzers drive. It is no stable interface.
 #[doc(hidden)]
 pub mod internals {
-    pub use crate::dns::{Zone, addresses, message};
+    pub use crate::dns::{Zone, message, short_cut};
     pub use crate::exports::selector;
     pub use crate::index::{Index, Input};
     pub use crate::phase::Periods;

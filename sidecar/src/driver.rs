@@ -2,7 +2,8 @@
 
 use std::future::poll_fn;
 use std::net::SocketAddr;
-use std::task::Poll;
+use std::pin::{Pin, pin};
+use std::task::{Context, Poll};
 use std::time::{Duration, Instant, SystemTime};
 
 use futures::FutureExt;
@@ -10,7 +11,7 @@ use ipnet::Ipv4Net;
 use lanyard_discovery::Now;
 use socket2::SockRef;
 use tokio::net::UdpSocket;
-use tokio::time::MissedTickBehavior;
+use tokio::time::{MissedTickBehavior, Sleep};
 
 use crate::attachment::Attachment;
 use crate::interfaces::Link;
@@ -116,11 +117,12 @@ async fn run<D: Driver>(driver: D, Network { mut links, stop, .. }: Network, out
     links.mark_changed();
     // One byte more than a datagram may have, so that a longer one is seen to be so.
     let mut running = Running { driver, attachment: None, buffer: vec![0; D::MAX_DATAGRAM + 1] };
+    let mut timer = pin!(tokio::time::sleep(Duration::ZERO));
     let mut reviews = tokio::time::interval(REVIEW);
     reviews.set_missed_tick_behavior(MissedTickBehavior::Skip);
     loop {
         let Running { driver, attachment, .. } = &mut running;
-        let work = work_arrives(attachment.as_ref(), driver.deadline());
+        let work = work_arrives(attachment.as_ref(), timer.as_mut(), driver.deadline());
         let is_review = tokio::select! {
             biased;
             () = stop.cancelled() => break,
@@ -147,7 +149,7 @@ async fn run<D: Driver>(driver: D, Network { mut links, stop, .. }: Network, out
     running.driver.stop(Instant::now());
     running.run_timers();
     while running.driver.is_leaving(Instant::now()) {
-        let work = work_arrives(running.attachment.as_ref(), running.driver.deadline());
+        let work = work_arrives(running.attachment.as_ref(), timer.as_mut(), running.driver.deadline());
         let _ = tokio::time::timeout(LEAVING_STEP, work).await;
         running.work().await;
     }
@@ -194,18 +196,20 @@ impl<D: Driver> Running<D> {
     }
 }
 
-/// Waits for a socket to be readable, if there is one, or for an engine's deadline, if it has one.
-async fn work_arrives(attachment: Option<&Attachment>, deadline: Option<Instant>) {
-    let readable = poll_fn(|context| {
-        let mut sockets = attachment.iter().flat_map(|attachment| attachment.sockets.iter().flatten());
-        if sockets.any(|(socket, _)| socket.poll_recv_ready(context).is_ready()) {
-            Poll::Ready(())
-        } else {
-            Poll::Pending
-        }
-    });
-    match deadline {
-        Some(deadline) => drop(tokio::time::timeout_at(deadline.into(), readable).await),
-        None => readable.await,
+/// Waits for a socket to be readable, if there is one, or for an engine's deadline, if it has one. Most datagrams leave
+/// the deadline as it was, so one timer is kept throughout.
+async fn work_arrives(attachment: Option<&Attachment>, mut timer: Pin<&mut Sleep>, deadline: Option<Instant>) {
+    if let Some(new) = deadline.filter(|&deadline| timer.deadline() != deadline.into()) {
+        timer.as_mut().reset(new.into());
     }
+    let has_work = |context: &mut Context<'_>| {
+        let mut sockets = attachment.iter().flat_map(|attachment| attachment.sockets.iter().flatten());
+        let is_readable = sockets.any(|(socket, _)| socket.poll_recv_ready(context).is_ready());
+        match deadline {
+            _ if is_readable => Poll::Ready(()),
+            Some(_) => timer.as_mut().poll(context),
+            None => Poll::Pending,
+        }
+    };
+    poll_fn(has_work).await
 }

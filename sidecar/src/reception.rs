@@ -83,7 +83,9 @@ pub struct Reception {
     metrics: Metrics,
     key: (Ipv4Net, &'static str),
     link: Link,
+    /// The counters that any datagram may touch, so that none is looked up by its labels each time.
     received: Counter,
+    dropped: BTreeMap<&'static str, Counter>,
     opened: Instant,
     others_heard: Option<Instant>,
     logged: BTreeMap<&'static str, Instant>,
@@ -99,6 +101,7 @@ impl Reception {
             key: (subnet, protocol),
             link: link.clone(),
             received: Counter::default(),
+            dropped: BTreeMap::new(),
             opened: Instant::now(),
             others_heard: None,
             logged: BTreeMap::new(),
@@ -118,9 +121,12 @@ impl Reception {
     /// Counts a datagram that its engine dropped, and reports one that someone may want to hear about.
     pub fn judged(&mut self, now: Instant, from: SocketAddr, verdict: Result<(), impl DropReason>) {
         let Err(why) = verdict else { return };
-        let (reason, mut labels) = (why.label(), self.labels());
-        labels.push(("reason", reason.to_owned()));
-        self.metrics.dropped.get_or_create(&labels).inc();
+        let reason = why.label();
+        if !self.dropped.contains_key(reason) {
+            let labels = [self.labels(), vec![("reason", reason.to_owned())]].concat();
+            self.dropped.insert(reason, self.metrics.dropped.get_or_create_owned(&labels));
+        }
+        self.dropped[reason].inc();
         self.edit(|report| *report.dropped.entry(reason).or_default() += 1);
         if why.is_routine() {
             return;

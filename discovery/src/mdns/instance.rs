@@ -1,6 +1,5 @@
 //! Describes a DNS-SD instance as a peer.
 
-use std::collections::BTreeMap;
 use std::net::IpAddr;
 
 use hickory_proto::rr::Name;
@@ -13,7 +12,8 @@ use crate::{Peer, PeerId, Roles, Service, Transport, printable};
 const SOURCES: [&str; 2] = ["ndi", "rtsp"];
 const MAX_TEXT_KEYS: usize = 63;
 
-pub(super) type Attributes = BTreeMap<String, String>;
+/// A list, because the smallest map takes half a kilobyte.
+pub(super) type Attributes = Vec<(String, String)>;
 
 /// Reads a TXT record as RFC 6763 §6 has it: keys ignore letter case, and the first of each counts.
 pub(super) fn attributes(entries: &[Vec<u8>]) -> Attributes {
@@ -21,11 +21,12 @@ pub(super) fn attributes(entries: &[Vec<u8>]) -> Attributes {
     for entry in entries {
         let mut parts = entry.splitn(2, |&byte| byte == b'=');
         let (key, value) = (printable(parts.next().unwrap_or_default()), printable(parts.next().unwrap_or_default()));
-        let is_new = !key.is_empty() && !attributes.keys().any(|known| known.eq_ignore_ascii_case(&key));
+        let is_new = !key.is_empty() && !attributes.iter().any(|(known, _)| known.eq_ignore_ascii_case(&key));
         if is_new && !key.starts_with("lanyard.dev/") && attributes.len() < MAX_TEXT_KEYS {
-            attributes.insert(key, value);
+            attributes.push((key, value));
         }
     }
+    attributes.shrink_to_fit();
     attributes
 }
 
@@ -57,7 +58,7 @@ pub(super) fn describe(
     if SOURCES.contains(&service.as_str()) {
         peer.roles = Roles::SOURCE;
     }
-    peer.attributes = text.clone();
+    peer.attributes = text.iter().cloned().collect();
     peer.attributes.insert(HOST_ATTRIBUTE.to_owned(), host.iter().map(printable).collect::<Vec<_>>().join("."));
     Some(peer)
 }

@@ -1,12 +1,12 @@
 //! The authoritative DNS server. It never recurses.
 
-pub mod addresses;
 mod check;
 mod lookup;
 pub mod message;
 mod name;
 mod response;
 mod server;
+pub mod short_cut;
 #[cfg(test)]
 mod tests;
 mod zone;

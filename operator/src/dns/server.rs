@@ -12,7 +12,7 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream};
 
 use super::message::{self, Carrier, code_label};
-use super::{SharedZone, addresses};
+use super::{SharedZone, short_cut};
 use crate::metrics::Metrics;
 
 const TCP: Limits = Limits { connections: 1024, idle: Duration::from_secs(5) };
@@ -69,7 +69,7 @@ impl Server {
     /// Says whether there is a reply.
     fn answer(&self, question: &[u8], carrier: Carrier, reply: &mut Vec<u8>) -> bool {
         let zone = self.zone.read();
-        let code = match addresses::answer(&zone, question, reply) {
+        let code = match short_cut::answer(&zone, question, reply) {
             Some(()) => Some(ResponseCode::NoError),
             None => message::answer(&zone, question, carrier, reply),
         };

@@ -168,9 +168,9 @@ proptest! {
 
         let (mut short, mut long) = (Vec::new(), Vec::new());
         message::answer(&zone, &question, Carrier::Datagram, &mut long);
-        match addresses::answer(&zone, &question, &mut short) {
+        match short_cut::answer(&zone, &question, &mut short) {
             Some(()) => prop_assert_eq!(Message::from_vec(&short).unwrap(), Message::from_vec(&long).unwrap()),
-            None => prop_assert!(!damage.is_empty() || kind == RecordType::SRV || !name.starts_with(['a', 'A'])),
+            None => prop_assert!(!damage.is_empty() || !name.starts_with(['a', 'A'])),
         }
     }
 }

@@ -4,8 +4,8 @@ use std::time::Instant;
 
 use anyhow::Result;
 use lanyard_e2e::daemons::{Operator, Sidecar};
-use lanyard_e2e::device::{Announcing, Device, mdns_packet};
-use lanyard_e2e::process::{Process, command};
+use lanyard_e2e::device::{Announcing, Device, Radio, mdns_packet};
+use lanyard_e2e::process::{self, Process, command};
 use lanyard_e2e::{Cluster, Host, Lab};
 
 use crate::{INTERVAL, NO_LIMIT};
@@ -20,7 +20,7 @@ pub fn run(lab: &Lab) -> Result<()> {
     let standalone = Sidecar::standalone(lab, &lab.host(&lan, 12)?, flags)?;
     let node = cluster.node(&lan, 11)?;
     let sidecar = Sidecar::start(&cluster, &node, &format!("{flags} {NO_LIMIT}"))?;
-    let host = lab.host(&lan, 40)?;
+    let (host, listener) = (lab.host(&lan, 40)?, lab.host(&lan, 13)?);
     let first = Announcing::every(INTERVAL, &host, &Device::crowd("first", 1))?;
     cluster.wait_for_online(1)?;
     first.wait_for_rounds(1)?;
@@ -45,15 +45,26 @@ pub fn run(lab: &Lab) -> Result<()> {
     for (protocol, turns) in crowds {
         cluster.kubectl("delete --raw /apis/lanyard.dev/v1alpha1/peernodes")?;
         let sidecar = Sidecar::start(&cluster, &node, &format!("{flags} {NO_LIMIT}"))?;
-        let crowd = Announcing::in_turns(INTERVAL, &host, turns)?;
+        let _crowd = Announcing::in_turns(INTERVAL, &host, turns)?;
         cluster.wait_for_online(PEERS)?;
         let (start, used) = (Instant::now(), sidecar.process.processor_time()?);
-        crowd.wait_for_rounds(6)?;
+        let floor = only_read(&Radio::open(&listener)?, 6 * PEERS)?;
         let share = (sidecar.process.processor_time()? - used).div_duration_f64(start.elapsed());
         let loaded = report(&format!("reflecting, {PEERS} {protocol} peers"), &sidecar.process)?;
-        println!("{:.2} kB a peer, and {:.2}% of a core at rest", (loaded - idle) * 1e3 / PEERS as f64, share * 100.0);
+        let (each, share, floor) = ((loaded - idle) * 1e3 / PEERS as f64, share * 100.0, floor * 100.0);
+        println!(
+            "{each:.2} kB a peer, and {share:.2}% of a core at rest; only reading the datagrams takes {floor:.2}%"
+        );
     }
     Ok(())
+}
+
+/// The share of a core that this thread uses to read `count` datagrams, and do nothing with them.
+fn only_read(radio: &Radio, count: usize) -> Result<f64> {
+    let used = || process::thread_time("/proc/thread-self".as_ref());
+    let (start, before) = (Instant::now(), used()?);
+    radio.skip(count);
+    Ok((used()? - before).div_duration_f64(start.elapsed()))
 }
 
 /// Both with Debian's settings, on a bus and in a `/run` of their own.

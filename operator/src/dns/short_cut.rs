@@ -1,4 +1,4 @@
-//! A short cut for most of all questions: a plain A or AAAA, for a peer with at most one such address.
+//! A short cut for most of all questions: a plain A, AAAA or SRV of a peer, with at most one address to give.
 //!
 //! It allocates nothing, and takes on only what it knows in full. The rest is for [`super::message`], and a property
 //! test holds the two to the same answers.
@@ -12,9 +12,12 @@ use super::zone::Zone;
 
 const HEADER: usize = 12;
 const MAX_NAME: usize = 255;
+/// An SRV response for a name of this length fits in any datagram.
+const SHORT_NAME: usize = 128;
 const A: u8 = 1;
 const SOA: u8 = 6;
 const AAAA: u8 = 28;
+const SRV: u8 = 33;
 const OPT: u8 = 41;
 const IN: u8 = 1;
 /// The first byte of a name that is given by its place in the message.
@@ -35,23 +38,37 @@ pub fn answer(zone: &Zone, question: &[u8], reply: &mut Vec<u8>) -> Option<()> {
     };
     let mut text = [0; MAX_NAME];
     let (name, rest) = read_name(body, &mut text)?;
-    let (&[0, kind @ (A | AAAA), 0, IN], rest) = rest.split_first_chunk()? else { return None };
+    let (&[0, kind @ (A | AAAA | SRV), 0, IN], rest) = rest.split_first_chunk()? else { return None };
     // EDNS version 0, with no options.
     if !matches!((extra, rest), (0, []) | (1, [0, 0, OPT, _, _, 0, 0, _, _, 0, 0])) || !zone.is_open {
         return None;
     }
     let inner = zone.name.inner(name)?;
-    let mut objects = zone.peer(inner).peekable();
-    objects.peek()?;
-    let mut all = objects.flat_map(|object| &object.spec.addresses).filter(|each| each.is_ipv4() == (kind == A));
-    let (address, None) = (all.next(), all.next()) else { return None };
+    let mut objects = zone.peer(inner);
+    let all = objects.clone().flat_map(|object| &object.spec.addresses);
+    let mut all = all.filter(|each| kind == SRV || each.is_ipv4() == (kind == A));
+    let (object, address, None) = (objects.next()?, all.next(), all.next()) else { return None };
+    let is_simple = address.is_some() && name.len() <= SHORT_NAME && objects.next().is_none();
+    let port = match kind {
+        SRV => Some(object.spec.reachable_services().next().filter(|_| is_simple)?.port),
+        _ => None,
+    };
 
     let (first, second) = (first | RESPONSE | AUTHORITATIVE, second & CHECKING_DISABLED);
-    let (answers, authorities) = (address.is_some().into(), address.is_none().into());
+    let (answers, authorities, additionals) =
+        (address.is_some().into(), address.is_none().into(), u8::from(port.is_some()) + extra);
     reply.clear();
-    reply.extend([question[0], question[1], first, second, 0, 1, 0, answers, 0, authorities, 0, extra]);
+    reply.extend([question[0], question[1], first, second, 0, 1, 0, answers, 0, authorities, 0, additionals]);
     reply.extend(&body[..body.len() - rest.len()]);
-    let (owner, apex) = ([POINTER, HEADER as u8], [POINTER, u8::try_from(HEADER + inner.len() + 1).ok()?]);
+    let (mut owner, apex) = ([POINTER, HEADER as u8], [POINTER, u8::try_from(HEADER + inner.len() + 1).ok()?]);
+    if let Some(port) = port {
+        // The target is the name again, which RFC 2782 does not let be a pointer. The address then follows as its glue.
+        let target = &body[..name.len() + 2];
+        record(reply, owner, SRV, TTL, &[&[0; 4], &port.to_be_bytes(), target]);
+        let start = reply.len() - target.len();
+        reply[start..].make_ascii_lowercase();
+        owner[1] = u8::try_from(start).ok()?;
+    }
     match address {
         Some(IpAddr::V4(address)) => record(reply, owner, A, TTL, &[&address.octets()]),
         Some(IpAddr::V6(address)) => record(reply, owner, AAAA, TTL, &[&address.octets()]),
