@@ -5,6 +5,7 @@
 
 #![warn(missing_docs)]
 
+mod allowance;
 pub mod announce;
 pub mod chirp;
 pub mod cortex;
@@ -17,6 +18,7 @@ mod text;
 mod time;
 pub mod zmtp;
 
+pub use allowance::weight;
 pub use drop_reason::DropReason;
 pub use peer::{Peer, PeerEvent, PeerId, Roles, Service, Transport};
 pub use text::{printable, shortened};

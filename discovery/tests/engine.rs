@@ -271,6 +271,29 @@ fn a_full_table_refuses_strangers_and_keeps_its_peers() {
 }
 
 #[test]
+fn a_table_full_of_attributes_takes_no_more_until_they_go() {
+    let heavy = |name: &str, nonce, count: usize| {
+        with(v2(name, nonce), |extension| {
+            extension.attributes = (0..count).map(|n| (format!("{n:08}"), "x".repeat(24))).collect()
+        })
+    };
+    let keys = |events: Vec<PeerEvent>| match &events[..] {
+        [PeerEvent::Present(peer)] => peer.attributes.len(),
+        other => panic!("{other:?}"),
+    };
+    let mut node = Node::listening(|config| config.max_peers = 1000);
+    node.hear(2, &heavy("cam:1", 1, 2));
+    let taken =
+        (0..1000).filter(|n| node.receive(3, &encode(&heavy(&format!("x:{n}"), 1, 32), Form::default())).is_ok());
+    assert_eq!(taken.count(), 205, "1 MiB, at 160 bytes an attribute");
+    node.events();
+    assert_eq!(node.hear(2, &heavy("cam:1", 1, 3)), []);
+    assert_eq!(keys(node.hear(2, &heavy("cam:1", 2, 2))), 2, "a restart keeps them");
+    node.hear(3, &with(v2("x:0", 1), |extension| extension.goodbye = true));
+    assert_eq!(keys(node.hear(2, &heavy("cam:1", 2, 3))), 3);
+}
+
+#[test]
 fn with_a_key_only_fresh_signed_frames_count() {
     let (key, other) = (Key::new(b"0123456789abcdef").unwrap(), Key::new(b"fedcba9876543210").unwrap());
     let mut node = Node::listening(|config| config.key = Some(key.clone()));

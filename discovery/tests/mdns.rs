@@ -252,6 +252,25 @@ fn twenty_browsers_ask_about_as_much_as_one() {
     assert!(one > 0 && twenty < one * 3 / 2, "{one} queries from one browser, {twenty} from twenty");
 }
 
+#[test]
+fn a_table_full_of_text_takes_no_more_until_it_goes() {
+    let text = |instance: &str| {
+        let entries = (0..32).map(|n| format!("\x7f{n:02}={}", "x".repeat(124)));
+        record(instance, 16, 4500, String::from_iter(entries).as_bytes())
+    };
+    let mut browser = Browser::of("_ndi._tcp");
+    browser.hear(&whole(CAMERA));
+    let flood = |browser: &mut Browser| {
+        let instances = (0..1000).map(|n| format!("{n}|_ndi|_tcp|local"));
+        let packets = instances.map(|instance| response(&[ptr(&instance, 4500), text(&instance)]));
+        packets.filter(|packet| browser.engine.handle_datagram(browser.now, host(2), packet).is_ok()).count()
+    };
+    assert_eq!(flood(&mut browser), 129, "1 MiB, at 254 bytes a key");
+    assert_eq!(browser.hear(&[text(CAMERA)]), []);
+    browser.wait(20 * SECOND);
+    assert_eq!(flood(&mut browser), 130);
+}
+
 proptest! {
     #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(11), ..ProptestConfig::default() })]
 

@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 use futures::FutureExt;
 use futures::future::OptionFuture;
 use lanyard_discovery::printable;
+use lanyard_telemetry::http::count_refusal;
 use rustls::pki_types::ServerName;
 use tokio::io::AsyncWriteExt;
 use tokio::net::{TcpListener, TcpStream};
@@ -85,7 +86,10 @@ async fn listen(bridge: Arc<Bridge>, listener: TcpListener, credentials: Credent
                 Ok(Ok((tls, remote))) if link.is_none() => link = Some(session::run(bridge.clone(), tls, remote).boxed()),
                 Ok(Err(error @ (LinkError::Credentials | LinkError::Sites(_)))) => bridge.failed(&error),
                 // A port scan says nothing about the link.
-                Ok(Err(error)) => tracing::debug!(%error, "a connection was not a gateway's"),
+                Ok(Err(error)) => {
+                    count_refusal("malformed");
+                    tracing::debug!(%error, "a connection was not a gateway's");
+                }
                 // It lost a race for the link, or made room for a newer handshake.
                 Ok(Ok(_)) | Err(_) => {}
             },
@@ -96,6 +100,7 @@ async fn listen(bridge: Arc<Bridge>, listener: TcpListener, credentials: Credent
                 };
                 oldest_first.retain(|handshake| !handshake.is_finished());
                 if oldest_first.len() >= MAX_HANDSHAKES {
+                    count_refusal("busy");
                     oldest_first.pop_front().inspect(AbortHandle::abort);
                 }
                 let (bridge, acceptor, is_busy) = (bridge.clone(), credentials.acceptor.clone(), link.is_some());

@@ -21,7 +21,8 @@ const MAX_HEAD_BYTES: usize = 32 * 1024;
 /// One count for all of a process's listeners, by reason.
 pub(crate) static REFUSALS: LazyLock<Labelled<Counter, 1>> = LazyLock::new(Labelled::default);
 
-fn count_refusal(reason: &'static str) {
+/// Counts a connection or a request as `busy`, `too_large` or `malformed`.
+pub fn count_refusal(reason: &'static str) {
     REFUSALS.get_or_create(&[("reason", reason)]).inc();
 }
 

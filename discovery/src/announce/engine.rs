@@ -7,7 +7,8 @@ use ipnet::Ipv4Net;
 
 use super::relays::Relays;
 use super::replies::{Replies, Reply};
-use super::roster::{Heard, Roster};
+use super::roster::Roster;
+use super::senders::Heard;
 use super::signature::Verifier;
 use super::voice::Voice;
 use super::wire::{self, Form};

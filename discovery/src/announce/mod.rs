@@ -5,6 +5,7 @@ mod message;
 mod relays;
 mod replies;
 mod roster;
+mod senders;
 mod signature;
 mod voice;
 pub mod wire;

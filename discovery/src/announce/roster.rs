@@ -1,58 +1,17 @@
 //! The peers that an engine hears.
-//!
-//! A peer usually has one *sender*: an address, a port and a boot. A new sender of a known peer means that it moved
-//! or restarted, so it supersedes the others at once. If a superseded sender speaks again, two things share the
-//! identity. Both then count, in a fixed order, so that the peer's description holds still instead of alternating.
-//!
-//! Gateways are the exception. Several may rightly announce one remote peer, so none supersedes another. The one with
-//! the shortest path describes the peer, and the rest stand by.
 
 use std::collections::{HashMap, VecDeque};
 use std::net::{Ipv4Addr, SocketAddrV4};
-use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use super::senders::{Entry, Heard, MAX_SENDERS, Sender};
 use super::wire::Form;
-use super::{Announcement, Dropped, PROTOCOL, TIMEOUT_INTERVALS};
-use crate::{Peer, PeerEvent, PeerId, Service, printable};
+use super::{Announcement, Dropped, TIMEOUT_INTERVALS};
+use crate::allowance::Allowance;
+use crate::{PeerEvent, PeerId};
 
-const MAX_SENDERS: usize = 8;
 /// Timeouts are checked no more often than this, so that a mass loss costs few passes over the table.
 const SWEEP_GAP: Duration = Duration::from_millis(50);
-/// The attribute that lists other senders of the same identity.
-const DUPLICATES: &str = "lanyard.dev/duplicates";
-
-#[derive(Debug)]
-struct Sender {
-    address: Ipv4Addr,
-    says: Announcement,
-    form: Form,
-    expires: Instant,
-    superseded: bool,
-}
-
-impl Sender {
-    fn endpoint(&self) -> SocketAddrV4 {
-        SocketAddrV4::new(self.address, self.says.port)
-    }
-
-    fn key(&self) -> (SocketAddrV4, Option<u32>) {
-        (self.endpoint(), self.says.boot_nonce())
-    }
-}
-
-#[derive(Debug, Default)]
-struct Entry {
-    senders: Vec<Sender>,
-    reported: Option<Arc<Peer>>,
-}
-
-#[derive(Debug, PartialEq, Eq)]
-pub(super) enum Heard {
-    /// A node that has just started, restarted or moved, and does not know us yet.
-    Newcomer,
-    Known,
-}
 
 #[derive(Debug)]
 pub(super) struct Roster {
@@ -62,13 +21,22 @@ pub(super) struct Roster {
     events: VecDeque<PeerEvent>,
     next_sweep: Option<Instant>,
     capacity: usize,
+    allowance: Allowance,
     default_timeout: Duration,
 }
 
 impl Roster {
     pub fn new(capacity: usize, default_timeout: Duration) -> Self {
         let (entries, aliases, events) = Default::default();
-        Self { entries, aliases, events, next_sweep: None, capacity, default_timeout }
+        Self {
+            entries,
+            aliases,
+            events,
+            next_sweep: None,
+            capacity,
+            allowance: Allowance::for_peers(capacity),
+            default_timeout,
+        }
     }
 
     pub fn len(&self) -> usize {
@@ -112,12 +80,17 @@ impl Roster {
             None => {}
         }
 
-        if !self.entries.contains_key(&id) && self.entries.len() >= self.capacity {
+        if !self.entries.contains_key(&id) && (self.entries.len() >= self.capacity || self.allowance.is_spent()) {
             return Err(Dropped::TableFull);
         }
         let alias = sender.says.stable_id().map(|_| sender.says.version_1_id()).filter(|alias| *alias != id);
         let entry = self.entries.entry(id.clone()).or_default();
-        let (heard, changed) = entry.admit(sender)?;
+        if self.allowance.is_spent() {
+            entry.forbid_growth(&mut sender);
+        }
+        let (before, admitted) = (entry.weight(), entry.admit(sender));
+        self.allowance.exchange(before, entry.weight());
+        let (heard, changed) = admitted?;
         self.next_sweep = Some(self.next_sweep.map_or(expires, |sweep| sweep.min(expires)));
         if changed {
             self.events.extend(entry.report(&id));
@@ -171,7 +144,9 @@ impl Roster {
 
     fn remove(&mut self, id: &PeerId, is_gone: impl Fn(&Sender) -> bool, ending: fn(PeerId) -> PeerEvent) {
         let Some(entry) = self.entries.get_mut(id) else { return };
+        let before = entry.weight();
         entry.senders.retain(|sender| !is_gone(sender));
+        self.allowance.exchange(before, entry.weight());
         if entry.senders.iter().all(|sender| sender.superseded) {
             self.entries.remove(id);
             self.events.push_back(ending(id.clone()));
@@ -184,68 +159,4 @@ impl Roster {
 fn timeout(says: &Announcement, default: Duration) -> Duration {
     let interval = says.extension.as_ref().and_then(|extension| extension.interval);
     interval.map_or(default, |interval| interval * TIMEOUT_INTERVALS)
-}
-
-impl Entry {
-    /// Records a sender, and says whether the peer's description may have changed.
-    fn admit(&mut self, sender: Sender) -> Result<(Heard, bool), Dropped> {
-        if let Some(known) = self.senders.iter_mut().find(|known| known.key() == sender.key()) {
-            let changed = known.superseded || known.says != sender.says;
-            *known = sender;
-            if changed {
-                self.sort();
-            }
-            return Ok((Heard::Known, changed));
-        }
-        self.senders.retain(|twin| twin.key() != (sender.endpoint(), None));
-        if self.senders.len() >= MAX_SENDERS {
-            let spare = self.senders.iter().position(|other| other.superseded).ok_or(Dropped::TableFull)?;
-            self.senders.remove(spare);
-        }
-        let is_relayed = !sender.says.via().is_empty();
-        for other in &mut self.senders {
-            other.superseded |= !is_relayed || other.endpoint() == sender.endpoint();
-        }
-        self.senders.reserve_exact(1);
-        self.senders.push(sender);
-        self.sort();
-        Ok((if is_relayed { Heard::Known } else { Heard::Newcomer }, true))
-    }
-
-    fn sort(&mut self) {
-        self.senders.sort_by_key(|sender| (sender.says.via().len(), sender.key()));
-    }
-
-    fn report(&mut self, id: &PeerId) -> Option<PeerEvent> {
-        let peer = self.describe(id)?;
-        if self.reported.as_deref() == Some(&peer) {
-            return None;
-        }
-        Some(PeerEvent::Present(self.reported.insert(Arc::new(peer)).clone()))
-    }
-
-    fn describe(&self, id: &PeerId) -> Option<Peer> {
-        let current = || self.senders.iter().filter(|sender| !sender.superseded);
-        let first = current().next()?;
-        let says = &first.says;
-        let mut peer = Peer::new(PROTOCOL, id.clone(), printable(&says.name));
-        (peer.site_id, peer.roles) = (says.site_id, says.roles);
-        let is_alike = |other: &&Sender| (other.says.port, other.says.via().len()) == (says.port, says.via().len());
-        peer.addresses = current().filter(is_alike).map(|s| s.address.into()).collect();
-        peer.addresses.dedup();
-        if says.port != 0 {
-            peer.services = vec![Service::tcp("transport", says.port)];
-        }
-        if let Some(extension) = &says.extension {
-            let has_nonce = extension.boot_nonce != 0 || extension.via.is_empty();
-            peer.session = has_nonce.then(|| format!("{:08x}", extension.boot_nonce));
-            peer.via = extension.via.clone();
-            peer.attributes = extension.attributes.clone();
-        }
-        let others: Vec<String> = current().skip(1).map(|sender| sender.endpoint().to_string()).collect();
-        if !others.is_empty() && peer.via.is_empty() {
-            peer.attributes.insert(DUPLICATES.to_owned(), others.join(","));
-        }
-        Some(peer)
-    }
 }

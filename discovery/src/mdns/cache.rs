@@ -14,6 +14,7 @@ use hickory_proto::rr::{Name, RecordType};
 use super::Dropped;
 use super::instance::{self, Attributes};
 use super::wire::Question;
+use crate::allowance::{Allowance, weight};
 use crate::{Peer, PeerEvent};
 
 const SECOND: Duration = Duration::from_secs(1);
@@ -69,6 +70,7 @@ pub(super) struct Cache {
     /// Only those that an instance points to.
     hosts: HashMap<Name, Host>,
     capacity: usize,
+    allowance: Allowance,
     changed: BTreeSet<Name>,
     pub events: VecDeque<PeerEvent>,
 }
@@ -76,7 +78,7 @@ pub(super) struct Cache {
 impl Cache {
     pub fn new(capacity: usize) -> Self {
         let (instances, hosts, changed, events) = Default::default();
-        Self { instances, hosts, capacity, changed, events }
+        Self { instances, hosts, capacity, allowance: Allowance::for_peers(capacity), changed, events }
     }
 
     pub fn has(&self, name: &Name) -> bool {
@@ -84,7 +86,7 @@ impl Cache {
     }
 
     pub fn add(&mut self, now: Instant, name: &Name, jitter: Duration) -> Result<(), Dropped> {
-        if self.instances.len() >= self.capacity && !self.has(name) {
+        if (self.instances.len() >= self.capacity || self.allowance.is_spent()) && !self.has(name) {
             return Err(Dropped::TableFull);
         }
         let ask_at = now + STRAGGLERS + jitter / 16;
@@ -127,7 +129,12 @@ impl Cache {
 
     pub fn set_text(&mut self, now: Instant, name: &Name, entries: &[Vec<u8>], ttl: Duration) {
         if let Some(instance) = self.instances.get_mut(name).filter(|_| !ttl.is_zero()) {
-            instance.text = Some((instance::attributes(entries), Life::new(now, ttl)));
+            let (before, mut text) = (instance.weight(), instance::attributes(entries));
+            if self.allowance.is_spent() && weight_of(&text) > before {
+                text = instance.text.take().map(|(kept, _)| kept).unwrap_or_default();
+            }
+            self.allowance.exchange(before, weight_of(&text));
+            instance.text = Some((text, Life::new(now, ttl)));
             self.changed.insert(name.clone());
         }
     }
@@ -199,6 +206,7 @@ impl Cache {
         let mut gone: Vec<(Name, Instance)> = self.instances.extract_if(|_, instance| instance.ends() <= now).collect();
         gone.sort_by(|(a, _), (b, _)| a.cmp(b));
         for (name, instance) in &gone {
+            self.allowance.exchange(instance.weight(), 0);
             instance.location.iter().for_each(|(host, _)| self.leave_host(host, name));
             let ending = if instance.leaves_at.is_some() { PeerEvent::Departed } else { PeerEvent::Lost };
             self.events.extend(instance.reported.as_ref().map(|peer| ending(peer.id.clone())));
@@ -247,7 +255,15 @@ impl Cache {
     }
 }
 
+fn weight_of(text: &Attributes) -> usize {
+    weight(text.iter().map(|(key, value)| (key, value)))
+}
+
 impl Instance {
+    fn weight(&self) -> usize {
+        self.text.as_ref().map_or(0, |(text, _)| weight_of(text))
+    }
+
     fn ends(&self) -> Instant {
         self.leaves_at.unwrap_or(self.confirmed + LOST_AFTER)
     }

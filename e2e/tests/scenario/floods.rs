@@ -6,18 +6,20 @@ use std::time::Instant;
 
 use anyhow::{Context, Result};
 use lanyard_crds::Phase;
+use lanyard_e2e::cluster::sum;
 use lanyard_e2e::daemons::{Operator, Sidecar};
-use lanyard_e2e::device::{Announcing, Device, Radio, mdns_packet};
+use lanyard_e2e::device::{Announcing, Device, Radio};
 use lanyard_e2e::http::Connection;
 use lanyard_e2e::process::{command, output, run};
 use lanyard_e2e::sites::World;
-use lanyard_e2e::{Cluster, Lab, PATIENCE, programs, wait_for, wait_until};
+use lanyard_e2e::{Cluster, Host, Lab, PATIENCE, programs, wait_for, wait_until};
 
 use crate::impostor::{Impostor, message};
 use crate::{faults, scenarios};
 
 scenarios![
     invented_peers_are_refused_and_known_ones_go_first,
+    the_largest_peers_fill_a_table_sooner,
     a_flapping_peer_costs_few_writes,
     every_listener_refuses_huge_and_deep_bodies,
 ];
@@ -25,12 +27,14 @@ scenarios![
 /// In MB. It is half the chart's limit for a sidecar.
 const CAP: u64 = 128;
 const MAX_PEERS: u64 = 16_384;
+const FLOODED: &str = "--peer-timeout 1h --http-listen :9477";
 const KNOWN: &str = "known.cam.local.peers.internal";
 
 fn invented_peers_are_refused_and_known_ones_go_first(lab: &Lab) -> Result<()> {
     let (cluster, lan) = (Cluster::with_chart(lab)?, lab.lan("192.168.1")?);
     let operator = Operator::start(&cluster, "")?;
-    let sidecar = Sidecar::start(&cluster, &cluster.node(&lan, 11)?, "--protocols announce,mdns --peer-timeout 1h")?;
+    let node = cluster.node(&lan, 11)?;
+    let sidecar = Sidecar::start(&cluster, &node, FLOODED)?;
     [&operator.process, &sidecar.process].iter().try_for_each(|process| process.cap_memory(CAP))?;
     let (known, radio) = (Radio::open(&lab.host(&lan, 40)?)?, Radio::open(&lab.host(&lan, 66)?)?);
     known.send(&Device::new("cam:known").packet())?;
@@ -39,21 +43,8 @@ fn invented_peers_are_refused_and_known_ones_go_first(lab: &Lab) -> Result<()> {
         (cluster.wait_for_phase("cam:known", Phase::Online)?, operator.dns.keep_asking(KNOWN, "192.168.1.40")?);
 
     let (start, writes) = (Instant::now(), || sidecar.metric("lanyard_peernode_writes_total", &[]));
-    // A packet that the kernel drops would be nobody's refusal, so each batch waits for the one before.
-    let flood = |protocol: &str, packets: Vec<Vec<u8>>| {
-        let received = || sidecar.metric("lanyard_packets_received_total", &[protocol]);
-        for batch in packets.chunks(1000) {
-            let before = received()?;
-            batch.iter().try_for_each(|packet| radio.send(packet))?;
-            wait_until("the sidecar has read a batch", || Ok(received()? >= before + batch.len() as u64))?;
-        }
-        anyhow::Ok(())
-    };
-    flood("announce", Device::crowd("invented", 100_000).iter().map(Device::packet).collect())?;
+    flood(&radio, &node, Device::crowd("invented", 100_000).iter().map(Device::packet).collect())?;
     assert_eq!((sidecar.peers_heard()?, sidecar.dropped("table_full")?), (MAX_PEERS, 100_001 - MAX_PEERS));
-    let instance = |n: u32| mdns_packet(&n.to_string(), "_rtsp._tcp", lan.ip(66)?, 554);
-    flood("mdns", (0..20_000).map(instance).collect::<Result<_>>()?)?;
-    assert_eq!((sidecar.peers_heard()?, sidecar.dropped("table_full")?), (2 * MAX_PEERS, 120_001 - 2 * MAX_PEERS));
 
     known.send(&Device { port: 9000, ..Device::new("cam:known") }.packet())?;
     operator.dns.wait_for(&format!("SRV {KNOWN}"), &format!("0 0 9000 {KNOWN}."))?;
@@ -61,6 +52,34 @@ fn invented_peers_are_refused_and_known_ones_go_first(lab: &Lab) -> Result<()> {
     assert!(writes()? <= 250 + 50 * (start.elapsed().as_secs() + 1));
     assert_eq!(faults::ready_since(&cluster.peer("cam:known")?), faults::ready_since(&first));
     vigil.end()
+}
+
+fn the_largest_peers_fill_a_table_sooner(lab: &Lab) -> Result<()> {
+    let lan = lab.lan("192.168.1")?;
+    let host = lab.host(&lan, 11)?;
+    let sidecar = Sidecar::standalone(lab, &host, FLOODED)?;
+    sidecar.process.cap_memory(CAP)?;
+    let fields: Vec<_> = (0..32).map(|n| (5, format!("{n:08}={}", "x".repeat(24)).into())).collect();
+    let large = |n| Device { fields: fields.clone(), ..Device::version_2(&format!("large:{n}"), 1) }.packet();
+    flood(&Radio::open(&lab.host(&lan, 66)?)?, &host, (0..20_000).map(large).collect())?;
+    let room = (MAX_PEERS * 1024).div_ceil(32 * 160);
+    assert_eq!((sidecar.peers_heard()?, sidecar.dropped("table_full")?), (room, 20_000 - room));
+    Ok(())
+}
+
+/// A packet that the kernel drops would be nobody's refusal, so each batch fits a socket's default buffer, and waits
+/// for the one before.
+fn flood(radio: &Radio, host: &Host, packets: Vec<Vec<u8>>) -> Result<()> {
+    let mut socket = host.enter(|| Connection::open("127.0.0.1:9477"))?;
+    let mut received =
+        || anyhow::Ok(sum(&socket.get("/metrics")?.body, "lanyard_packets_received_total", &["announce"]));
+    let mut sent = received()?;
+    for batch in packets.chunks(100) {
+        batch.iter().try_for_each(|packet| radio.send(packet))?;
+        sent += batch.len() as u64;
+        wait_until("the sidecar has read a batch", || Ok(received()? >= sent))?;
+    }
+    Ok(())
 }
 
 fn a_flapping_peer_costs_few_writes(lab: &Lab) -> Result<()> {
@@ -168,8 +187,9 @@ fn every_listener_refuses_huge_and_deep_bodies(lab: &Lab) -> Result<()> {
                 link.gateway.metric("lanyard_link_protocol_errors_total", &[])?,
                 link.gateway.metric("lanyard_link_failures_total", &[])?,
             ],
+            [link.gateway.metric(refused, &["too_large"])?, link.gateway.metric(refused, &["malformed"])?],
         ];
-        anyhow::ensure!(counts == [[3, 2], [3, 1], [2, 2], [3, 2], [1, 2]], "{counts:?}");
+        anyhow::ensure!(counts == [[3, 2], [3, 1], [2, 2], [3, 2], [1, 1], [0, 1]], "{counts:?}");
         Ok(true)
     })
 }

@@ -4,8 +4,12 @@ use std::hash::{DefaultHasher, Hash, Hasher};
 use std::sync::Arc;
 
 use lanyard_crds::{PeerNode, PeerNodeSpec, Phase, Presence};
+use lanyard_discovery::weight;
 
 use super::Identity;
+
+/// Attributes of this many bytes cost the operator about half as much as an object without any.
+const PLAIN_OBJECT: usize = 2048;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Digest {
@@ -24,12 +28,14 @@ pub struct Digest {
 pub struct Content {
     all: u64,
     pub session: u64,
+    /// How many objects it counts as, against a network's limit.
+    pub size: usize,
 }
 
 impl Content {
     pub fn of(mut spec: PeerNodeSpec) -> Self {
         (spec.observer, spec.presence) = (None, Presence::Present);
-        Self { all: hash(&spec), session: hash(&spec.session) }
+        Self { all: hash(&spec), session: hash(&spec.session), size: 1 + weight(&spec.attributes) / PLAIN_OBJECT }
     }
 }
 

@@ -221,7 +221,11 @@ impl Ledger {
 
     fn begin(&mut self, now: Instant, name: Name, action: Action) -> Option<Write> {
         let entry = self.entries.get_mut(&name)?;
-        if action == Action::Create && self.networks.get(&entry.network)?.objects >= self.me.hearing.max_objects {
+        let is_growth = entry.local.as_ref().is_some_and(|local| local.content.size > size(entry.object.as_ref()));
+        if is_growth
+            && !matches!(action, Action::Mark(_))
+            && self.networks.get(&entry.network)?.objects >= self.me.hearing.max_objects
+        {
             entry.not_before = now + RETRY_FULL;
             self.plan(&name);
             return None;
@@ -316,9 +320,13 @@ impl Ledger {
     }
 }
 
+fn size(object: Option<&Digest>) -> usize {
+    object.map_or(0, |object| object.content.size)
+}
+
 impl Network {
     fn replace(&mut self, old: Option<&Digest>, new: Option<&Digest>) {
-        self.objects = self.objects + usize::from(new.is_some()) - usize::from(old.is_some());
+        self.objects = self.objects + size(new) - size(old);
         if let Some(observer) = new.and_then(Digest::active_observer) {
             *self.observers.entry(observer.clone()).or_default() += 1;
         }

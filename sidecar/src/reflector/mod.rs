@@ -44,7 +44,7 @@ pub struct Hearing {
     pub patience: Duration,
     /// Where each peer talks to one observer at a time, and not to all: how long it may take to find the next.
     pub handover: Option<Duration>,
-    /// No PeerNode is created on a network that has this many.
+    /// No PeerNode is created, or made much larger, on a network that has this many. A large one counts as several.
     pub max_objects: usize,
 }
 

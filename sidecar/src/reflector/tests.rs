@@ -166,6 +166,23 @@ fn known_peers_go_first_and_a_full_network_takes_no_more() {
 }
 
 #[test]
+fn a_large_object_counts_as_several() {
+    let large = |id| {
+        let mut peer = peer(id, 1);
+        peer.attributes.insert("key".into(), "x".repeat(2000));
+        peer
+    };
+    let mut bench = Bench::new();
+    bench.see(large("old:1"), "other@node2", Lost, Phase::Offline).hear(peer("new:1", 1), Present);
+    assert_eq!(bench.next(), None);
+    assert_eq!(
+        bench.see(peer("new:1", 1), "me@node1", Present, Phase::Online).hear(large("new:1"), Present).next(),
+        None
+    );
+    assert_eq!(bench.hear(large("old:1"), Present).next(), Some((Action::Claim, 0)));
+}
+
+#[test]
 fn a_newcomer_waits_while_another_sidecar_is_creating_but_not_for_ever() {
     let mut bench = Bench::new();
     bench.hear(peer("mine:1", 1), Present);
