@@ -11,6 +11,8 @@ use tokio::sync::mpsc;
 use crate::metrics::Metrics;
 
 const PER_SECOND: u32 = 10;
+/// A recorder keeps six minutes of Events, to count repeats. That can be megabytes, so it is replaced after this many.
+const REMEMBERED: u32 = 256;
 /// The API server's limit.
 const MAX_NOTE: usize = 1024;
 
@@ -41,14 +43,18 @@ pub struct Events {
 impl Events {
     pub fn start(client: Client, instance: String, metrics: Metrics) -> Self {
         let (queue, mut waiting) = mpsc::channel::<(ObjectReference, Notice)>(256);
-        let recorder =
-            Recorder::new(client, Reporter { controller: "lanyard.dev/operator".into(), instance: Some(instance) });
+        let reporter = Reporter { controller: "lanyard.dev/operator".into(), instance: Some(instance) };
         let dropped = metrics.events_dropped.clone();
         tokio::spawn(async move {
             let (mut budget, mut complaints) = (Budget::per_second(PER_SECOND), Complaints::default());
+            let (mut recorder, mut recorded) = (Recorder::new(client.clone(), reporter.clone()), 0);
             while let Some((object, Notice { is_warning, reason, mut note })) = waiting.recv().await {
                 tokio::time::sleep_until(budget.available_at(Instant::now()).into()).await;
                 budget.spend(Instant::now());
+                recorded = (recorded + 1) % REMEMBERED;
+                if recorded == 0 {
+                    recorder = Recorder::new(client.clone(), reporter.clone());
+                }
                 note.truncate(note.floor_char_boundary(MAX_NOTE));
                 // The recorder counts Events with one reason and action as repeats, and keeps only the first note.
                 let action = note[..note.floor_char_boundary(128)].to_owned();

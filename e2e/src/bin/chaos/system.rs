@@ -142,9 +142,9 @@ fn mortal(n: usize) -> String {
     format!("{n}.mortal.local.peers.internal")
 }
 
-/// Two new devices a second, each of which says goodbye five seconds later.
+/// Five new devices a second, each of which says goodbye two seconds later.
 fn churn(host: &Host) -> Result<Announcing> {
     let device = |n| Device::version_2(&format!("passing:{n}"), 1);
-    let turns = (0..4000).map(|n| vec![device(n + 10).packet(), device(n).goodbye().packet()]);
+    let turns = (0..10_000).map(|n| vec![device(n + 10).packet(), device(n).goodbye().packet()]);
     Announcing::in_turns(Duration::from_secs(2000), host, turns.collect())
 }
