@@ -16,6 +16,9 @@ use crate::{Backoff, Complaints, Error};
 /// A watch is renewed this often, which is how a silently dead connection is noticed.
 pub(crate) const WATCH_SECONDS: u32 = 25;
 
+/// A list comes in pages of this many. Decoding one takes about 15 kB an object, which the heap then keeps.
+const PAGE: u32 = 50;
+
 /// What a watch reports.
 #[derive(Debug)]
 #[allow(clippy::large_enum_variant, reason = "every object holds its metadata, so `Applied` is the largest")]
@@ -61,7 +64,7 @@ pub fn watch<K>(api: Api<DeserializeGuard<K>>, config: watcher::Config) -> BoxSt
 where
     K: Resource<DynamicType = ()> + Clone + DeserializeOwned + Debug + Send + 'static,
 {
-    let events = watcher::watcher(api, config.timeout(WATCH_SECONDS).page_size(200)).boxed();
+    let events = watcher::watcher(api, config.timeout(WATCH_SECONDS).page_size(PAGE)).boxed();
     let (listed, backoff, pause, complaints) = Default::default();
     let state = State { events, listed, backoff, pause, complaints };
     stream::unfold(state, async |mut state| Some((state.next().await?, state))).boxed()

@@ -55,7 +55,7 @@ fn lanyard(lab: &Lab, count: usize, reports_memory: bool) -> Result<f64> {
     // After a restart, the API server has no history for a watch to resume from.
     cluster.kill_api_server();
     cluster.start_api_server()?;
-    wait_until("both have listed every peer again", || Ok(cluster.peer_lists()? >= 2 * count as u64 / 200))?;
+    wait_until("both have listed every peer again", || Ok(cluster.peer_lists()? >= 2 * count as u64 / 50))?;
     let _late = Announcing::every(INTERVAL, &host, &Device::crowd("late", 1))?;
     until_it_resolves(operator.dns, "late", 0, Duration::from_millis(10))?;
     ensure!(sidecar.peers_heard()? == count as u64 + 1, "the sidecar lost peers");

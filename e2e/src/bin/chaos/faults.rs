@@ -98,7 +98,7 @@ fn expire_watches(system: &mut System<'_>, _: &mut Rng) -> Result<()> {
     let before = cluster.peer_lists()?;
     paused.iter().try_for_each(|process| process.signal(Signal::SIGCONT))?;
     system.client.add_replica(follower.dns);
-    wait_until("both have listed two pages", || Ok(cluster.peer_lists()? >= before + 4))
+    wait_until("they have listed the peers again", || Ok(cluster.peer_lists()? >= before + 4))
 }
 
 fn lose_packets(system: &mut System<'_>, _: &mut Rng) -> Result<()> {

@@ -31,7 +31,7 @@ fn main() -> Result<()> {
 fn run(lab: &Lab, seed: u32) -> Result<()> {
     let (mut system, mut rng) = (System::start(lab)?, fastrand::Rng::with_seed(seed.into()));
     let (start, mut order, mut count) = (Instant::now(), faults::ALL, 0);
-    let mut warm = system.private_memory()?;
+    let (mut warm, mut most_growth) = (system.private_memory()?, 0.0);
     // However slow the machine, each fault happens once.
     while count < order.len() || start.elapsed() < LENGTH {
         if count % order.len() == 0 {
@@ -46,10 +46,11 @@ fn run(lab: &Lab, seed: u32) -> Result<()> {
         let growth = memory.iter().filter_map(|(id, now)| Some(now - warm.get(id)?)).fold(0.0, f64::max);
         let (at, took) = ((began - start).as_secs(), began.elapsed().as_secs());
         println!("{at:3} s  {what:44} whole after {took:2} s; the most that any process has grown: {growth:.2} MB");
-        ensure!(growth <= MAX_GROWTH, "memory grew from {warm:?} to {memory:?}");
+        most_growth = growth.max(most_growth);
         memory.into_iter().for_each(|(id, now)| _ = warm.entry(id).or_insert(now));
     }
     let answers = system.finish()?;
     println!("{count} faults, {answers} answers checked: no live peer went missing, and no dead one lingered.");
+    ensure!(most_growth <= MAX_GROWTH, "a process's memory grew by {most_growth:.2} MB");
     Ok(())
 }
