@@ -79,8 +79,7 @@ fn black_hole(system: &mut System<'_>, _: &mut Rng) -> Result<()> {
     let chain = |hook, rule| format!("chain {hook} {{ type filter hook {hook} priority 0; {rule}; }};");
     let table = format!("table ip hole {{ {} {} }}\n", chain("input", rule), chain("output", reverse));
     output(&mut command("nft", ["-f", "-"])?, &table)?;
-    let change = system.replace_a_device()?;
-    system.wait_for(change)?;
+    system.wait_until_whole()?;
     run("nft delete table ip hole").map(drop)
 }
 

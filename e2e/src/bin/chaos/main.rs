@@ -38,8 +38,9 @@ fn run(lab: &Lab, seed: u32) -> Result<()> {
             rng.shuffle(&mut order);
         }
         let (what, fault) = order[count % order.len()];
-        let (began, change) = (Instant::now(), system.replace_a_device()?);
-        fault(&mut system, &mut rng).and_then(|()| system.wait_for(change)).context(what)?;
+        let began = Instant::now();
+        system.replace_a_device()?;
+        fault(&mut system, &mut rng).and_then(|()| system.wait_until_whole()).context(what)?;
         count += 1;
 
         let memory = system.private_memory()?;

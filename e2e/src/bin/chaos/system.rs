@@ -1,6 +1,6 @@
 //! What is broken: a cluster with two operators and three sidecars, a linked site, and devices on both LANs.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
@@ -30,14 +30,11 @@ pub struct System<'a> {
     /// The host of a device that changes its address.
     pub roamer: Host,
     host: Host,
-    /// The devices that die one by one, oldest first, with their numbers.
-    mortals: VecDeque<(usize, Announcing)>,
+    /// The one living device of a series, and its number.
+    mortal: (usize, Announcing),
     churn: Option<Announcing>,
     steady: Vec<Announcing>,
 }
-
-/// The numbers of a device that has died, and of one that has arrived.
-pub struct Replaced(usize, usize);
 
 impl<'a> System<'a> {
     pub fn start(lab: &'a Lab) -> Result<Self> {
@@ -53,7 +50,7 @@ impl<'a> System<'a> {
             link: world.link(&here, &there, "")?,
             sidecars: vec![None, None, None],
             operators: Vec::new(),
-            mortals: VecDeque::new(),
+            mortal: start_mortal(&host, 0)?,
             client: Client::start(),
             lan: here.lan,
             cluster,
@@ -62,7 +59,6 @@ impl<'a> System<'a> {
         };
         (0..2).try_for_each(|_| system.start_operator())?;
         (0..3).try_for_each(|n| system.start_sidecar(n))?;
-        system.start_mortal(0)?;
 
         let (client, near) = (&system.client, system.sidecars[0].as_ref().context("it has just started")?);
         let gateway = near.endpoint_of("2:remote:0")?.ip().to_string();
@@ -99,16 +95,16 @@ impl<'a> System<'a> {
         self.client.checked().map(drop)
     }
 
-    pub fn replace_a_device(&mut self) -> Result<Replaced> {
-        let (old, _) = self.mortals.pop_front().context("one is always running")?;
-        self.client.allow(&mortal(old), "");
-        self.start_mortal(old + 1)?;
-        Ok(Replaced(old, old + 1))
+    pub fn replace_a_device(&mut self) -> Result<()> {
+        self.client.allow(&mortal(self.mortal.0), "");
+        self.mortal = start_mortal(&self.host, self.mortal.0 + 1)?;
+        Ok(())
     }
 
-    pub fn wait_for(&self, Replaced(old, new): Replaced) -> Result<()> {
-        self.client.expect(&mortal(new), "192.168.1.40")?;
-        self.client.expect(&mortal(old), "")
+    /// Waits until DNS has the last device that arrived, and not the one that it replaced.
+    pub fn wait_until_whole(&self) -> Result<()> {
+        self.client.expect(&mortal(self.mortal.0), "192.168.1.40")?;
+        self.client.expect(&mortal(self.mortal.0 - 1), "")
     }
 
     /// In MB, by process id.
@@ -131,11 +127,11 @@ impl<'a> System<'a> {
         self.cluster.wait_for_online(live)?;
         self.client.checked()
     }
+}
 
-    fn start_mortal(&mut self, n: usize) -> Result<()> {
-        self.mortals.push_back((n, Announcing::every(INTERVAL, &self.host, &[Device::new(format!("mortal:{n}"))])?));
-        Ok(())
-    }
+/// It first speaks after half an interval, when the fault has begun.
+fn start_mortal(host: &Host, n: usize) -> Result<(usize, Announcing)> {
+    Ok((n, Announcing::in_turns(INTERVAL, host, vec![vec![], vec![Device::new(format!("mortal:{n}")).packet()]])?))
 }
 
 fn mortal(n: usize) -> String {
