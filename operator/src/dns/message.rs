@@ -28,7 +28,9 @@ pub fn answer(zone: &Zone, question: &[u8], carrier: Carrier, reply: &mut Vec<u8
         return None;
     }
     // Nothing below depends on who asked, or on the protocol given here.
-    let Ok(request) = Request::from_bytes(question.to_vec(), (Ipv4Addr::UNSPECIFIED, 0).into(), Protocol::Udp) else {
+    let request = Request::from_bytes(question.to_vec(), (Ipv4Addr::UNSPECIFIED, 0).into(), Protocol::Udp);
+    // A response repeats its questions, and several might not fit.
+    let Some(request) = request.ok().filter(|request| request.queries.queries().len() <= 1) else {
         *reply = Message::error_msg(asked.id, asked.op_code, ResponseCode::FormErr).to_vec().ok()?;
         return Some(ResponseCode::FormErr);
     };

@@ -148,6 +148,14 @@ fn a_live_peer_whose_object_is_deleted_is_served_until_the_next_or_for_a_moment(
     assert_eq!(step(5, None, None), "NXDOMAIN");
 }
 
+#[test]
+fn several_questions_are_refused_without_being_repeated() {
+    let (mut question, mut reply) = (Message::query(), Vec::new());
+    question.add_queries((0..200).map(|n| query(&format!("{n}.cam.lab.z"), RecordType::A)));
+    let code = message::answer(&zone_of(&[]), &question.to_vec().unwrap(), Carrier::Datagram, &mut reply);
+    assert_eq!((code.map(code_label), reply.len()), (Some("FORMERR"), 12));
+}
+
 proptest! {
     #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(9), cases: 5000, ..ProptestConfig::default() })]
 
