@@ -19,8 +19,8 @@ CARGO_PROFILE_RELEASE_LTO=off CARGO_PROFILE_RELEASE_OPT_LEVEL=1 CARGO_PROFILE_RE
   --target-dir "$OUT" fuzzer
 
 fuzz() {
-  local log=$OUT/$1.log
-  if TARGET=$1 "$OUT"/*/release/fuzzer "$OUT/corpus/$1" -max_total_time="$SECONDS_EACH" -max_len=16384 -timeout=5 \
+  local log=$OUT/$1.log built=("$OUT"/*/release/fuzzer)
+  if TARGET=$1 "${built[0]}" "$OUT/corpus/$1" -max_total_time="$SECONDS_EACH" -max_len=16384 -timeout=5 \
     -rss_limit_mb=1024 -artifact_prefix="$OUT/$1-" >"$log" 2>&1; then
     echo "$1: $(tail -n 1 "$log")"
   else

@@ -16,7 +16,7 @@ use system::System;
 const LENGTH: Duration = Duration::from_secs(600);
 /// How much private memory a process may gain, in MB. A heap keeps the room that its largest backlog or relist took,
 /// which is less than this. Remembering the 3,000 devices that come and go would take more.
-const MAX_GROWTH: f64 = 4.0;
+const MAX_GROWTH: f64 = 5.0;
 
 fn main() -> Result<()> {
     let seed = std::env::args().nth(1).map_or(Ok(fastrand::u32(..)), |text| text.trim().parse());

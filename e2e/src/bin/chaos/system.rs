@@ -117,8 +117,8 @@ impl<'a> System<'a> {
     /// Waits until only the live peers have objects, and says how many answers were checked.
     pub fn finish(mut self) -> Result<usize> {
         self.churn = None;
-        // The roamer, one mortal, and the near gateway.
-        let live = STEADY + REMOTE + 3;
+        // The roamer, one mortal, and both gateways.
+        let live = STEADY + REMOTE + 4;
         wait_until("the passing devices are lost", || {
             let heard = self.sidecars.iter().flatten().map(Sidecar::peers_heard).collect::<Result<Vec<_>>>()?;
             ensure!(heard == [live as u64; 3], "the sidecars hear {heard:?}");
