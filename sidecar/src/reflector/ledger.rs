@@ -12,7 +12,8 @@ use lanyard_crds::{PeerNode, PeerNodeSpec, Presence};
 
 use super::Identity;
 use super::digest::{Content, Digest, hash};
-use super::rules::{self, Action, Local, Situation};
+use super::network::{Network, size};
+use super::rules::{self, Action, Creation, Local, Situation};
 use crate::spec;
 use crate::table::Sighting;
 
@@ -60,16 +61,6 @@ struct Entry {
     flight: Option<u64>,
 }
 
-#[derive(Debug, Default)]
-struct Network {
-    is_listed: bool,
-    attached: Option<Instant>,
-    others_created: Option<Instant>,
-    objects: usize,
-    /// How many peers each live sidecar vouches for.
-    observers: HashMap<Name, usize>,
-}
-
 #[derive(Debug)]
 pub struct Ledger {
     me: Identity,
@@ -79,13 +70,15 @@ pub struct Ledger {
     /// Due writes. Known peers go before new ones, in an order of this sidecar's own, so that sidecars with the same
     /// backlog do not race for each object.
     queue: BTreeSet<(bool, u64, Name)>,
+    /// The create in flight that was not this sidecar's turn. It may well be a race, so there is only ever one.
+    out_of_turn: Option<Name>,
     is_closing: bool,
 }
 
 impl Ledger {
     pub fn new(me: Identity) -> Self {
         let (entries, networks, timers, queue) = Default::default();
-        Self { me, entries, networks, timers, queue, is_closing: false }
+        Self { me, entries, networks, timers, queue, out_of_turn: None, is_closing: false }
     }
 
     /// How many present peers this sidecar vouches for.
@@ -171,7 +164,7 @@ impl Ledger {
 
     /// When [`poll`](Self::poll) may next have a write.
     pub fn deadline(&self, now: Instant) -> Option<Instant> {
-        if self.queue.is_empty() { self.timers.deadline() } else { Some(now) }
+        if self.can_pop() { Some(now) } else { self.timers.deadline() }
     }
 
     /// The most urgent write that is due.
@@ -180,7 +173,9 @@ impl Ledger {
             let is_new = self.entries.get(&name).is_none_or(|entry| entry.object.is_none());
             self.queue.insert((is_new, hash((&self.me.observer.name, &name)), name));
         }
-        while let Some((.., name)) = self.queue.pop_first() {
+        while self.can_pop()
+            && let Some((.., name)) = self.queue.pop_first()
+        {
             // The other observers may have changed since it was planned, and with them this sidecar's turn.
             match self.decide(&name) {
                 Some((action, due)) if due <= now => {
@@ -195,6 +190,7 @@ impl Ledger {
     }
 
     pub fn finish(&mut self, now: Instant, name: &Name, outcome: Outcome) {
+        self.out_of_turn.take_if(|flying| flying == name);
         let Some(entry) = self.entries.get_mut(name) else { return };
         let is_undisturbed = entry.flight.take() == Some(entry.version);
         let object = match outcome {
@@ -219,7 +215,13 @@ impl Ledger {
         }
     }
 
+    fn can_pop(&self) -> bool {
+        let is_held = |name| self.out_of_turn.is_some() && !self.turn(name).is_zero();
+        self.queue.first().is_some_and(|(is_new, _, name)| !(*is_new && is_held(name)))
+    }
+
     fn begin(&mut self, now: Instant, name: Name, action: Action) -> Option<Write> {
+        let is_out_of_turn = action == Action::Create && !self.turn(&name).is_zero();
         let entry = self.entries.get_mut(&name)?;
         let is_growth = entry.local.as_ref().is_some_and(|local| local.content.size > size(entry.object.as_ref()));
         if is_growth
@@ -231,6 +233,9 @@ impl Ledger {
             return None;
         }
         entry.flight = Some(entry.version);
+        if is_out_of_turn {
+            self.out_of_turn = Some(name.clone());
+        }
         Some(Write {
             name,
             action,
@@ -270,7 +275,8 @@ impl Ledger {
             if let Some(network) = self.networks.get_mut(&entry.network) {
                 let creator = digest.as_ref().filter(|_| entry.object.is_none()).and_then(Digest::active_observer);
                 if creator.is_some_and(|creator| **creator != *self.me.observer.name) {
-                    network.others_created = Some(now);
+                    network.others_created =
+                        Some(Creation { at: now, lag: now.saturating_duration_since(entry.since) });
                 }
                 network.replace(entry.object.as_ref(), digest.as_ref());
             }
@@ -284,23 +290,25 @@ impl Ledger {
     fn decide(&self, name: &Name) -> Option<(Action, Instant)> {
         let entry = self.entries.get(name).filter(|entry| entry.flight.is_none())?;
         let network = self.networks.get(&entry.network).filter(|network| network.is_listed)?;
-        let me = self.me.observer.name.as_str();
-        let (local, object) = (entry.local.as_ref(), entry.object.as_ref());
         let situation = Situation {
-            me,
-            local,
-            object,
+            me: &self.me.observer.name,
+            local: entry.local.as_ref(),
+            object: entry.object.as_ref(),
             since: entry.since,
             patience: self.me.hearing.patience,
             handover: self.me.hearing.handover,
             attached: network.attached,
             others_created: network.others_created,
         };
-        let (action, due) = rules::decide(&situation, || {
-            let incumbent = object.and_then(|object| object.observer.as_ref());
-            rules::turn(me, name, network.observers.keys().filter(|&o| Some(o) != incumbent).map(|o| &**o))
-        })?;
+        let (action, due) = rules::decide(&situation, || self.turn(name))?;
         (!self.is_closing || matches!(action, Action::Mark(_))).then_some((action, due.max(entry.not_before)))
+    }
+
+    fn turn(&self, name: &Name) -> Duration {
+        let Some(entry) = self.entries.get(name) else { return Duration::ZERO };
+        let incumbent = entry.object.as_ref().and_then(|object| object.observer.as_ref());
+        let observers = self.networks.get(&entry.network).into_iter().flat_map(|network| network.observers.keys());
+        rules::turn(&self.me.observer.name, name, observers.filter(|&each| Some(each) != incumbent).map(|each| &**each))
     }
 
     /// Sets an entry's timer, or drops the entry if neither side knows the peer.
@@ -316,27 +324,6 @@ impl Ledger {
             Some(due) => self.timers.add(name, due),
             None if !is_heard && entry.object.is_none() && entry.flight.is_none() => drop(self.entries.remove(name)),
             None => {}
-        }
-    }
-}
-
-fn size(object: Option<&Digest>) -> usize {
-    object.map_or(0, |object| object.content.size)
-}
-
-impl Network {
-    fn replace(&mut self, old: Option<&Digest>, new: Option<&Digest>) {
-        self.objects = self.objects + size(new) - size(old);
-        if let Some(observer) = new.and_then(Digest::active_observer) {
-            *self.observers.entry(observer.clone()).or_default() += 1;
-        }
-        if let Some(observer) = old.and_then(Digest::active_observer)
-            && let Some(count) = self.observers.get_mut(observer)
-        {
-            *count -= 1;
-            if *count == 0 {
-                self.observers.remove(observer);
-            }
         }
     }
 }

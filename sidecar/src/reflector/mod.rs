@@ -5,6 +5,7 @@
 mod digest;
 mod heartbeat;
 mod ledger;
+mod network;
 mod rules;
 mod shell;
 #[cfg(test)]

@@ -26,6 +26,7 @@ const TURN: Duration = Duration::from_millis(100);
 const MAX_TURNS: usize = 4;
 /// A sidecar counts as busy for this long after each object that it creates. A loaded API server answers in bursts.
 const BUSY_GAP: Duration = Duration::from_millis(500);
+/// How long a peer waits for a busy sidecar, beyond what that sidecar takes for others. Perhaps it does not hear this one.
 const MAX_DEFERENCE: Duration = Duration::from_secs(3);
 
 /// What this sidecar's own table says of a peer.
@@ -48,6 +49,14 @@ pub enum Action {
     Mark(Presence),
 }
 
+/// Another sidecar's making of a PeerNode.
+#[derive(Clone, Copy, Debug)]
+pub struct Creation {
+    pub at: Instant,
+    /// How long this sidecar had been hearing that peer, which shows how far behind the other is.
+    pub lag: Duration,
+}
+
 pub struct Situation<'a> {
     pub me: &'a str,
     pub local: Option<&'a Local>,
@@ -60,8 +69,8 @@ pub struct Situation<'a> {
     pub handover: Option<Duration>,
     /// Since when the network has had a link.
     pub attached: Option<Instant>,
-    /// When another sidecar last created a PeerNode on this network.
-    pub others_created: Option<Instant>,
+    /// The latest on this network.
+    pub others_created: Option<Creation>,
 }
 
 /// The write that is called for, and when. `turn` gives this sidecar's delay among those that may want the same.
@@ -73,9 +82,10 @@ pub fn decide(situation: &Situation<'_>, turn: impl Fn() -> Duration) -> Option<
 
     let Some(object) = object else {
         // A sidecar that is ahead in turn, and visibly working through a crowd, has not forgotten this peer.
-        let busy =
-            others_created.filter(|_| !turn().is_zero()).and_then(|at| (at + BUSY_GAP).checked_duration_since(since));
-        return heard.and_then(|_| after(Action::Create, busy.unwrap_or_default().min(MAX_DEFERENCE)));
+        let deference =
+            |Creation { at, lag }| (at + BUSY_GAP).saturating_duration_since(since).min(lag + MAX_DEFERENCE);
+        let wait = others_created.filter(|_| !turn().is_zero()).map_or(Duration::ZERO, deference);
+        return heard.and_then(|_| after(Action::Create, wait));
     };
     if object.observer.as_deref()? == me {
         return match heard {

@@ -27,13 +27,12 @@ fn peer(id: &str, session: u8) -> Peer {
 
 impl Bench {
     fn new() -> Self {
-        Self::with_handover(None)
+        Self::with(None, 2)
     }
 
-    fn with_handover(handover: Option<Duration>) -> Self {
+    fn with(handover: Option<Duration>, max_objects: usize) -> Self {
         let observer = Observer::new("me", Some("node1".into()));
-        let hearing =
-            Hearing { protocols: vec!["announce"], patience: Duration::from_secs(17), handover, max_objects: 2 };
+        let hearing = Hearing { protocols: vec!["announce"], patience: Duration::from_secs(17), handover, max_objects };
         let me = Identity { observer, hearing };
         let mut bench = Self { ledger: Ledger::new(me), now: Instant::now(), version: 0 };
         bench.ledger.attach(NETWORK, Some(bench.now));
@@ -130,7 +129,7 @@ fn a_registry_waits_for_nodes_to_find_another_and_doubts_no_other_registry() {
         (None, "predecessor@node1", Phase::Unknown, marked),
         (Some(Present), "other@node2", Phase::Unknown, Some((Action::Claim, 0))),
     ] {
-        let mut bench = Bench::with_handover(Some(Duration::from_secs(45)));
+        let mut bench = Bench::with(Some(Duration::from_secs(45)), 2);
         bench.pass(100).see(peer("a:b", 1), "first@node3", Present, Phase::Online);
         heard.map(|presence| bench.hear(peer("a:b", 1), presence));
         assert_eq!(bench.see(peer("a:b", 1), observer, Present, phase).next(), expected, "{heard:?}");
@@ -195,6 +194,32 @@ fn a_newcomer_waits_while_another_sidecar_is_creating_but_not_for_ever() {
         waited += 1;
     }
     assert_eq!(waited, 7);
+}
+
+#[test]
+fn a_crowd_is_left_to_the_sidecar_that_is_working_through_it() {
+    let mut bench = Bench::with(None, 100);
+    let crowd = (0..100).map(|n| peer(&format!("crowd:{n}"), 1));
+    crowd.clone().for_each(|peer| _ = bench.hear(peer, Present));
+    for peer in crowd {
+        bench.see(peer, "other@node2", Present, Phase::Online).now += Duration::from_millis(300);
+        assert!(bench.ledger.poll(bench.now).is_none());
+    }
+}
+
+#[test]
+fn out_of_turn_one_create_is_tried_at_a_time() {
+    let mut bench = Bench::with(None, 100);
+    (0..10).for_each(|n| _ = bench.hear(peer(&format!("crowd:{n}"), 1), Present));
+    let (first, _) = bench.next_write().unwrap();
+    assert_eq!(bench.next(), None);
+    bench.hear(peer("old:1", 1), Present).see(peer("old:1", 1), "other@node2", Lost, Phase::Suspect);
+    assert_eq!(bench.next(), Some((Action::Claim, 0)));
+
+    // Its success makes this sidecar the only observer, and so first in turn for the rest.
+    let object = bench.object(peer(&first.spec.unwrap().id, 1), "me@node1", Present, Phase::Online);
+    bench.ledger.finish(bench.now, &first.name, Outcome::Written(object.into()));
+    assert_eq!(std::iter::from_fn(|| bench.ledger.poll(bench.now)).count(), 9);
 }
 
 #[test]

@@ -12,7 +12,8 @@ use crate::{INTERVAL, in_a_lab, until_it_resolves};
 const JOINS: usize = 200;
 
 pub fn run() -> Result<()> {
-    [1, 30].into_iter().try_for_each(|sidecars| in_a_lab(|lab| measure(lab, sidecars)))
+    // Races are a matter of luck, so many sidecars get several tries.
+    [1, 30, 30, 30].into_iter().try_for_each(|sidecars| in_a_lab(|lab| measure(lab, sidecars)))
 }
 
 fn measure(lab: &Lab, sidecars: u8) -> Result<()> {
