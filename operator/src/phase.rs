@@ -9,6 +9,9 @@ use lanyard_crds::{PeerNode, Phase, Presence};
 
 use crate::time::Now;
 
+/// How often a verdict that waits for word from the API server is looked at again.
+const RECHECK: Duration = Duration::from_millis(250);
+
 #[derive(Clone, Copy, Debug)]
 pub struct Periods {
     pub suspect: Duration,
@@ -33,6 +36,18 @@ pub struct Evidence {
     pub spec_seen: Instant,
     /// The first moment at which silence may be trusted.
     pub trusted_from: Instant,
+    /// When the API server was last seen to take a write.
+    pub last_contact: Option<Instant>,
+}
+
+impl Evidence {
+    /// When a lost peer's chance of being claimed is over. An outage takes longer to show than `suspect` lasts, so the
+    /// API server must also be seen to work after the claims were due.
+    fn end_of_claims(self, suspect: Duration, now: Instant) -> Instant {
+        let could_claim = self.last_contact >= Some(self.spec_seen + suspect / 2);
+        let end = self.spec_seen + suspect;
+        if could_claim { end } else { end.max(now + RECHECK) }
+    }
 }
 
 /// Why a peer is in its phase.
@@ -96,7 +111,9 @@ pub fn judge(object: &PeerNode, evidence: Evidence, periods: Periods, now: Now) 
     let reason = match (object.spec.presence, evidence.observer, phase) {
         (Presence::Departed, ..) => Reason::Departed,
         (Presence::Lost, None, _) => Reason::Lost,
-        (Presence::Lost, ..) if was_offline || is_past(evidence.spec_seen + periods.suspect) => Reason::Lost,
+        (Presence::Lost, ..) if was_offline || is_past(evidence.end_of_claims(periods.suspect, now.instant)) => {
+            Reason::Lost
+        }
         (Presence::Lost, ..) => Reason::Silent,
         (Presence::Present, None, _) => Reason::HandWritten,
         (Presence::Present, Some(Liveness::Live), _) => Reason::Heard,
@@ -139,7 +156,9 @@ mod tests {
         let status = object.status.insert(PeerNodeStatus::default());
         (status.phase, status.phase_since, status.observed_generation) = (phase, Some(start.stamp()), Some(1));
         let trusted_from = if trusted { start } else { later(start, age + 1) }.instant;
-        judge(&object, Evidence { observer, spec_seen: start.instant, trusted_from }, PERIODS, later(start, age))
+        let now = later(start, age);
+        let evidence = Evidence { observer, spec_seen: start.instant, trusted_from, last_contact: Some(now.instant) };
+        judge(&object, evidence, PERIODS, now)
     }
 
     #[test]

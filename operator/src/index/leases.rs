@@ -52,8 +52,12 @@ impl Leases {
         self.sidecars.values().filter(|s| s.version.is_some() && s.liveness != Liveness::Lapsed).count()
     }
 
+    pub fn last_contact(&self) -> Option<Instant> {
+        self.contact.map(|(_, last)| last)
+    }
+
     pub fn is_in_touch(&self, now: Instant) -> bool {
-        self.contact.is_some_and(|(_, last)| now <= last + CONTACT_GAP)
+        self.last_contact().is_some_and(|last| now <= last + CONTACT_GAP)
     }
 
     /// When every live sidecar will have had a whole lease period to speak since the last outage.

@@ -54,6 +54,7 @@ impl Index {
             observer: object.spec.observer.as_ref().map(|observer| self.leases.liveness(&observer.name)),
             spec_seen: record.spec_seen,
             trusted_from: self.leases.trusted_from(now.instant),
+            last_contact: self.leases.last_contact(),
         };
         let verdict = phase::judge(object, evidence, self.periods, now);
         if let Some(at) = verdict.review_at {

@@ -2,13 +2,13 @@ use std::collections::{BTreeMap, HashSet};
 
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::Time;
 use k8s_openapi::jiff::Timestamp;
-use lanyard_crds::labels;
+use lanyard_crds::{Observer, Phase, Presence, labels};
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
 use super::plan::label_changes;
 use super::*;
-use crate::fixtures::{PERIODS, peer};
+use crate::fixtures::{PERIODS, later, peer};
 use crate::time::Now;
 use crate::writes::Write;
 
@@ -26,10 +26,14 @@ fn apply(index: &mut Index, object: PeerNode) {
     index.observe(Instant::now(), Input::Peer(Change::Applied(object).into()));
 }
 
-/// Feeds each planned PeerNode write back in, and returns how many there were.
 fn settle(index: &mut Index) -> usize {
+    settle_at(index, Now::read())
+}
+
+/// Feeds each planned PeerNode write back in, and returns how many there were.
+fn settle_at(index: &mut Index, now: Now) -> usize {
     let mut writes = 0;
-    while let Some(write) = index.poll(Now::read()) {
+    while let Some(write) = index.poll(now) {
         let object = match write {
             Write::PeerStatus(object, status, _) => PeerNode { status: Some(*status), ..(*object).clone() },
             Write::PeerLabels(object, changes) => {
@@ -41,7 +45,7 @@ fn settle(index: &mut Index) -> usize {
             _ => continue,
         };
         writes += 1;
-        apply(index, object);
+        index.observe(now.instant, Input::Peer(Change::Applied(object).into()));
     }
     writes
 }
@@ -81,6 +85,27 @@ fn a_new_leader_leaves_a_name_with_its_holder_when_ages_tie() {
         apply(&mut second, (*first.peers[object.name_any().as_str()].object).clone());
     }
     assert_eq!((settle(&mut second), dns_name(&second, &holder).as_str()), (0, "a.cam.local.z"));
+}
+
+/// A stalled etcd tells nobody, and holds back the claims. A write that was sent meanwhile could land before them.
+#[test]
+fn a_loss_becomes_offline_only_if_the_api_server_could_take_a_claim() {
+    // The seconds after the loss at which a Lease is renewed, and the second at which the peer is Offline.
+    for (renewals, expected) in [(&[0, 2, 4][..], Some(2)), (&[1, 3], Some(2)), (&[0, 3], Some(3)), (&[0], None)] {
+        let (mut index, mut object, start) = (synced(), peer("a:b"), Now::read());
+        (object.spec.presence, object.spec.observer) = (Presence::Lost, Some(Observer::new("sidecar", None)));
+        object.metadata.labels = Some(labels::for_peer(&object.spec, "local"));
+        index.observe(start.instant, Input::Peer(Change::Applied(object).into()));
+        let is_offline_at = |second: &u64| {
+            let now = later(start, *second);
+            if renewals.contains(second) {
+                index.observe(now.instant, Input::Lease(Change::Applied(Lease::default()).into()));
+            }
+            settle_at(&mut index, now);
+            index.peers().all(|object| object.status.as_ref().unwrap().phase == Some(Phase::Offline))
+        };
+        assert_eq!((0..30).find(is_offline_at), expected, "{renewals:?}");
+    }
 }
 
 proptest! {
