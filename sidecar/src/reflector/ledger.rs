@@ -70,15 +70,15 @@ pub struct Ledger {
     /// Due writes. Known peers go before new ones, in an order of this sidecar's own, so that sidecars with the same
     /// backlog do not race for each object.
     queue: BTreeSet<(bool, u64, Name)>,
-    /// The create in flight that was not this sidecar's turn. It may well be a race, so there is only ever one.
-    out_of_turn: Option<Name>,
+    /// The creates in flight.
+    creating: HashSet<Name>,
     is_closing: bool,
 }
 
 impl Ledger {
     pub fn new(me: Identity) -> Self {
-        let (entries, networks, timers, queue) = Default::default();
-        Self { me, entries, networks, timers, queue, out_of_turn: None, is_closing: false }
+        let (entries, networks, timers, queue, creating) = Default::default();
+        Self { me, entries, networks, timers, queue, creating, is_closing: false }
     }
 
     /// How many present peers this sidecar vouches for.
@@ -190,7 +190,7 @@ impl Ledger {
     }
 
     pub fn finish(&mut self, now: Instant, name: &Name, outcome: Outcome) {
-        self.out_of_turn.take_if(|flying| flying == name);
+        self.creating.remove(name);
         let Some(entry) = self.entries.get_mut(name) else { return };
         let is_undisturbed = entry.flight.take() == Some(entry.version);
         let object = match outcome {
@@ -216,12 +216,16 @@ impl Ledger {
     }
 
     fn can_pop(&self) -> bool {
-        let is_held = |name| self.out_of_turn.is_some() && !self.turn(name).is_zero();
-        self.queue.first().is_some_and(|(is_new, _, name)| !(*is_new && is_held(name)))
+        self.queue.first().is_some_and(|(is_new, _, name)| !is_new || self.creating.len() < self.window(name))
+    }
+
+    /// How many creates may be open, with that of `name`. One that is out of turn may well be a race. And a new observer
+    /// has yet to see the others that began with it, so it gains one for each peer that it vouches for.
+    fn window(&self, name: &Name) -> usize {
+        if self.turn(name).is_zero() { self.observed().max(1) } else { 1 }
     }
 
     fn begin(&mut self, now: Instant, name: Name, action: Action) -> Option<Write> {
-        let is_out_of_turn = action == Action::Create && !self.turn(&name).is_zero();
         let entry = self.entries.get_mut(&name)?;
         let is_growth = entry.local.as_ref().is_some_and(|local| local.content.size > size(entry.object.as_ref()));
         if is_growth
@@ -233,8 +237,8 @@ impl Ledger {
             return None;
         }
         entry.flight = Some(entry.version);
-        if is_out_of_turn {
-            self.out_of_turn = Some(name.clone());
+        if action == Action::Create {
+            self.creating.insert(name.clone());
         }
         Some(Write {
             name,

@@ -208,18 +208,24 @@ fn a_crowd_is_left_to_the_sidecar_that_is_working_through_it() {
 }
 
 #[test]
-fn out_of_turn_one_create_is_tried_at_a_time() {
+fn creates_start_one_at_a_time_and_double_while_they_succeed() {
     let mut bench = Bench::with(None, 100);
-    (0..10).for_each(|n| _ = bench.hear(peer(&format!("crowd:{n}"), 1), Present));
+    (0..20).for_each(|n| _ = bench.hear(peer(&format!("crowd:{n}"), 1), Present));
     let (first, _) = bench.next_write().unwrap();
     assert_eq!(bench.next(), None);
     bench.hear(peer("old:1", 1), Present).see(peer("old:1", 1), "other@node2", Lost, Phase::Suspect);
     assert_eq!(bench.next(), Some((Action::Claim, 0)));
 
     // Its success makes this sidecar the only observer, and so first in turn for the rest.
-    let object = bench.object(peer(&first.spec.unwrap().id, 1), "me@node1", Present, Phase::Online);
-    bench.ledger.finish(bench.now, &first.name, Outcome::Written(object.into()));
-    assert_eq!(std::iter::from_fn(|| bench.ledger.poll(bench.now)).count(), 9);
+    let mut open = vec![first];
+    for expected in [1, 2, 4, 8, 4] {
+        for write in open {
+            let object = bench.object(peer(&write.spec.unwrap().id, 1), "me@node1", Present, Phase::Online);
+            bench.ledger.finish(bench.now, &write.name, Outcome::Written(object.into()));
+        }
+        open = std::iter::from_fn(|| bench.ledger.poll(bench.now)).collect();
+        assert_eq!(open.len(), expected);
+    }
 }
 
 #[test]
