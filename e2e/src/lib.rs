@@ -8,6 +8,7 @@ pub mod cluster;
 pub mod daemons;
 pub mod device;
 pub mod dns;
+pub mod help;
 pub mod http;
 pub mod lab;
 pub mod nmos;
@@ -15,8 +16,10 @@ pub mod nodes;
 pub mod process;
 pub mod programs;
 pub mod responders;
+pub mod scenario;
 pub mod sites;
 mod wait;
+pub mod workspace;
 
 pub use cluster::Cluster;
 pub use lab::{Host, Lab, Lan};

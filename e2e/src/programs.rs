@@ -1,17 +1,17 @@
-//! Where the programs are.
+//! Finds the programs that the tests run, and builds or installs those that are missing.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::env;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
-use std::sync::{Mutex, PoisonError};
+use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use anyhow::{Context, Result, ensure};
 
-/// Enough for everything without pods.
+/// The programs that a cluster without pods needs.
 pub const CONTROL_PLANE: &[&str] = &["etcd", "kube-apiserver", "kubectl", "helm"];
 
-/// What a cluster with pods needs besides.
+/// The further programs that a cluster with pods needs.
 pub const NODE: &[&str] = &[
     "kube-controller-manager",
     "kube-scheduler",
@@ -23,7 +23,11 @@ pub const NODE: &[&str] = &[
     "coredns",
 ];
 
-static BUILT: Mutex<BTreeMap<String, PathBuf>> = Mutex::new(BTreeMap::new());
+/// The programs that users run.
+pub const PRODUCTS: [&str; 3] = ["lanyard-sidecar", "lanyard-operator", "kubectl-lanyard"];
+
+/// The path of each program that has been prepared, by its name.
+static PREPARED: Mutex<BTreeMap<String, PathBuf>> = Mutex::new(BTreeMap::new());
 
 /// A path in this repository.
 pub fn source(path: &str) -> PathBuf {
@@ -35,7 +39,8 @@ pub fn prepare(names: &[&str]) -> Result<()> {
     install("e2e/cluster/build.sh", names)
 }
 
-/// Installs each generation of Constellation. Its name is then that of a Python that has it, with pyzmq and msgpack.
+/// Installs each generation of Constellation, with pyzmq and msgpack, into a Python environment of its own.
+/// [`path`] then gives that environment's Python for a name such as `constellation-0.4`.
 pub fn prepare_peers() -> Result<()> {
     install("e2e/peers/install.sh", &["constellation-1.0.2", "constellation-0.4"])
 }
@@ -45,13 +50,18 @@ pub fn prepare_go_example() -> Result<()> {
     install("e2e/build-go-example.sh", &["recorder-go"])
 }
 
+/// Runs a script that takes programs' names and prints their paths, one a line.
 fn install(script: &str, names: &[&str]) -> Result<()> {
     let output = Command::new(source(script)).args(names).stderr(Stdio::inherit()).output()?;
     ensure!(output.status.success(), "{script} failed");
     let paths = String::from_utf8(output.stdout)?;
     let found = names.iter().zip(paths.lines()).map(|(name, path)| (name.to_string(), path.into()));
-    BUILT.lock().unwrap_or_else(PoisonError::into_inner).extend(found);
+    prepared().extend(found);
     Ok(())
+}
+
+fn prepared() -> MutexGuard<'static, BTreeMap<String, PathBuf>> {
+    PREPARED.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 /// One of Lanyard's programs, a prepared one, or one on the `PATH`. An absolute path stands for itself.
@@ -61,21 +71,23 @@ pub fn path(name: &str) -> Result<PathBuf> {
         if let Some(folder) = env::var_os("E2E_PROGRAMS") {
             return Ok(std::path::absolute(folder)?.join(name));
         }
-        let beside =
-            env::current_exe()?.ancestors().skip(1).take(2).map(|dir| dir.join(name)).find(|path| path.exists());
-        return beside.with_context(|| format!("{name} is not built; run `cargo build --workspace`"));
+        // Cargo puts a program beside the others, and a test one folder below them.
+        let this_program = env::current_exe()?;
+        let folders = this_program.ancestors().skip(1).take(2);
+        let found = folders.map(|folder| folder.join(name)).find(|path| path.exists());
+        return found.with_context(|| format!("{name} is not built; run `cargo build --workspace`"));
     }
-    if let Some(path) = BUILT.lock().unwrap_or_else(PoisonError::into_inner).get(name) {
+    if let Some(path) = prepared().get(name) {
         return Ok(path.clone());
     }
-    let found = env::split_paths(&search_path()).map(|dir| dir.join(name)).find(|path| path.exists());
+    let found = env::split_paths(&search_path()).map(|folder| folder.join(name)).find(|path| path.exists());
     found.with_context(|| format!("{name} is not installed; `make test` installs what the tests need"))
 }
 
 /// A `PATH` with the prepared programs, and the system's folders, which an ordinary user's may lack.
 pub fn search_path() -> String {
-    let built = BUILT.lock().unwrap_or_else(PoisonError::into_inner);
-    let folders: BTreeSet<String> = built
+    // The Python environments are left out, so that they hide none of the system's programs.
+    let folders: BTreeSet<String> = prepared()
         .values()
         .filter(|path| !path.ends_with("python"))
         .filter_map(|path| Some(format!("{}:", path.parent()?.display())))

@@ -8,6 +8,7 @@ use crate::daemons::Sidecar;
 use crate::process::run;
 use crate::{Host, Lab, Lan, wait_for, wait_until};
 
+/// A LAN, and the id that its peers have at other sites.
 pub struct Site {
     pub id: u16,
     pub lan: Lan,
@@ -19,9 +20,11 @@ pub struct End {
     pub gateway: Sidecar,
     /// Its address on the wide-area network.
     pub wan_address: String,
-    flags: String,
+    program: String,
+    arguments: String,
 }
 
+/// The wide-area network, from which sites and their gateways are made.
 pub struct World<'a> {
     lab: &'a Lab,
     pub wan: Lan,
@@ -32,11 +35,12 @@ impl<'a> World<'a> {
         Ok(Self { lab, wan: lab.lan("172.20.0")? })
     }
 
+    /// A site with a new LAN.
     pub fn site(&self, id: u16) -> Result<Site> {
         Ok(Site { id, lan: self.lab.lan("192.168.1")? })
     }
 
-    /// The two folders of a new pair of credentials.
+    /// Makes the credentials for a link, and returns the folder of each end.
     pub fn keygen(&self) -> Result<[String; 2]> {
         let serial = self.lab.next_serial();
         let [a, b] = ["a", "b"].map(|end| self.lab.path(&format!("link{serial}{end}")).display().to_string());
@@ -52,10 +56,17 @@ impl<'a> World<'a> {
         Ok((host, self.wan.address(number)))
     }
 
+    /// Starts a gateway on a new border host, and waits until it is ready.
     pub fn gateway(&self, site: &Site, remote_id: u16, flags: &str) -> Result<End> {
+        self.gateway_program("lanyard-sidecar", site, remote_id, flags)
+    }
+
+    /// The same as [`World::gateway`], with another build of the sidecar.
+    pub fn gateway_program(&self, program: &str, site: &Site, remote_id: u16, flags: &str) -> Result<End> {
         let (host, wan_address) = self.border_host(site)?;
-        let flags = format!("gateway --interface media --site-id {} --remote-site-id {remote_id} {flags}", site.id);
-        Ok(End { gateway: Sidecar::spawn(self.lab, &host, "", &flags)?.ready()?, host, wan_address, flags })
+        let arguments = format!("gateway --interface media --site-id {} --remote-site-id {remote_id} {flags}", site.id);
+        let gateway = Sidecar::spawn_program(program, self.lab, &host, "", &arguments)?.ready()?;
+        Ok(End { host, gateway, wan_address, program: program.to_owned(), arguments })
     }
 
     /// Links two sites, with the first listening, and waits until both ends are connected.
@@ -71,13 +82,15 @@ impl<'a> World<'a> {
 }
 
 impl End {
+    /// Kills the gateway, starts it again with the same flags, and waits until it is ready.
     pub fn kill_and_restart(&mut self, lab: &Lab) -> Result<()> {
         self.gateway.process.signal(nix::sys::signal::Signal::SIGKILL)?;
         self.gateway.process.wait()?;
-        self.gateway = Sidecar::spawn(lab, &self.host, "", &self.flags)?.ready()?;
+        self.gateway = Sidecar::spawn_program(&self.program, lab, &self.host, "", &self.arguments)?.ready()?;
         Ok(())
     }
 
+    /// Waits until the gateway reports its link as up, or as down.
     pub fn wait_for_link(&self, is_up: bool) -> Result<()> {
         wait_until(&format!("the link is {}", if is_up { "up" } else { "down" }), || {
             Ok(self.gateway.metric("lanyard_link_connected", &[])? == u64::from(is_up))
@@ -97,11 +110,12 @@ impl Sidecar {
 }
 
 impl Host {
+    /// Listens on a TCP port of all the host's addresses.
     pub fn listen(&self, port: u16) -> Result<TcpListener> {
         self.enter(|| Ok(TcpListener::bind(("0.0.0.0", port))?))
     }
 
-    /// A connection whose reads and writes fail, instead of hanging, if the other end never moves.
+    /// A connection whose reads and writes fail, instead of hanging, if the other end stalls.
     pub fn connect(&self, address: SocketAddr) -> Result<TcpStream> {
         let stream = self.enter(|| Ok(TcpStream::connect(address)?))?;
         stream.set_read_timeout(Some(crate::wait::PATIENCE))?;
@@ -115,7 +129,10 @@ impl Host {
         let listener = self.listen(port)?;
         std::thread::spawn(move || {
             for stream in listener.incoming().flatten() {
-                std::thread::spawn(move || stream.set_nodelay(true).and_then(|()| handle(stream)));
+                std::thread::spawn(move || {
+                    stream.set_nodelay(true)?;
+                    handle(stream)
+                });
             }
         });
         Ok(())

@@ -29,30 +29,21 @@ mod traces;
 use std::process::ExitCode;
 use std::sync::RwLock;
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::Result;
 use lanyard_e2e::nodes::{self, NoNode};
-use lanyard_e2e::{Lab, lab, programs};
+use lanyard_e2e::scenario::run;
+use lanyard_e2e::{lab, programs, scenarios};
 use libtest_mimic::{Arguments, Completion, Trial};
 
-type Scenario = fn(&Lab) -> Result<()>;
-
-/// Short periods, for scenarios whose point is not the default ones.
+/// Flags that shorten the sidecar's timeouts, for scenarios that do not test the defaults.
 const QUICK: &str = "--peer-timeout 4s --lease-duration 8s";
 
-/// A cluster with pods, or with thousands of peers, takes both cores, so each runs alone.
+/// A scenario with pods, or with thousands of peers, takes both cores. It locks this for writing, and so runs alone.
 static MACHINE: RwLock<()> = RwLock::new(());
-
-/// Lists a module's scenarios. One that is left out is dead code, which the linter refuses.
-#[macro_export]
-macro_rules! scenarios {
-    ($($name:ident),+ $(,)?) => {
-        pub const ALL: &[(&str, $crate::Scenario)] = &[$((concat!(module_path!(), "::", stringify!($name)), $name)),+];
-    };
-}
 
 fn main() -> Result<ExitCode> {
     let mut arguments = Arguments::from_args();
-    // They mostly wait, so a few run well at once on two cores.
+    // Scenarios mostly wait, so a few run well at once on two cores.
     arguments.test_threads.get_or_insert(3);
     let obstacle = nodes::obstacle();
     if !arguments.list {
@@ -102,7 +93,11 @@ fn main() -> Result<ExitCode> {
         let obstacle = obstacle.clone();
         Trial::ignorable_test(name, move || {
             let _alone = MACHINE.write();
-            match obstacle.map_or_else(|| run(scenario), |obstacle| Err(obstacle.into())) {
+            let result = match obstacle {
+                Some(obstacle) => Err(obstacle.into()),
+                None => run(scenario),
+            };
+            match result {
                 Ok(()) => Ok(Completion::Completed),
                 Err(error) if error.is::<NoNode>() && std::env::var_os("LANYARD_REQUIRE_PODS").is_none() => {
                     Ok(Completion::ignored_with(format!("{error:#}")))
@@ -111,13 +106,6 @@ fn main() -> Result<ExitCode> {
             }
         })
     });
-    Ok(libtest_mimic::run(&arguments, light.chain(heavy).chain(with_pods).collect()).exit_code())
-}
-
-fn run(scenario: Scenario) -> Result<()> {
-    let folder = tempfile::Builder::new().prefix("lanyard-").tempdir()?;
-    let outcome = std::thread::scope(|scope| scope.spawn(|| scenario(&Lab::new(folder.path())?)).join());
-    let result = outcome
-        .unwrap_or_else(|panic| Err(anyhow!("{}", panic.downcast_ref::<String>().map_or("it panicked", |text| text))));
-    result.with_context(|| format!("the logs are in {}", folder.keep().display()))
+    let trials = light.chain(heavy).chain(with_pods).collect();
+    Ok(libtest_mimic::run(&arguments, trials).exit_code())
 }
