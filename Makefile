@@ -1,15 +1,15 @@
-.PHONY: help demo test nmos-schemas bench chaos fuzz lint manifests
+.PHONY: help demo test compatibility nmos-schemas bench chaos fuzz lint manifests
 
 RUFF := $(or $(XDG_CACHE_HOME),$(HOME)/.cache)/lanyard/ruff/bin/ruff
 
 # The same flags as the test cluster's programs are built with, so that all share one build cache.
 GO := CGO_ENABLED=0 GOFLAGS='-buildvcs=false -trimpath -gcflags=all=-dwarf=false' go
 
-# As the image has them.
+# Builds the daemons as the image has them.
 RELEASE := cargo build --locked --release --package lanyard-sidecar --package lanyard-operator
 
 help: ## List the targets
-	@sed -n 's/^\([a-z-]*\):.*## /make \1\t/p' Makefile | expand -t 19
+	@sed -n 's/^\([a-z-]*\):.*## /make \1\t/p' Makefile | expand -t 20
 
 demo: ## Run Lanyard against a real API server and simulated devices; ONCE=1 exits after showing them
 	@e2e/setup.sh demo
@@ -20,6 +20,14 @@ test: ## Run every test; ONLY=text runs those whose names contain it
 	@e2e/setup.sh test
 	cargo test --locked --workspace --no-fail-fast $(ONLY)
 	$(if $(ONLY),,cd go && $(GO) test -count 1 ./...)
+
+# With --examples, Cargo gives the dependencies the features that they have in tests, and so builds none again.
+compatibility: ## Check that what the release offered still works; ONLY=text picks scenarios. It needs git history
+	@e2e/setup.sh compatibility
+	@e2e/compatibility/release.sh --check
+	cargo build --locked --workspace --bins --examples
+	$(if $(ONLY),,e2e/compatibility/libraries.sh)
+	cargo test --locked --workspace --test compatibility $(ONLY)
 
 nmos-schemas: ## Check NMOS validation against AMWA's schemas and examples, in the folder IS04
 	@e2e/setup.sh schemas
@@ -45,6 +53,7 @@ lint: ## Check formatting and lints
 	@e2e/setup.sh lint
 	cargo fmt --all --check
 	cargo clippy --locked --workspace --all-targets --all-features -- -D warnings
+	cargo clippy --locked --workspace --test compatibility --all-features -- -D warnings
 	[ -x $(RUFF) ] || { /usr/bin/python3 -m venv $(dir $(RUFF)).. && $(dir $(RUFF))pip install --quiet 'ruff==0.14.*'; }
 	$(RUFF) check --no-cache . && $(RUFF) format --no-cache --check .
 	shellcheck .ci/run fuzz/run.sh e2e/*.sh e2e/*/*.sh

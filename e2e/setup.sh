@@ -1,5 +1,5 @@
 #!/bin/bash
-# Usage: setup.sh demo|test|schemas|lint|bench|chaos
+# Usage: setup.sh demo|test|compatibility|schemas|lint|bench|chaos
 # Installs the system packages that a make target needs, or says which are missing and why it could not.
 set -euo pipefail
 PATH=$PATH:/usr/sbin:/sbin
@@ -21,6 +21,8 @@ case $1 in
   bench) needs+=(ip:iproute2 setpriv:util-linux curl:curl ssh:openssh-client sshd:openssh-server
     avahi-daemon:avahi-daemon dbus-daemon:dbus knotd:knot dnsperf:dnsperf) ;;
   chaos) needs+=(ip:iproute2 setpriv:util-linux nft:nftables curl:curl) ;;
+  compatibility) needs+=(ip:iproute2 setpriv:util-linux dig:bind9-dnsutils nft:nftables curl:curl git:git jq:jq
+    /usr/share/doc/python3-venv:python3-venv) ;;
   schemas) needs+=(/usr/lib/python3/dist-packages/jsonschema:python3-jsonschema) ;;
   lint) needs+=(shellcheck:shellcheck /usr/share/doc/python3-venv:python3-venv) ;;
 esac

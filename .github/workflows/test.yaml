@@ -15,6 +15,9 @@ jobs:
     timeout-minutes: 60
     steps:
       - uses: actions/checkout@v4
+        with:
+          # `make compatibility` builds the release from history.
+          fetch-depth: 0
       - uses: actions/setup-go@v5
         with:
           go-version-file: e2e/cluster/programs/go.mod
@@ -23,6 +26,6 @@ jobs:
       - uses: actions/cache@v4
         with:
           path: ~/.cache/lanyard
-          key: cluster-${{ hashFiles('e2e/cluster/programs/**') }}
+          key: cluster-${{ hashFiles('e2e/cluster/programs/**', 'e2e/compatibility/**') }}
       # The scenarios with pods need root.
       - run: sudo --preserve-env env "PATH=$PATH" "HOME=$HOME" .ci/run
