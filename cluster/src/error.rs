@@ -1,4 +1,4 @@
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 /// A failure to reach the API server, or its refusal.
 #[derive(Debug, thiserror::Error)]
@@ -71,18 +71,4 @@ impl From<kube::Error> for Error {
 
 fn root_cause(error: &dyn std::error::Error) -> String {
     error.source().map_or_else(|| error.to_string(), root_cause)
-}
-
-/// Logs a recurring failure when it starts or changes kind, and then twice a minute.
-#[derive(Debug, Default)]
-pub struct Complaints(Option<(Instant, &'static str)>);
-
-impl Complaints {
-    /// Reports that `action`, such as "write a PeerNode", failed.
-    pub fn report(&mut self, action: &str, error: &Error) {
-        if self.0.is_none_or(|(at, kind)| kind != error.label() || at.elapsed() > Duration::from_secs(30)) {
-            self.0 = Some((Instant::now(), error.label()));
-            tracing::warn!("cannot {action}, and will keep trying: {error}");
-        }
-    }
 }

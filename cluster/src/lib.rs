@@ -3,6 +3,7 @@
 
 mod client;
 mod error;
+mod failure_log;
 pub mod lease;
 mod link_report;
 mod pace;
@@ -11,9 +12,18 @@ mod sidecar_report;
 mod watch;
 
 pub use client::{call, connect};
-pub use error::{Complaints, Error};
+pub use error::Error;
+pub use failure_log::FailureLog;
 pub use link_report::LinkReport;
-pub use pace::{Backoff, Budget, Pacer};
+pub use pace::{Backoff, Pacer, TokenBucket};
 pub use schedule::Schedule;
 pub use sidecar_report::{Fault, Listener, SidecarReport};
 pub use watch::{Change, Mirror, version_of, watch};
+
+/// An older name of [`FailureLog`].
+#[deprecated(note = "use `FailureLog`")]
+pub type Complaints = FailureLog;
+
+/// An older name of [`TokenBucket`].
+#[deprecated(note = "use `TokenBucket`")]
+pub type Budget = TokenBucket;

@@ -2,21 +2,27 @@
 
 use std::time::{Duration, Instant};
 
-use crate::{Complaints, Error};
+use crate::error::Error;
+use crate::failure_log::FailureLog;
 
-/// Growing, jittered pauses between failures.
-#[derive(Debug, Default)]
-pub struct Backoff(u32);
+/// The pauses between failed requests to the API server.
+#[derive(Debug)]
+pub struct Backoff(lanyard_pacing::Backoff);
+
+impl Default for Backoff {
+    fn default() -> Self {
+        Self(lanyard_pacing::Backoff::new(Self::FIRST, Self::LONGEST))
+    }
+}
 
 impl Backoff {
     const FIRST: Duration = Duration::from_millis(200);
-    /// Well inside a lease period, so that sidecars are back before the operator judges them after an outage.
+    /// This is well inside a lease period, so that sidecars are back before the operator judges them after an outage.
     const LONGEST: Duration = Duration::from_secs(3);
 
     /// How long to wait after `error`: at least as long as the API server asked.
     pub fn after(&mut self, error: &Error) -> Duration {
-        let pause = (Self::FIRST * (1 << self.0)).min(Self::LONGEST).mul_f32(0.5 + fastrand::f32() / 2.0);
-        self.0 = (self.0 + 1).min(8);
+        let pause = self.0.next_pause(fastrand::f32());
         match error {
             Error::Throttled(asked) => *asked + pause,
             _ => pause,
@@ -25,20 +31,20 @@ impl Backoff {
 
     /// Starts over, after a success.
     pub fn reset(&mut self) {
-        self.0 = 0;
+        self.0.reset();
     }
 }
 
 /// A token bucket.
 #[derive(Clone, Copy, Debug)]
-pub struct Budget {
+pub struct TokenBucket {
     cost: Duration,
     burst: u32,
     /// When the bucket will be full again.
     full_at: Option<Instant>,
 }
 
-impl Budget {
+impl TokenBucket {
     /// Allows `burst` at once, then one each `cost`.
     pub const fn new(cost: Duration, burst: u32) -> Self {
         Self { cost, burst, full_at: None }
@@ -65,20 +71,20 @@ impl Budget {
 /// Decides when the next write may start: within a rate, and not right after a failure.
 #[derive(Debug)]
 pub struct Pacer {
-    budget: Budget,
+    budget: TokenBucket,
     paused_until: Option<Instant>,
     backoff: Backoff,
-    complaints: Complaints,
+    failure_log: FailureLog,
 }
 
 impl Pacer {
     /// The most writes that a daemon has open at once.
     pub const MAX_IN_FLIGHT: usize = 16;
 
-    /// Allows `rate` writes a second, as [`Budget::per_second`] does.
+    /// Allows `rate` writes a second, as [`TokenBucket::per_second`] does.
     pub fn new(rate: u32) -> Self {
-        let (paused_until, backoff, complaints) = Default::default();
-        Self { budget: Budget::per_second(rate), paused_until, backoff, complaints }
+        let (paused_until, backoff, failure_log) = Default::default();
+        Self { budget: TokenBucket::per_second(rate), paused_until, backoff, failure_log }
     }
 
     /// The first moment, from `now` on, at which a write may start.
@@ -98,7 +104,7 @@ impl Pacer {
 
     /// Logs a failure to do `action`, and pauses all writes unless the fault is that one object's.
     pub fn failed(&mut self, now: Instant, action: &str, error: &Error) {
-        self.complaints.report(action, error);
+        self.failure_log.report(action, error);
         if !matches!(error, Error::Invalid(_)) {
             self.paused_until = Some(now + self.backoff.after(error));
         }
@@ -111,14 +117,14 @@ mod tests {
 
     #[test]
     fn a_budget_allows_its_burst_and_then_its_rate() {
-        let (now, mut budget) = (Instant::now(), Budget::per_second(10));
+        let (now, mut budget) = (Instant::now(), TokenBucket::per_second(10));
         for _ in 0..50 {
             assert_eq!(budget.available_at(now), now);
             budget.spend(now);
         }
         assert_eq!(budget.available_at(now), now + Duration::from_millis(100));
 
-        let mut unlimited = Budget::per_second(0);
+        let mut unlimited = TokenBucket::per_second(0);
         unlimited.spend(now);
         assert_eq!(unlimited.available_at(now), now);
     }

@@ -11,7 +11,7 @@ use kube::runtime::watcher::{self, Event};
 use kube::{Api, Resource, ResourceExt};
 use serde::de::DeserializeOwned;
 
-use crate::{Backoff, Complaints, Error};
+use crate::{Backoff, Error, FailureLog};
 
 /// A watch is renewed this often, which is how a silently dead connection is noticed.
 pub(crate) const WATCH_SECONDS: u32 = 25;
@@ -56,7 +56,7 @@ struct State<K> {
     listed: HashSet<String>,
     backoff: Backoff,
     pause: Duration,
-    complaints: Complaints,
+    failure_log: FailureLog,
 }
 
 /// Lists and then watches the objects that `config` selects. It logs its own failures.
@@ -65,8 +65,8 @@ where
     K: Resource<DynamicType = ()> + Clone + DeserializeOwned + Debug + Send + 'static,
 {
     let events = watcher::watcher(api, config.timeout(WATCH_SECONDS).page_size(PAGE)).boxed();
-    let (listed, backoff, pause, complaints) = Default::default();
-    let state = State { events, listed, backoff, pause, complaints };
+    let (listed, backoff, pause, failure_log) = Default::default();
+    let state = State { events, listed, backoff, pause, failure_log };
     stream::unfold(state, async |mut state| Some((state.next().await?, state))).boxed()
 }
 
@@ -104,7 +104,7 @@ impl<K: Resource<DynamicType = ()>> State<K> {
             WatchError(status) => kube::Error::Api(status).into(),
             NoResourceVersion => Error::Unavailable(error.to_string()),
         };
-        self.complaints.report(&format!("watch {}", K::plural(&())), &error);
+        self.failure_log.report(&format!("watch {}", K::plural(&())), &error);
         self.pause = self.backoff.after(&error);
         Change::Failed(error)
     }

@@ -5,7 +5,7 @@ use std::time::Instant;
 use k8s_openapi::api::core::v1::ObjectReference;
 use kube::Client;
 use kube::runtime::events::{Event, EventType, Recorder, Reporter};
-use lanyard_cluster::{Budget, Complaints, call};
+use lanyard_cluster::{FailureLog, TokenBucket, call};
 use tokio::sync::mpsc;
 
 use crate::metrics::Metrics;
@@ -46,7 +46,7 @@ impl Events {
         let reporter = Reporter { controller: "lanyard.dev/operator".into(), instance: Some(instance) };
         let dropped = metrics.events_dropped.clone();
         tokio::spawn(async move {
-            let (mut budget, mut complaints) = (Budget::per_second(PER_SECOND), Complaints::default());
+            let (mut budget, mut failure_log) = (TokenBucket::per_second(PER_SECOND), FailureLog::default());
             let (mut recorder, mut recorded) = (Recorder::new(client.clone(), reporter.clone()), 0);
             while let Some((object, Notice { is_warning, reason, mut note })) = waiting.recv().await {
                 tokio::time::sleep_until(budget.available_at(Instant::now()).into()).await;
@@ -62,7 +62,7 @@ impl Events {
                 let event = Event { type_, reason: reason.into(), note: Some(note), action, secondary: None };
                 if let Err(error) = call(recorder.publish(&event, &object)).await {
                     dropped.inc();
-                    complaints.report("record an Event", &error);
+                    failure_log.report("record an Event", &error);
                 }
             }
         });

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use k8s_openapi::api::coordination::v1::{Lease, LeaseSpec};
 use kube::Api;
 use kube::api::PostParams;
-use lanyard_cluster::{Complaints, Error, call, lease};
+use lanyard_cluster::{Error, FailureLog, call, lease};
 use tokio::sync::watch;
 
 use crate::metrics::Metrics;
@@ -58,14 +58,14 @@ impl Election {
 
     /// Seeks and keeps the lead, for ever.
     pub async fn campaign(&mut self) {
-        let mut complaints = Complaints::default();
+        let mut failure_log = FailureLog::default();
         loop {
             let started = Instant::now();
             let mandate = match self.try_hold().await {
                 Ok(holds) => holds.then_some(started + MANDATE),
                 Err(error) if error.is_race() => None,
                 Err(error) => {
-                    complaints.report("take part in the leader election", &error);
+                    failure_log.report("take part in the leader election", &error);
                     self.mandate.borrow().filter(|&until| Instant::now() < until)
                 }
             };

@@ -15,7 +15,7 @@ use k8s_openapi::api::core::v1::Pod;
 use kube::api::{DeleteParams, PatchParams, PostParams};
 use kube::runtime::watcher::Config;
 use kube::{Api, Resource, ResourceExt};
-use lanyard_cluster::{Backoff, Complaints, Error, LinkReport, Mirror, call, lease, watch};
+use lanyard_cluster::{Backoff, Error, FailureLog, LinkReport, Mirror, call, lease, watch};
 use lanyard_crds::{Site, SiteLink};
 use serde_json::{Value, json};
 
@@ -60,7 +60,7 @@ impl Links {
         let mut pods = watch(Api::namespaced(client.clone(), &namespace), ours());
         let mut leases =
             watch(Api::namespaced(client, &namespace), Config::default().labels(&format!("{}=gateway", lease::LABEL)));
-        let (mut backoff, mut complaints) = (Backoff::default(), Complaints::default());
+        let (mut backoff, mut failure_log) = (Backoff::default(), FailureLog::default());
         let (mut due, mut not_before, mut is_leading) = (None::<Instant>, Instant::now(), false);
         loop {
             tokio::select! {
@@ -77,7 +77,7 @@ impl Links {
                 Some(()) = async { tokio::time::sleep_until(due?.into()).map(Some).await } => {
                     let errors = self.reconcile().await;
                     let failures = errors.iter().filter(|error| !error.is_race());
-                    let pause = failures.inspect(|error| complaints.report("keep a SiteLink", error)).map(|error| backoff.after(error)).max();
+                    let pause = failures.inspect(|error| failure_log.report("keep a SiteLink", error)).map(|error| backoff.after(error)).max();
                     if errors.is_empty() {
                         backoff.reset();
                     }

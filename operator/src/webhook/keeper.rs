@@ -12,7 +12,7 @@ use k8s_openapi::api::core::v1::Secret;
 use kube::api::{Patch, PatchParams, PostParams};
 use kube::runtime::watcher::Config;
 use kube::{Api, Client};
-use lanyard_cluster::{Complaints, Error, Mirror, call};
+use lanyard_cluster::{Error, FailureLog, Mirror, call};
 use lanyard_telemetry::Readiness;
 use rustls::ServerConfig;
 use serde_json::json;
@@ -42,7 +42,7 @@ impl Keeper {
         let mut secret_changes = lanyard_cluster::watch(Api::namespaced(self.client.clone(), &self.namespace), named());
         let mut configuration_changes = lanyard_cluster::watch(Api::all(self.client.clone()), named());
         let (mut secrets, mut configurations) = (Mirror::<Secret>::default(), Mirror::<Configuration>::default());
-        let (mut certificates, mut complaints) = (Certificates::default(), Complaints::default());
+        let (mut certificates, mut failure_log) = (Certificates::default(), FailureLog::default());
         loop {
             tokio::select! {
                 Some(change) = secret_changes.next() => {
@@ -64,7 +64,7 @@ impl Keeper {
             match result {
                 Ok(()) | Err(Error::Conflict(_)) => {}
                 Err(error) => {
-                    complaints.report("keep the webhook's certificate", &error);
+                    failure_log.report("keep the webhook's certificate", &error);
                     self.readiness.still_waiting(error);
                 }
             }

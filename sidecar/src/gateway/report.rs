@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use k8s_openapi::api::coordination::v1::Lease;
 use kube::Api;
-use lanyard_cluster::{Complaints, LinkReport, lease};
+use lanyard_cluster::{FailureLog, LinkReport, lease};
 use lanyard_gateway::{Bridge, Status};
 use serde_json::json;
 
@@ -13,7 +13,7 @@ const POLL: Duration = Duration::from_secs(1);
 
 /// Writes the report when it changes, and renews the Lease when it does not. The link never waits for either.
 pub async fn keep(leases: Api<Lease>, link: &str, pod: &str, bridge: &Bridge) {
-    let (name, mut complaints) = (LinkReport::object_name(link), Complaints::default());
+    let (name, mut failure_log) = (LinkReport::object_name(link), FailureLog::default());
     let mut written: Option<(LinkReport, Instant)> = None;
     loop {
         let Status { remote, imported, exported, last_error } = bridge.status();
@@ -22,7 +22,7 @@ pub async fn keep(leases: Api<Lease>, link: &str, pod: &str, bridge: &Bridge) {
             let note = (LinkReport::ANNOTATION, json!(report).to_string());
             match lease::renew(&leases, &name, "gateway", LEASE, Some(note)).await {
                 Ok(()) => written = Some((report, Instant::now())),
-                Err(error) => complaints.report("report to the operator", &error),
+                Err(error) => failure_log.report("report to the operator", &error),
             }
         }
         tokio::time::sleep(POLL).await;

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use k8s_openapi::api::coordination::v1::Lease;
 use kube::Api;
 use kube::api::DeleteParams;
-use lanyard_cluster::{Backoff, Complaints, SidecarReport, call, lease};
+use lanyard_cluster::{Backoff, FailureLog, SidecarReport, call, lease};
 use lanyard_telemetry::Readiness;
 use tokio::sync::watch;
 
@@ -23,7 +23,7 @@ impl Heartbeat {
         readiness: &Readiness,
         report: impl Fn() -> SidecarReport,
     ) {
-        let (mut backoff, mut complaints) = (Backoff::default(), Complaints::default());
+        let (mut backoff, mut failure_log) = (Backoff::default(), FailureLog::default());
         loop {
             let started = Instant::now();
             let note = serde_json::to_string(&report()).ok().map(|report| (SidecarReport::ANNOTATION, report));
@@ -34,7 +34,7 @@ impl Heartbeat {
                     self.duration / 3
                 }
                 Err(error) => {
-                    complaints.report("renew this sidecar's Lease", &error);
+                    failure_log.report("renew this sidecar's Lease", &error);
                     readiness.still_waiting(&error);
                     backoff.after(&error)
                 }

@@ -6,7 +6,7 @@ use std::collections::{BTreeSet, HashMap, HashSet};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use lanyard_cluster::{Budget, Change, Schedule, version_of};
+use lanyard_cluster::{Change, Schedule, TokenBucket, version_of};
 use lanyard_crds::names::object_name;
 use lanyard_crds::{PeerNode, PeerNodeSpec, Presence};
 
@@ -18,7 +18,7 @@ use crate::spec;
 use crate::table::Sighting;
 
 /// Slows a flapping peer. Every sidecar charges it for every change that it sees, so more sidecars allow no more.
-const OBJECT_BUDGET: Budget = Budget::new(Duration::from_secs(2), 10);
+const OBJECT_BUDGET: TokenBucket = TokenBucket::new(Duration::from_secs(2), 10);
 const RETRY_REFUSED: Duration = Duration::from_secs(60);
 const RETRY_FULL: Duration = Duration::from_secs(10);
 
@@ -56,7 +56,7 @@ struct Entry {
     has_annotations: bool,
     since: Instant,
     not_before: Instant,
-    budget: Budget,
+    budget: TokenBucket,
     /// The version at which the write in flight began.
     flight: Option<u64>,
 }

@@ -18,7 +18,7 @@ use std::time::{Duration, Instant};
 use anyhow::Context;
 use k8s_openapi::api::core::v1::Node;
 use kube::{Api, Client};
-use lanyard_cluster::{Backoff, Complaints, Error, SidecarReport, call, lease};
+use lanyard_cluster::{Backoff, Error, FailureLog, SidecarReport, call, lease};
 use lanyard_crds::{Observer, labels};
 use lanyard_telemetry::Readiness;
 use tokio::sync::watch;
@@ -122,7 +122,7 @@ pub async fn run(session: Option<Session>, inputs: Inputs, options: &cli::Cluste
 /// The Node's labels name this sidecar's networks, so nothing can be written until they are known.
 async fn node_labels(client: &Client, readiness: &Readiness, node: Option<&str>) -> BTreeMap<String, String> {
     let Some(node) = node else { return BTreeMap::new() };
-    let (mut backoff, mut complaints) = (Backoff::default(), Complaints::default());
+    let (mut backoff, mut failure_log) = (Backoff::default(), FailureLog::default());
     loop {
         match call(Api::<Node>::all(client.clone()).get_metadata(node)).await {
             Ok(found) => return found.metadata.labels.unwrap_or_default(),
@@ -131,7 +131,7 @@ async fn node_labels(client: &Client, readiness: &Readiness, node: Option<&str>)
                 return BTreeMap::new();
             }
             Err(error) => {
-                complaints.report("read this sidecar's Node", &error);
+                failure_log.report("read this sidecar's Node", &error);
                 readiness.still_waiting(&error);
                 tokio::time::sleep(backoff.after(&error)).await;
             }
