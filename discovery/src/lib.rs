@@ -1,25 +1,26 @@
-//! The peer model, and one engine per discovery protocol.
+//! The peer model, and one engine for each discovery protocol.
 //!
-//! An engine does no I/O and reads no clock. Its driver passes in datagrams and the time, then polls it for
-//! datagrams to send, for [`PeerEvent`]s and for its next deadline.
+//! An engine does no I/O and reads no clock. [`engine::Engine`] says how one is driven. Every engine keeps its peers in
+//! the same kind of table, which limits their number and their memory, times them out, and reports only changes.
 
 #![warn(missing_docs)]
 
-mod allowance;
 pub mod announce;
 pub mod chirp;
 pub mod cortex;
 mod drop_reason;
+pub mod engine;
 pub mod krill;
 pub mod mdns;
 mod msgpack;
 mod peer;
+mod table;
 mod text;
 mod time;
 pub mod zmtp;
 
-pub use allowance::weight;
 pub use drop_reason::DropReason;
 pub use peer::{Peer, PeerEvent, PeerId, Roles, Service, Transport};
+pub use table::{Liveness, Refusal, SenderKey, weight};
 pub use text::{printable, shortened};
 pub use time::Now;

@@ -21,17 +21,22 @@ pub fn shortened(text: &str, max_bytes: usize) -> String {
 /// Like [`printable`], but different bytes always give different text: what cannot be shown is written `%XX`.
 pub(crate) fn escaped(bytes: &[u8]) -> String {
     let mut text = String::with_capacity(bytes.len());
+    push_escaped(&mut text, bytes);
+    text
+}
+
+/// Adds the [`escaped`] bytes to `text`.
+pub(crate) fn push_escaped(text: &mut String, bytes: &[u8]) {
     for chunk in bytes.utf8_chunks() {
         for c in chunk.valid().chars() {
             if c == '%' || is_disruptive(c) {
-                push_escapes(&mut text, c.encode_utf8(&mut [0; 4]).as_bytes());
+                push_escapes(text, c.encode_utf8(&mut [0; 4]).as_bytes());
             } else {
                 text.push(c);
             }
         }
-        push_escapes(&mut text, chunk.invalid());
+        push_escapes(text, chunk.invalid());
     }
-    text
 }
 
 fn push_escapes(text: &mut String, bytes: &[u8]) {

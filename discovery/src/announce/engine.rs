@@ -1,22 +1,23 @@
 //! One node's side of the protocol, on one network.
 
-use std::net::{Ipv4Addr, SocketAddrV4};
+use std::net::{Ipv4Addr, SocketAddr, SocketAddrV4};
 use std::time::{Duration, Instant};
 
 use ipnet::Ipv4Net;
 
+use super::outbox::{Outbox, Transmit};
 use super::relays::Relays;
 use super::replies::{Replies, Reply};
 use super::roster::Roster;
 use super::senders::Heard;
-use super::signature::Verifier;
-use super::voice::Voice;
+use super::verifier::Verifier;
 use super::wire::{self, Form};
-use super::{Announcement, DEFAULT_INTERVAL, Dropped, Extension, GROUP, Key, TIMEOUT_INTERVALS};
-use crate::{Now, PeerEvent, PeerId};
+use super::{Announcement, DEFAULT_INTERVAL, Dropped, Extension, GOODBYE_GAP, GROUP, Key, TIMEOUT_INTERVALS};
+use crate::engine::{self, Datagram, Output, Socket};
+use crate::{Liveness, Now, PeerEvent, PeerId, Refusal};
 
-/// A goodbye is sent twice, this far apart, because nothing later makes up for a lost one.
-pub(super) const GOODBYE_GAP: Duration = Duration::from_millis(50);
+/// Everything is sent from a port of the engine's own, which is where replies come back.
+const OWN_PORT: Socket = Socket::Unicast { broadcasts: false };
 
 /// An engine's settings.
 #[derive(Clone, Debug)]
@@ -48,15 +49,6 @@ pub enum Via {
     Unicast,
 }
 
-/// A datagram to send.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Transmit {
-    /// The group, or one peer.
-    pub to: SocketAddrV4,
-    /// The whole UDP payload.
-    pub bytes: Vec<u8>,
-}
-
 /// The node that an engine speaks for.
 #[derive(Debug)]
 struct Local {
@@ -67,16 +59,16 @@ struct Local {
 
 /// Listens for peers, and optionally announces a node of its own.
 ///
-/// After any call that takes the time, drain [`poll_transmit`](Self::poll_transmit) and
-/// [`poll_event`](Self::poll_event), and call [`handle_timeout`](Self::handle_timeout) at the
-/// [`deadline`](Self::deadline).
+/// Drive it as an [`engine::Engine`], or by its own methods: after any call that takes the time, drain
+/// [`poll_transmit`](Self::poll_transmit) and [`poll_event`](Self::poll_event), and call
+/// [`handle_timeout`](Self::handle_timeout) at the [`deadline`](Self::deadline).
 #[derive(Debug)]
 pub struct Engine {
     interval: Duration,
     subnet: Ipv4Net,
     roster: Roster,
     verifier: Option<Verifier>,
-    voice: Voice,
+    outbox: Outbox,
     local: Option<Local>,
     second_goodbye: Option<(Instant, Announcement)>,
     relays: Relays,
@@ -91,7 +83,7 @@ impl Engine {
             subnet: address.trunc(),
             roster: Roster::new(config.max_peers, config.peer_timeout),
             verifier: config.key.clone().map(|key| Verifier::new(key, 4 * config.max_peers)),
-            voice: Voice::new(address.addr(), config.key),
+            outbox: Outbox::new(address.addr(), config.key),
             local: None,
             second_goodbye: None,
             relays: Relays::new(config.interval),
@@ -101,7 +93,7 @@ impl Engine {
 
     /// Changes the address that this node sends from, within its subnet.
     pub fn set_address(&mut self, address: Ipv4Addr) {
-        self.voice.address = address;
+        self.outbox.address = address;
     }
 
     /// Asks every node to answer. Call it when the link comes up.
@@ -114,10 +106,10 @@ impl Engine {
             },
         };
         solicit.extension.get_or_insert_default().solicit = true;
-        self.relays.hurry(now.instant);
-        self.voice.say(now, GROUP, Form::default(), &solicit);
+        self.relays.request_early_round(now.instant);
+        self.outbox.send(now, GROUP, Form::default(), &solicit);
         if !solicit.name.is_empty() {
-            self.voice.say_in_version_1(GROUP, Form::default(), &solicit);
+            self.outbox.send_version_1(GROUP, Form::default(), &solicit);
         }
     }
 
@@ -125,7 +117,8 @@ impl Engine {
     pub fn announce(&mut self, now: Now, mut announcement: Announcement) {
         self.withdraw(now);
         let extension = announcement.extension.get_or_insert_default();
-        (extension.boot_nonce, extension.interval) = (self.rng.u32(..), Some(self.interval));
+        extension.boot_nonce = self.rng.u32(..);
+        extension.interval = Some(self.interval);
         self.local = Some(Local { announcement, next_keepalive: now.instant, replies: Replies::default() });
         self.handle_timeout(now);
     }
@@ -134,7 +127,7 @@ impl Engine {
     pub fn withdraw(&mut self, now: Now) {
         let Some(Local { announcement: mut goodbye, .. }) = self.local.take() else { return };
         goodbye.extension.get_or_insert_default().goodbye = true;
-        self.voice.say(now, GROUP, Form::default(), &goodbye);
+        self.outbox.send(now, GROUP, Form::default(), &goodbye);
         self.second_goodbye = Some((now.instant + GOODBYE_GAP, goodbye));
     }
 
@@ -166,87 +159,99 @@ impl Engine {
 
     /// Takes in one datagram. An error says why it had no effect.
     pub fn handle_datagram(&mut self, now: Now, from: SocketAddrV4, via: Via, bytes: &[u8]) -> Result<(), Dropped> {
-        let frame = wire::decode(bytes)?;
-        let source = *from.ip();
-        let on_link = self.subnet.contains(&source);
-        // Routers never forward this group, so an off-subnet multicast is a misconfigured neighbour, worth showing.
-        if source.is_unspecified() || source.is_multicast() || source.is_broadcast() || via == Via::Unicast && !on_link
-        {
-            return Err(Dropped::Source);
-        }
-        if let Some(verifier) = &mut self.verifier {
-            verifier.admit(&frame, source, now.unix_ms)?;
-        }
-
-        let says = frame.announcement;
-        if source == self.voice.address && self.relays.includes(&says) {
-            return Ok(());
-        }
-        let reply = Reply { to: from, form: frame.form, version_2: says.extension.is_some() };
-        let is_own = self.local.as_ref().is_some_and(|local| {
-            source == self.voice.address
-                && (says.port, &says.name) == (local.announcement.port, &local.announcement.name)
-        });
-        let mut wants_reply = says.extension.as_ref().is_some_and(|extension| extension.solicit);
-        if !says.name.is_empty() {
-            wants_reply |= self.roster.hear(now.instant, source, frame.form, says)? == Heard::Newcomer;
-        }
-
-        if !wants_reply || via == Via::Unicast || is_own {
-            return Ok(());
-        }
-        self.relays.hurry(now.instant);
-        if let Some(local) = &mut self.local {
-            if on_link {
-                local.replies.request(now.instant, reply, self.roster.len(), &mut self.rng);
-            } else {
-                local.replies.request_multicast(now.instant, &mut self.rng);
-            }
-            self.speak(now);
-        }
-        Ok(())
+        let result = self.take_datagram(now, from, via, bytes);
+        self.roster.table.refusals.record(now.instant, (*from.ip()).into(), result);
+        result
     }
 
     /// Runs every timer that is due.
     pub fn handle_timeout(&mut self, now: Now) {
         self.roster.expire(now.instant);
         if let Some((_, goodbye)) = self.second_goodbye.take_if(|(due, _)| *due <= now.instant) {
-            self.voice.say(now, GROUP, Form::default(), &goodbye);
+            self.outbox.send(now, GROUP, Form::default(), &goodbye);
         }
-        self.speak(now);
-        self.relays.speak(now, &mut self.voice, &self.roster);
+        self.send_due(now);
+        self.relays.send_due(now, &mut self.outbox, &self.roster);
     }
 
     /// When [`handle_timeout`](Self::handle_timeout) next has work.
     pub fn deadline(&self) -> Option<Instant> {
-        let local = self.local.iter().flat_map(|local| [Some(local.next_keepalive), local.replies.deadline()]);
-        local
-            .chain([self.roster.deadline(), self.relays.deadline(), self.second_goodbye.as_ref().map(|(due, _)| *due)])
-            .flatten()
-            .min()
+        let keepalive = self.local.as_ref().map(|local| local.next_keepalive);
+        let reply = self.local.as_ref().and_then(|local| local.replies.deadline());
+        let goodbye = self.second_goodbye.as_ref().map(|(due, _)| *due);
+        [keepalive, reply, goodbye, self.roster.table.deadline(), self.relays.deadline()].into_iter().flatten().min()
     }
 
     /// The next datagram to send.
     pub fn poll_transmit(&mut self) -> Option<Transmit> {
-        self.voice.poll()
+        self.outbox.poll()
     }
 
     /// The next change in the peer table.
     pub fn poll_event(&mut self) -> Option<PeerEvent> {
-        self.roster.poll_event()
+        self.roster.table.poll_event()
     }
 
-    fn speak(&mut self, now: Now) {
+    fn take_datagram(&mut self, now: Now, from: SocketAddrV4, via: Via, bytes: &[u8]) -> Result<(), Dropped> {
+        let frame = wire::decode(bytes)?;
+        let source = *from.ip();
+        let is_no_host = source.is_unspecified() || source.is_multicast() || source.is_broadcast();
+        // Routers never forward this group, so an off-subnet multicast is a misconfigured neighbour, worth showing.
+        let is_stray_reply = via == Via::Unicast && !self.subnet.contains(&source);
+        if is_no_host || is_stray_reply {
+            return Err(Dropped::Source);
+        }
+        if let Some(verifier) = &mut self.verifier {
+            verifier.admit(&frame, source, now.unix_ms)?;
+        }
+
+        let announcement = frame.announcement;
+        let is_from_this_host = source == self.outbox.address;
+        if is_from_this_host && self.relays.includes(&announcement) {
+            return Ok(());
+        }
+        let is_own = is_from_this_host && self.is_local_node(&announcement);
+        let reply = Reply { to: from, form: frame.form, version_2: announcement.extension.is_some() };
+        let is_solicit = announcement.extension.as_ref().is_some_and(|extension| extension.solicit);
+        let mut is_newcomer = false;
+        // A listener's solicit has no name, and makes no peer.
+        if !announcement.name.is_empty() {
+            is_newcomer = self.roster.hear(now.instant, source, frame.form, announcement)? == Heard::Newcomer;
+        }
+        if (is_solicit || is_newcomer) && via == Via::Multicast && !is_own {
+            self.reply(now, reply);
+        }
+        Ok(())
+    }
+
+    fn is_local_node(&self, heard: &Announcement) -> bool {
+        let Some(Local { announcement, .. }) = &self.local else { return false };
+        heard.port == announcement.port && heard.name == announcement.name
+    }
+
+    fn reply(&mut self, now: Now, reply: Reply) {
+        self.relays.request_early_round(now.instant);
+        let Some(local) = &mut self.local else { return };
+        if self.subnet.contains(reply.to.ip()) {
+            local.replies.request(now.instant, reply, self.roster.table.len(), &mut self.rng);
+        } else {
+            local.replies.request_multicast(now.instant, &mut self.rng);
+        }
+        self.send_due(now);
+    }
+
+    /// Sends the local node's replies and its keepalive, where they are due.
+    fn send_due(&mut self, now: Now) {
         let Some(Local { announcement, next_keepalive, replies }) = &mut self.local else { return };
         while let Some(Reply { to, form, version_2 }) = replies.pop_due(now.instant) {
             if version_2 {
-                self.voice.say(now, to, form, announcement);
+                self.outbox.send(now, to, form, announcement);
                 continue;
             }
             // A version 1 node may expect its reply at either port.
-            self.voice.say_in_version_1(to, form, announcement);
+            self.outbox.send_version_1(to, form, announcement);
             if to.port() != GROUP.port() {
-                self.voice.say_in_version_1(SocketAddrV4::new(*to.ip(), GROUP.port()), form, announcement);
+                self.outbox.send_version_1(SocketAddrV4::new(*to.ip(), GROUP.port()), form, announcement);
             }
         }
 
@@ -255,10 +260,52 @@ impl Engine {
         }
         *next_keepalive = now.instant + self.interval;
         replies.multicast_sent();
-        // Version 2 goes first, so that its listeners know the version 1 frames for twins.
-        self.voice.say(now, GROUP, Form::default(), announcement);
+        // Version 2 goes first, so that its listeners know that the version 1 frames are the same node's.
+        self.outbox.send(now, GROUP, Form::default(), announcement);
         for form in self.roster.version_1_forms() {
-            self.voice.say_in_version_1(GROUP, form, announcement);
+            self.outbox.send_version_1(GROUP, form, announcement);
         }
+    }
+}
+
+impl engine::Engine for Engine {
+    type Dropped = Dropped;
+
+    /// The longest mDNS message, so that one can be told from an oversized announcement.
+    const MAX_DATAGRAM: usize = 9000;
+    const SOCKETS: &'static [Socket] = &[OWN_PORT, Socket::Multicast { group: GROUP, hops: 1 }];
+
+    fn start(&mut self, now: Now, address: Ipv4Net) {
+        self.set_address(address.addr());
+        self.solicit(now);
+    }
+
+    fn receive(&mut self, now: Now, datagram: Datagram<'_>) -> Result<(), Dropped> {
+        let SocketAddr::V4(from) = datagram.from else { return Err(Dropped::Source) };
+        let via = if datagram.socket == OWN_PORT { Via::Unicast } else { Via::Multicast };
+        self.handle_datagram(now, from, via, datagram.bytes)
+    }
+
+    fn advance(&mut self, now: Now) {
+        self.handle_timeout(now);
+    }
+
+    fn next_deadline(&self) -> Option<Instant> {
+        self.deadline()
+    }
+
+    fn poll_output(&mut self) -> Option<Output> {
+        if let Some(Transmit { to, bytes }) = self.poll_transmit() {
+            return Some(Output::Transmit(engine::Transmit { socket: OWN_PORT, to: to.into(), bytes }));
+        }
+        self.poll_event().map(Output::Event)
+    }
+
+    fn liveness(&self, id: &PeerId) -> Option<Liveness> {
+        self.roster.table.liveness(id.as_str())
+    }
+
+    fn refusals(&self) -> &[Refusal] {
+        self.roster.table.refusals.all()
     }
 }

@@ -3,10 +3,11 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use super::wire;
 use crate::text::escaped;
 use crate::{PeerId, Roles};
 
+/// The longest announcement, chosen to pass a tunnel without fragmenting.
+pub const MAX_DATAGRAM: usize = 1400;
 pub(super) const MAX_NAME: usize = 255;
 pub(super) const MAX_STABLE_ID: usize = 128;
 /// The most site links that an announcement may cross.
@@ -49,54 +50,11 @@ pub struct Extension {
     pub via: Vec<u16>,
 }
 
-/// Why an announcement cannot be sent.
-#[derive(Debug, PartialEq, Eq, thiserror::Error)]
-#[non_exhaustive]
-#[allow(missing_docs)] // The messages say it.
-pub enum InvalidAnnouncement {
-    #[error("the name is {0} bytes long; it must be 1 to {MAX_NAME}")]
-    Name(usize),
-    #[error("the id is {0} bytes long; it must be 1 to {MAX_STABLE_ID}")]
-    StableId(usize),
-    #[error("there are {0} attributes; the limit is {MAX_ATTRIBUTES}")]
-    Attributes(usize),
-    #[error("the attribute key {0:?} must be 1 to {MAX_ATTRIBUTE_KEY} printable ASCII characters, without '='")]
-    AttributeKey(String),
-    #[error("it has crossed {0} site links; the limit is {MAX_HOPS}")]
-    Hops(usize),
-    #[error("the announcement takes {0} bytes and the limit is {max}; shorten its attributes", max = wire::MAX_DATAGRAM)]
-    Size(usize),
-}
-
 pub(super) fn is_attribute_key(key: &[u8]) -> bool {
     (1..=MAX_ATTRIBUTE_KEY).contains(&key.len()) && key.iter().all(|&b| b.is_ascii_graphic() && b != b'=')
 }
 
 impl Announcement {
-    /// Checks that a node can send this, with room left for a signature.
-    pub fn validate(&self) -> Result<(), InvalidAnnouncement> {
-        if !(1..=MAX_NAME).contains(&self.name.len()) {
-            return Err(InvalidAnnouncement::Name(self.name.len()));
-        }
-        let Some(extension) = &self.extension else { return Ok(()) };
-        if let Some(id) = extension.stable_id.as_ref().filter(|id| !(1..=MAX_STABLE_ID).contains(&id.len())) {
-            return Err(InvalidAnnouncement::StableId(id.len()));
-        }
-        if extension.attributes.len() > MAX_ATTRIBUTES {
-            return Err(InvalidAnnouncement::Attributes(extension.attributes.len()));
-        }
-        if let Some(key) = extension.attributes.keys().find(|key| !is_attribute_key(key.as_bytes())) {
-            return Err(InvalidAnnouncement::AttributeKey(key.clone()));
-        }
-        if extension.via.len() > MAX_HOPS {
-            return Err(InvalidAnnouncement::Hops(extension.via.len()));
-        }
-        match wire::largest_size(self) {
-            size if size > wire::MAX_DATAGRAM => Err(InvalidAnnouncement::Size(size)),
-            _ => Ok(()),
-        }
-    }
-
     /// The node's identity: its stable id or else its name, after `<site id>:` unless the site is 0.
     pub fn peer_id(&self) -> PeerId {
         self.id_from(self.stable_id().unwrap_or(&self.name))

@@ -1,162 +1,157 @@
-//! The peers that an engine hears.
+//! Turns the announcements that are heard into changes of the peer table.
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::HashMap;
 use std::net::{Ipv4Addr, SocketAddrV4};
 use std::time::{Duration, Instant};
 
-use super::senders::{Entry, Heard, MAX_SENDERS, Sender};
+use super::senders::{Heard, MAX_SENDERS, Sender, Senders};
 use super::wire::Form;
 use super::{Announcement, Dropped, TIMEOUT_INTERVALS};
-use crate::allowance::Allowance;
-use crate::{PeerEvent, PeerId};
+use crate::PeerId;
+use crate::table::{Ending, EntryMut, PeerTable};
 
-/// Timeouts are checked no more often than this, so that a mass loss costs few passes over the table.
-const SWEEP_GAP: Duration = Duration::from_millis(50);
-
+/// The peers that an engine hears.
 #[derive(Debug)]
 pub(super) struct Roster {
-    entries: HashMap<PeerId, Entry>,
-    /// Finds a node that has a stable id from what its version 1 frames carry.
+    pub table: PeerTable<Senders>,
+    /// The ids of the nodes that have a stable one, by the id and the endpoint that their version 1 frames give.
     aliases: HashMap<(PeerId, SocketAddrV4), PeerId>,
-    events: VecDeque<PeerEvent>,
-    next_sweep: Option<Instant>,
-    capacity: usize,
-    allowance: Allowance,
+    forms: FormCounts,
     default_timeout: Duration,
+}
+
+/// How many version 1 senders use each of [`Form::ALL`].
+#[derive(Debug, Default)]
+struct FormCounts([isize; Form::ALL.len()]);
+
+impl FormCounts {
+    fn add(&mut self, senders: &Senders, step: isize) {
+        for sender in senders.all().iter().filter(|sender| sender.is_version_1()) {
+            self.0[sender.form as usize] += step;
+        }
+    }
 }
 
 impl Roster {
     pub fn new(capacity: usize, default_timeout: Duration) -> Self {
-        let (entries, aliases, events) = Default::default();
-        Self {
-            entries,
-            aliases,
-            events,
-            next_sweep: None,
-            capacity,
-            allowance: Allowance::for_peers(capacity),
-            default_timeout,
-        }
-    }
-
-    pub fn len(&self) -> usize {
-        self.entries.len()
-    }
-
-    pub fn poll_event(&mut self) -> Option<PeerEvent> {
-        self.events.pop_front()
-    }
-
-    pub fn deadline(&self) -> Option<Instant> {
-        self.next_sweep
+        Self { table: PeerTable::new(capacity), aliases: HashMap::new(), forms: FormCounts::default(), default_timeout }
     }
 
     /// The default form, and each other that a live version 1 peer uses.
-    pub fn version_1_forms(&self) -> Vec<Form> {
-        let senders = || self.entries.values().flat_map(|entry| &entry.senders);
-        let is_used =
-            |&form: &Form| form == Form::default() || senders().any(|s| s.form == form && s.says.extension.is_none());
-        Form::ALL.into_iter().filter(is_used).collect()
+    pub fn version_1_forms(&self) -> impl Iterator<Item = Form> {
+        Form::ALL.into_iter().filter(|&form| form == Form::default() || self.forms.0[form as usize] > 0)
     }
 
     /// The address and the announcement that describe a peer.
     pub fn source(&self, id: &PeerId) -> Option<(Ipv4Addr, &Announcement)> {
-        let first = self.entries.get(id)?.senders.iter().find(|sender| !sender.superseded)?;
-        Some((first.address, &first.says))
+        let first = self.table.state(id.as_str())?.current().next()?;
+        Some((first.address, &first.announcement))
     }
 
-    pub fn hear(&mut self, now: Instant, address: Ipv4Addr, form: Form, says: Announcement) -> Result<Heard, Dropped> {
-        let id = says.peer_id();
-        let expires = now + timeout(&says, self.default_timeout);
-        let mut sender = Sender { address, expires, says, form, superseded: false };
-        let key @ (endpoint, _) = sender.key();
-        match &mut sender.says.extension {
+    pub fn hear(
+        &mut self,
+        now: Instant,
+        address: Ipv4Addr,
+        form: Form,
+        announcement: Announcement,
+    ) -> Result<Heard, Dropped> {
+        let id = announcement.peer_id();
+        let interval = announcement.extension.as_ref().and_then(|extension| extension.interval);
+        let timeout = interval.map_or(self.default_timeout, |interval| interval * TIMEOUT_INTERVALS);
+        let mut sender = Sender { address, announcement, form, heard: now, timeout, is_superseded: false };
+        let boot = sender.boot();
+        let endpoint = sender.endpoint();
+        match &mut sender.announcement.extension {
             Some(extension) if extension.goodbye => {
-                self.remove(&id, |other| other.key() == key, PeerEvent::Departed);
-                return Ok(Heard::Known);
+                self.remove_senders(&id, |other| other.boot() == boot, Ending::Departed);
+                return Ok(Heard::Change);
             }
+            // A solicit asks for replies, and says nothing new of its sender.
             Some(extension) => extension.solicit = false,
-            None if self.refresh_twin(now, &id, endpoint) => return Ok(Heard::Known),
+            None if self.renew_version_2(now, &id, endpoint) => return Ok(Heard::Keepalive),
             None => {}
         }
 
-        if !self.entries.contains_key(&id) && (self.entries.len() >= self.capacity || self.allowance.is_spent()) {
-            return Err(Dropped::TableFull);
-        }
-        let alias = sender.says.stable_id().map(|_| sender.says.version_1_id()).filter(|alias| *alias != id);
-        let entry = self.entries.entry(id.clone()).or_default();
-        if self.allowance.is_spent() {
-            entry.forbid_growth(&mut sender);
-        }
-        let (before, admitted) = (entry.weight(), entry.admit(sender));
-        self.allowance.exchange(before, entry.weight());
-        let (heard, changed) = admitted?;
-        self.next_sweep = Some(self.next_sweep.map_or(expires, |sweep| sweep.min(expires)));
-        if changed {
-            self.events.extend(entry.report(&id));
-            if let Some(alias) = alias {
-                // Its version 1 frame may have come first, and been taken for a peer of its own.
-                self.remove(&alias, |other| other.key() == (endpoint, None), PeerEvent::Departed);
-                self.add_alias(alias, endpoint, id);
-            }
+        let alias = sender.announcement.stable_id().map(|_| sender.announcement.version_1_id());
+        let heard = self.admit(&id, sender)?;
+        if heard != Heard::Keepalive
+            && let Some(alias) = alias
+            && alias != id
+        {
+            // Its version 1 frame may have come first, and been taken for a peer of its own.
+            self.remove_senders(&alias, |other| other.boot() == (endpoint, None), Ending::Departed);
+            self.add_alias(alias, endpoint, id);
         }
         Ok(heard)
     }
 
+    /// Removes the senders that have been silent for too long, and the peers that are left without one.
     pub fn expire(&mut self, now: Instant) {
-        if self.next_sweep.is_none_or(|sweep| now < sweep) {
-            return;
+        while let Some((id, _)) = self.table.pop_due(now) {
+            self.remove_senders(&id, |sender| sender.liveness().expires() <= now, Ending::Lost);
         }
-        let overdue = |(_, entry): &(&PeerId, &Entry)| entry.senders.iter().any(|sender| sender.expires <= now);
-        let mut ids: Vec<PeerId> = self.entries.iter().filter(overdue).map(|(id, _)| id.clone()).collect();
-        ids.sort();
-        for id in ids {
-            self.remove(&id, |sender| sender.expires <= now, PeerEvent::Lost);
+    }
+
+    fn admit(&mut self, id: &PeerId, mut sender: Sender) -> Result<Heard, Dropped> {
+        let mut entry = self.table.get_or_insert(id.as_str(), sender.liveness(), Senders::default)?;
+        if entry.is_out_of_memory() {
+            entry.state().forbid_growth(&mut sender);
         }
-        let earliest = self.entries.values().flat_map(|entry| &entry.senders).map(|sender| sender.expires).min();
-        self.next_sweep = earliest.map(|earliest| earliest.max(now + SWEEP_GAP));
+        let heard = edit(&mut entry, &mut self.forms, |senders| senders.admit(sender))?;
+        if heard != Heard::Keepalive
+            && let Some(peer) = entry.state().describe(entry.id())
+        {
+            entry.report(peer);
+        }
+        Ok(heard)
     }
 
     /// A version 2 node also sends version 1 frames, for old peers. Here they only show that it is alive.
-    fn refresh_twin(&mut self, now: Instant, id: &PeerId, endpoint: SocketAddrV4) -> bool {
-        let alias = self.aliases.get(&(id.clone(), endpoint));
-        let id = alias.filter(|id| self.entries.contains_key(id)).unwrap_or(id);
-        let senders = self.entries.get_mut(id).into_iter().flat_map(|entry| &mut entry.senders);
-        let mut twins = senders.filter(|s| s.endpoint() == endpoint && s.says.extension.is_some() && !s.superseded);
-        let Some(twin) = twins.next() else { return false };
-        // With two boots at one endpoint the frame could be either's, and would keep a dead one alive.
-        if twins.next().is_none() {
-            twin.expires = now + timeout(&twin.says, self.default_timeout);
-        }
-        true
+    fn renew_version_2(&mut self, now: Instant, id: &PeerId, endpoint: SocketAddrV4) -> bool {
+        let stable_id = self.aliases.get(&(id.clone(), endpoint));
+        let id = stable_id.filter(|id| self.table.contains(id.as_str())).unwrap_or(id);
+        let Some(mut entry) = self.table.get_mut(id.as_str()) else { return false };
+        edit(&mut entry, &mut self.forms, |senders| senders.renew_version_2(now, endpoint))
     }
 
     fn add_alias(&mut self, alias: PeerId, endpoint: SocketAddrV4, id: PeerId) {
-        if self.aliases.len() >= 2 * MAX_SENDERS * self.entries.len() {
-            let entries = &self.entries;
+        // Aliases are not removed with their senders. They are cleared out when at least half must be stale.
+        if self.aliases.len() >= 2 * MAX_SENDERS * self.table.len() {
             self.aliases.retain(|(alias, endpoint), id| {
-                let is_aliased = |s: &Sender| s.endpoint() == *endpoint && s.says.version_1_id() == *alias;
-                entries.get(id).is_some_and(|entry| entry.senders.iter().any(is_aliased))
+                let is_aliased =
+                    |sender: &Sender| sender.endpoint() == *endpoint && sender.announcement.version_1_id() == *alias;
+                self.table.state(id.as_str()).is_some_and(|senders| senders.all().iter().any(is_aliased))
             });
         }
         self.aliases.insert((alias, endpoint), id);
     }
 
-    fn remove(&mut self, id: &PeerId, is_gone: impl Fn(&Sender) -> bool, ending: fn(PeerId) -> PeerEvent) {
-        let Some(entry) = self.entries.get_mut(id) else { return };
-        let before = entry.weight();
-        entry.senders.retain(|sender| !is_gone(sender));
-        self.allowance.exchange(before, entry.weight());
-        if entry.senders.iter().all(|sender| sender.superseded) {
-            self.entries.remove(id);
-            self.events.push_back(ending(id.clone()));
-        } else {
-            self.events.extend(entry.report(id));
+    fn remove_senders(&mut self, id: &PeerId, is_gone: impl Fn(&Sender) -> bool, ending: Ending) {
+        let Some(mut entry) = self.table.get_mut(id.as_str()) else { return };
+        edit(&mut entry, &mut self.forms, |senders| senders.remove(is_gone));
+        if let Some(peer) = entry.state().describe(entry.id()) {
+            entry.report(peer);
+        } else if let Some(superseded) = self.table.remove(id.as_str(), ending) {
+            self.forms.add(&superseded, -1);
         }
     }
 }
 
-fn timeout(says: &Announcement, default: Duration) -> Duration {
-    let interval = says.extension.as_ref().and_then(|extension| extension.interval);
-    interval.map_or(default, |interval| interval * TIMEOUT_INTERVALS)
+/// Changes a peer's senders, and then all that follows from them: the forms in use, its weight and its deadlines.
+fn edit<T>(entry: &mut EntryMut<'_, Senders>, forms: &mut FormCounts, change: impl FnOnce(&mut Senders) -> T) -> T {
+    forms.add(entry.state(), -1);
+    let result = change(entry.state_mut());
+    let senders = entry.state();
+    forms.add(senders, 1);
+
+    // The peer lasts as long as any current sender does. The timer is for a sender that times out before then.
+    let weight = senders.weight();
+    let first_timeout = senders.all().iter().map(|sender| sender.liveness().expires()).min();
+    let longest_lived = senders.current().map(Sender::liveness).max_by_key(|liveness| liveness.expires());
+    entry.set_weight(weight);
+    if let Some(liveness) = longest_lived {
+        entry.renew(liveness);
+        entry.set_timer(first_timeout.filter(|&timeout| timeout < liveness.expires()));
+    }
+    result
 }

@@ -8,12 +8,11 @@
 //! the shortest path describes the peer, and the rest stand by.
 
 use std::net::{Ipv4Addr, SocketAddrV4};
-use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use super::wire::Form;
 use super::{Announcement, Dropped, PROTOCOL};
-use crate::{Peer, PeerEvent, PeerId, Service, printable, weight};
+use crate::{Liveness, Peer, PeerId, SenderKey, Service, printable, weight};
 
 pub(super) const MAX_SENDERS: usize = 8;
 /// The attribute that lists other senders of the same identity.
@@ -22,119 +21,170 @@ const DUPLICATES: &str = "lanyard.dev/duplicates";
 #[derive(Debug)]
 pub(super) struct Sender {
     pub address: Ipv4Addr,
-    pub says: Announcement,
+    pub announcement: Announcement,
     pub form: Form,
-    pub expires: Instant,
-    pub superseded: bool,
+    pub heard: Instant,
+    pub timeout: Duration,
+    pub is_superseded: bool,
 }
 
 impl Sender {
+    /// Where it accepts connections.
     pub fn endpoint(&self) -> SocketAddrV4 {
-        SocketAddrV4::new(self.address, self.says.port)
+        SocketAddrV4::new(self.address, self.announcement.port)
     }
 
-    pub fn key(&self) -> (SocketAddrV4, Option<u32>) {
-        (self.endpoint(), self.says.boot_nonce())
+    /// Its endpoint and its boot nonce, which version 1 does not have.
+    pub fn boot(&self) -> (SocketAddrV4, Option<u32>) {
+        (self.endpoint(), self.announcement.boot_nonce())
+    }
+
+    pub fn liveness(&self) -> Liveness {
+        let sender = SenderKey::new(self.address, self.announcement.port);
+        Liveness { sender, heard: self.heard, timeout: self.timeout }
+    }
+
+    pub fn is_version_1(&self) -> bool {
+        self.announcement.extension.is_none()
+    }
+
+    fn is_relayed(&self) -> bool {
+        !self.announcement.via().is_empty()
     }
 
     fn weight(&self) -> usize {
-        self.says.extension.as_ref().map_or(0, |extension| weight(&extension.attributes))
+        self.announcement.extension.as_ref().map_or(0, |extension| weight(&extension.attributes))
     }
 
-    /// Takes another's attributes, or none.
-    fn take_attributes(&mut self, other: Option<&Self>) {
-        if let Some(extension) = &mut self.says.extension {
-            let other = other.and_then(|other| other.says.extension.as_ref());
+    /// Replaces its attributes with another sender's, or with none.
+    fn copy_attributes(&mut self, other: Option<&Self>) {
+        if let Some(extension) = &mut self.announcement.extension {
+            let other = other.and_then(|other| other.announcement.extension.as_ref());
             extension.attributes = other.map(|other| other.attributes.clone()).unwrap_or_default();
         }
     }
 }
 
-#[derive(Debug, Default)]
-pub(super) struct Entry {
-    pub senders: Vec<Sender>,
-    reported: Option<Arc<Peer>>,
-}
-
-#[derive(Debug, PartialEq, Eq)]
+/// What an announcement has done to its peer.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Heard {
-    /// A node that has just started, restarted or moved, and does not know us yet.
+    /// It only shows that the sender is alive.
+    Keepalive,
+    /// The peer's description may have changed.
+    Change,
+    /// It is from a node that has just started, restarted or moved, and that does not know this one yet.
     Newcomer,
-    Known,
 }
 
-impl Entry {
+/// The senders of one peer. The one that describes it best comes first.
+#[derive(Debug, Default)]
+pub(super) struct Senders(Vec<Sender>);
+
+impl Senders {
+    pub fn all(&self) -> &[Sender] {
+        &self.0
+    }
+
+    /// The senders that have not been superseded.
+    pub fn current(&self) -> impl Iterator<Item = &Sender> {
+        self.0.iter().filter(|sender| !sender.is_superseded)
+    }
+
     pub fn weight(&self) -> usize {
-        self.senders.iter().map(Sender::weight).sum()
+        self.0.iter().map(Sender::weight).sum()
+    }
+
+    pub fn remove(&mut self, is_gone: impl Fn(&Sender) -> bool) {
+        self.0.retain(|sender| !is_gone(sender));
     }
 
     /// Leaves a sender no heavier than the one that it replaces.
     pub fn forbid_growth(&self, sender: &mut Sender) {
-        let superseded =
-            || self.senders.iter().find(|other| !other.superseded).filter(|_| sender.says.via().is_empty());
-        let replaced = self.senders.iter().find(|known| known.key() == sender.key()).or_else(superseded);
+        let mut replaced = self.0.iter().find(|known| known.boot() == sender.boot());
+        if replaced.is_none() && !sender.is_relayed() {
+            replaced = self.current().next();
+        }
         if sender.weight() > replaced.map_or(0, Sender::weight) {
-            sender.take_attributes(replaced);
+            sender.copy_attributes(replaced);
         }
     }
 
-    /// Records a sender, and says whether the peer's description may have changed.
-    pub fn admit(&mut self, sender: Sender) -> Result<(Heard, bool), Dropped> {
-        if let Some(known) = self.senders.iter_mut().find(|known| known.key() == sender.key()) {
-            let changed = known.superseded || known.says != sender.says;
-            *known = sender;
-            if changed {
-                self.sort();
-            }
-            return Ok((Heard::Known, changed));
+    /// Records what a sender has just announced.
+    pub fn admit(&mut self, sender: Sender) -> Result<Heard, Dropped> {
+        let Some(known) = self.0.iter_mut().find(|known| known.boot() == sender.boot()) else {
+            return self.add(sender);
+        };
+        let is_keepalive = !known.is_superseded && known.announcement == sender.announcement;
+        *known = sender;
+        if is_keepalive {
+            return Ok(Heard::Keepalive);
         }
-        self.senders.retain(|twin| twin.key() != (sender.endpoint(), None));
-        if self.senders.len() >= MAX_SENDERS {
-            let spare = self.senders.iter().position(|other| other.superseded).ok_or(Dropped::TableFull)?;
-            self.senders.remove(spare);
-        }
-        let is_relayed = !sender.says.via().is_empty();
-        for other in self.senders.iter_mut().filter(|other| !is_relayed || other.endpoint() == sender.endpoint()) {
-            other.superseded = true;
-            other.take_attributes(None);
-        }
-        self.senders.reserve_exact(1);
-        self.senders.push(sender);
         self.sort();
-        Ok((if is_relayed { Heard::Known } else { Heard::Newcomer }, true))
+        Ok(Heard::Change)
+    }
+
+    /// Takes a version 1 frame as a sign of life from the version 2 sender at `endpoint`. Says whether there is one.
+    pub fn renew_version_2(&mut self, now: Instant, endpoint: SocketAddrV4) -> bool {
+        let is_match =
+            |sender: &&mut Sender| sender.endpoint() == endpoint && !sender.is_version_1() && !sender.is_superseded;
+        let mut matches = self.0.iter_mut().filter(is_match);
+        let Some(sender) = matches.next() else { return false };
+        // With two boots at one endpoint the frame could be either's, and would keep a dead one alive.
+        if matches.next().is_none() {
+            sender.heard = now;
+        }
+        true
+    }
+
+    fn add(&mut self, sender: Sender) -> Result<Heard, Dropped> {
+        // A version 2 node's version 1 frame may have come first.
+        self.remove(|known| known.boot() == (sender.endpoint(), None));
+        if self.0.len() >= MAX_SENDERS {
+            let spare = self.0.iter().position(|other| other.is_superseded).ok_or(Dropped::TableFull)?;
+            self.0.remove(spare);
+        }
+        let is_relayed = sender.is_relayed();
+        for other in &mut self.0 {
+            if !is_relayed || other.endpoint() == sender.endpoint() {
+                other.is_superseded = true;
+                other.copy_attributes(None);
+            }
+        }
+        self.0.reserve_exact(1);
+        self.0.push(sender);
+        self.sort();
+        Ok(if is_relayed { Heard::Change } else { Heard::Newcomer })
     }
 
     fn sort(&mut self) {
-        self.senders.sort_by_key(|sender| (sender.says.via().len(), sender.key()));
+        self.0.sort_by_key(|sender| (sender.announcement.via().len(), sender.boot()));
     }
 
-    pub fn report(&mut self, id: &PeerId) -> Option<PeerEvent> {
-        let peer = self.describe(id)?;
-        if self.reported.as_deref() == Some(&peer) {
-            return None;
-        }
-        Some(PeerEvent::Present(self.reported.insert(Arc::new(peer)).clone()))
-    }
+    /// The peer, or `None` if it has no current sender.
+    pub fn describe(&self, id: &PeerId) -> Option<Peer> {
+        let announcement = &self.current().next()?.announcement;
+        let mut peer = Peer::new(PROTOCOL, id.clone(), printable(&announcement.name));
+        peer.site_id = announcement.site_id;
+        peer.roles = announcement.roles;
 
-    fn describe(&self, id: &PeerId) -> Option<Peer> {
-        let current = || self.senders.iter().filter(|sender| !sender.superseded);
-        let first = current().next()?;
-        let says = &first.says;
-        let mut peer = Peer::new(PROTOCOL, id.clone(), printable(&says.name));
-        (peer.site_id, peer.roles) = (says.site_id, says.roles);
-        let is_alike = |other: &&Sender| (other.says.port, other.says.via().len()) == (says.port, says.via().len());
-        peer.addresses = current().filter(is_alike).map(|s| s.address.into()).collect();
+        let is_alike = |other: &&Sender| {
+            other.announcement.port == announcement.port && other.announcement.via().len() == announcement.via().len()
+        };
+        peer.addresses = self.current().filter(is_alike).map(|sender| sender.address.into()).collect();
         peer.addresses.dedup();
-        if says.port != 0 {
-            peer.services = vec![Service::tcp("transport", says.port)];
+        peer.addresses.shrink_to_fit();
+        if announcement.port != 0 {
+            peer.services = vec![Service::tcp("transport", announcement.port)];
         }
-        if let Some(extension) = &says.extension {
-            let has_nonce = extension.boot_nonce != 0 || extension.via.is_empty();
-            peer.session = has_nonce.then(|| format!("{:08x}", extension.boot_nonce));
+        if let Some(extension) = &announcement.extension {
+            // A gateway gives 0 for a version 1 node, which has no nonce.
+            if extension.boot_nonce != 0 || extension.via.is_empty() {
+                peer.session = Some(format!("{:08x}", extension.boot_nonce));
+            }
             peer.via = extension.via.clone();
             peer.attributes = extension.attributes.clone();
         }
-        let others: Vec<String> = current().skip(1).map(|sender| sender.endpoint().to_string()).collect();
+        let others: Vec<String> = self.current().skip(1).map(|sender| sender.endpoint().to_string()).collect();
         if !others.is_empty() && peer.via.is_empty() {
             peer.attributes.insert(DUPLICATES.to_owned(), others.join(","));
         }

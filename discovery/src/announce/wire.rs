@@ -3,13 +3,11 @@
 use std::net::Ipv4Addr;
 use std::time::Duration;
 
+pub use super::message::MAX_DATAGRAM;
 use super::message::{MAX_ATTRIBUTES, MAX_HOPS, MAX_STABLE_ID, is_attribute_key};
 use super::signature::{Key, Signature, TAG_LEN};
 use super::{Announcement, Dropped, Extension, INTERVALS};
 use crate::{Roles, printable};
-
-/// The longest announcement, chosen to pass a tunnel without fragmenting.
-pub const MAX_DATAGRAM: usize = 1400;
 
 const MESSAGE_TYPE: u16 = 0x0010;
 

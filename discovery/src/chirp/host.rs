@@ -1,4 +1,4 @@
-//! What is known of one host, and what is said of it.
+//! What is known of one host, and what is reported of it.
 
 use std::collections::BTreeMap;
 use std::net::{Ipv4Addr, SocketAddrV4};
@@ -6,9 +6,11 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::asking::Channel;
+use super::index::Key;
 use super::wire::{ServiceId, Uuid};
-use super::{Heartbeat, PROTOCOL, STATE_ATTRIBUTE};
-use crate::{Peer, PeerEvent, PeerId, Service, printable};
+use super::{Heartbeat, Medium, PROTOCOL, STATE_ATTRIBUTE};
+use crate::table::{Ending, EntryMut};
+use crate::{Liveness, Peer, PeerId, SenderKey, Service, printable};
 
 /// A host is lost when it has missed this many beats, and a little more time has passed.
 const MISSED_BEATS: u32 = 3;
@@ -17,8 +19,8 @@ const BEAT_SLACK: Duration = Duration::from_secs(1);
 const NAME_WAIT: Duration = Duration::from_secs(3);
 /// A change of state is reported at most this often. The latest always is, in the end.
 const STATE_GAP: Duration = Duration::from_secs(5);
-/// A witness's word lasts while the host answers one of any three rounds of REQUESTs.
-const WITNESSED: Duration = Duration::from_secs(65);
+/// The timeout of a host that a witness hears. It must still answer one of any three rounds of REQUESTs.
+const WITNESSED_TIMEOUT: Duration = Duration::from_secs(65);
 /// A lost host's heartbeats are listened for during this long.
 const REMEMBERED: Duration = Duration::from_secs(60);
 
@@ -32,143 +34,191 @@ pub enum Witness {
         /// Its state.
         state: String,
     },
-    /// It did, and they have stopped.
+    /// It followed them, and they have stopped.
     Lost,
+}
+
+/// A service's latest OFFER.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Offer {
+    pub port: u16,
+    pub heard: Instant,
 }
 
 #[derive(Debug)]
 pub(super) struct Host {
-    pub uuid: Uuid,
-    pub group: Arc<str>,
+    uuid: Uuid,
+    group: Arc<str>,
     pub channel: Channel,
     pub address: Ipv4Addr,
-    /// Each one's port, and when it was last offered.
-    pub services: BTreeMap<ServiceId, (u16, Instant)>,
-    pub offered: Instant,
+    pub services: BTreeMap<ServiceId, Offer>,
+    pub last_offer: Instant,
     /// Until then, more of its beacons are expected, and no change is reported.
     pub settles: Instant,
-    pub alive_until: Instant,
+    /// Whether its heartbeats are arriving.
     pub is_beating: bool,
+    /// Whether another observer follows its heartbeats.
     pub is_witnessed: bool,
+    /// Where the driver was last told to subscribe to its heartbeats.
     pub subscribed: Option<SocketAddrV4>,
     found: Instant,
     name: Option<String>,
     state: Option<String>,
     state_frozen_until: Instant,
-    reported: Option<Arc<Peer>>,
 }
 
 impl Host {
     pub fn new(now: Instant, uuid: Uuid, group: Arc<str>, channel: Channel, address: Ipv4Addr) -> Self {
-        let (services, subscribed, name, state, reported) = Default::default();
         Self {
             uuid,
             group,
             channel,
             address,
-            services,
-            offered: now,
+            services: BTreeMap::new(),
+            last_offer: now,
             settles: now,
-            alive_until: now,
             is_beating: false,
             is_witnessed: false,
-            subscribed,
+            subscribed: None,
             found: now,
-            name,
-            state,
+            name: None,
+            state: None,
             state_frozen_until: now,
-            reported,
         }
     }
 
-    /// A beat with another host's name is from a program that has taken over the port.
-    pub fn beat(&mut self, now: Instant, beat: Heartbeat) {
-        if Uuid::both_of(&beat.name).contains(&self.uuid) {
-            let name = printable(beat.name.as_bytes()).replace(':', "-");
-            self.name = Some(
-                name.split_once('.').map_or(format!("{PROTOCOL}:{name}"), |(class, own)| format!("{class}:{own}")),
-            );
-            self.state = Some(beat.state);
-            (self.is_beating, self.alive_until) = (true, now + beat.interval * MISSED_BEATS + BEAT_SLACK);
-        }
-    }
-
-    /// Without a witness, the host has `timeout` to show itself.
-    pub fn set_witness(&mut self, now: Instant, witness: Option<&Witness>, timeout: Duration) {
-        let was_witnessed = std::mem::replace(&mut self.is_witnessed, false);
-        match witness {
-            Some(Witness::Hears { name, state }) => {
-                (self.name, self.state) = (Some(name.clone()), Some(state.clone()));
-                (self.is_witnessed, self.is_beating) = (true, false);
-                self.alive_until = self.alive_until.max(self.offered + WITNESSED);
-            }
-            // Were it kept until a beat failed to come, this engine would contradict a witness who is right.
-            Some(Witness::Lost) if was_witnessed => self.alive_until = now,
-            None if was_witnessed => self.alive_until = self.alive_until.min(now + timeout),
-            _ => {}
-        }
+    pub fn medium(&self) -> Medium {
+        self.channel.1
     }
 
     pub fn heartbeat_address(&self) -> Option<SocketAddrV4> {
-        self.services.get(&ServiceId::HEARTBEAT).map(|&(port, _)| SocketAddrV4::new(self.address, port))
+        self.services.get(&ServiceId::HEARTBEAT).map(|offer| SocketAddrV4::new(self.address, offer.port))
     }
 
-    /// The service to ask for, if nothing but its answers shows that the host is alive.
-    pub fn polled_service(&self, now: Instant) -> Option<ServiceId> {
-        let is_polled =
-            now < self.alive_until && now >= self.found + NAME_WAIT && !self.is_beating && !self.is_witnessed;
-        ServiceId::KNOWN.into_iter().find(|service| is_polled && self.services.contains_key(service))
-    }
-
-    pub fn is_forgotten(&self, now: Instant) -> bool {
-        let remembered =
-            if self.heartbeat_address().is_some() && self.name.is_some() { REMEMBERED } else { Duration::ZERO };
-        self.reported.is_none() && (self.services.is_empty() || now >= self.alive_until + remembered)
-    }
-
-    /// When time alone may next change what is reported.
-    pub fn deadline(&self, now: Instant) -> Option<Instant> {
-        let moments = [
-            self.settles,
-            self.found + NAME_WAIT,
-            self.state_frozen_until,
-            self.alive_until,
-            self.alive_until + REMEMBERED,
-        ];
-        moments.into_iter().filter(|&moment| moment > now).min()
-    }
-
-    /// What has changed since the last report.
-    pub fn review(&mut self, now: Instant, id: &PeerId) -> Option<PeerEvent> {
-        if self.services.is_empty() {
-            return self.reported.take().map(|_| PeerEvent::Departed(id.clone()));
-        }
-        if now >= self.alive_until {
-            self.is_beating = false;
-            return self.reported.take().map(|_| PeerEvent::Lost(id.clone()));
-        }
-        let awaits_name = self.name.is_none() && self.heartbeat_address().is_some() && now < self.found + NAME_WAIT;
-        if now < self.settles || awaits_name {
-            return None;
-        }
-        let shown = self.reported.as_ref().and_then(|peer| peer.attributes.get(STATE_ATTRIBUTE)).cloned();
-        let state = if shown.is_some() && now < self.state_frozen_until { &shown } else { &self.state };
-        if shown.is_some() && *state != shown {
-            self.state_frozen_until = now + STATE_GAP;
-        }
-        let peer = Arc::new(self.describe(id, state.clone()));
-        (self.reported.as_ref() != Some(&peer)).then(|| PeerEvent::Present(self.reported.insert(peer).clone()))
+    /// What a host would be found by if it had this one's group and first service, and was heard by `medium`.
+    pub fn endpoint_key(&self, medium: Medium) -> Option<Key> {
+        let first = self.services.values().next()?;
+        Some(Key::Endpoint(self.group.clone(), SocketAddrV4::new(self.address, first.port), medium))
     }
 
     fn describe(&self, id: &PeerId, state: Option<String>) -> Peer {
         let name = self.name.clone().unwrap_or_else(|| format!("{PROTOCOL}:{}", self.uuid));
         let mut peer = Peer::new(PROTOCOL, id.clone(), name);
         peer.addresses = vec![self.address.into()];
-        peer.services =
-            self.services.iter().map(|(service, &(port, _))| Service::tcp(&service.to_string(), port)).collect();
+        peer.services = self.services.iter().map(|(id, offer)| Service::tcp(&id.to_string(), offer.port)).collect();
         peer.session = self.heartbeat_address().map(|address| address.port().to_string());
         peer.attributes.insert("group".to_owned(), self.group.to_string());
-        peer.attributes.extend(state.map(|state| (STATE_ATTRIBUTE.to_owned(), state)));
+        if let Some(state) = state {
+            peer.attributes.insert(STATE_ATTRIBUTE.to_owned(), state);
+        }
         peer
+    }
+}
+
+/// A sign of life from the host at `address`. A host offers several ports, so none is part of its key.
+pub(super) fn liveness(address: Ipv4Addr, heard: Instant, timeout: Duration) -> Liveness {
+    Liveness { sender: SenderKey::new(address, 0), heard, timeout }
+}
+
+/// The rules that need a host's row in the peer table as well as the host.
+impl EntryMut<'_, Host> {
+    /// Takes in a heartbeat. One with another host's name is from a program that has taken over the port.
+    pub(super) fn beat(&mut self, now: Instant, beat: Heartbeat) {
+        let host = self.state_mut();
+        if !Uuid::both_of(&beat.name).contains(&host.uuid) {
+            return;
+        }
+        let name = printable(beat.name.as_bytes()).replace(':', "-");
+        host.name = Some(match name.split_once('.') {
+            Some((class, own)) => format!("{class}:{own}"),
+            None => format!("{PROTOCOL}:{name}"),
+        });
+        host.state = Some(beat.state);
+        host.is_beating = true;
+        self.keep_alive(now, beat.interval * MISSED_BEATS + BEAT_SLACK);
+    }
+
+    /// Takes in what other observers say. When its witness goes, the host has `timeout` to show itself.
+    pub(super) fn set_witness(&mut self, now: Instant, witness: Option<&Witness>, timeout: Duration) {
+        let expires = self.liveness().expires();
+        let host = self.state_mut();
+        let was_witnessed = host.is_witnessed;
+        host.is_witnessed = matches!(witness, Some(Witness::Hears { .. }));
+        match witness {
+            Some(Witness::Hears { name, state }) => {
+                host.name = Some(name.clone());
+                host.state = Some(state.clone());
+                host.is_beating = false;
+                let last_offer = host.last_offer;
+                if last_offer + WITNESSED_TIMEOUT > expires {
+                    self.keep_alive(last_offer, WITNESSED_TIMEOUT);
+                }
+            }
+            // If the host were kept until a beat failed to come, this engine would contradict a witness who is right.
+            Some(Witness::Lost) if was_witnessed => self.keep_alive(now, Duration::ZERO),
+            None if was_witnessed && now + timeout < expires => self.keep_alive(now, timeout),
+            _ => {}
+        }
+    }
+
+    pub(super) fn keep_alive(&mut self, heard: Instant, timeout: Duration) {
+        self.renew(liveness(self.state().address, heard, timeout));
+    }
+
+    /// The service to ask for, if nothing but its answers shows that the host is alive.
+    pub(super) fn polled_service(&self, now: Instant) -> Option<ServiceId> {
+        let host = self.state();
+        let has_heartbeats = host.is_beating || host.is_witnessed;
+        if has_heartbeats || now < host.found + NAME_WAIT || now >= self.liveness().expires() {
+            return None;
+        }
+        ServiceId::KNOWN.into_iter().find(|service| host.services.contains_key(service))
+    }
+
+    /// All that the host can be found by in the index.
+    pub(super) fn keys(&self, now: Instant) -> Vec<Key> {
+        let host = self.state();
+        let polled = self.polled_service(now).map(|service| Key::Polled(host.channel, service));
+        [Some(Key::Channel(host.channel)), host.endpoint_key(host.medium()), polled].into_iter().flatten().collect()
+    }
+
+    /// Whether the host is gone, and no longer worth listening for.
+    pub(super) fn is_forgotten(&self, now: Instant) -> bool {
+        let host = self.state();
+        let has_beaten = host.heartbeat_address().is_some() && host.name.is_some();
+        let remembered = if has_beaten { REMEMBERED } else { Duration::ZERO };
+        self.reported().is_none() && (host.services.is_empty() || now >= self.liveness().expires() + remembered)
+    }
+
+    /// When time alone may next change what is reported, apart from the host's timeout.
+    pub(super) fn next_review(&self, now: Instant) -> Option<Instant> {
+        let host = self.state();
+        let forgotten = self.liveness().expires() + REMEMBERED;
+        let moments = [host.settles, host.found + NAME_WAIT, host.state_frozen_until, forgotten];
+        moments.into_iter().filter(|&moment| moment > now).min()
+    }
+
+    /// Reports what has changed since the last report.
+    pub(super) fn report_changes(&mut self, now: Instant) {
+        if self.state().services.is_empty() {
+            return self.end(Ending::Departed);
+        }
+        if now >= self.liveness().expires() {
+            self.state_mut().is_beating = false;
+            return self.end(Ending::Lost);
+        }
+        let shown = self.reported().and_then(|peer| peer.attributes.get(STATE_ATTRIBUTE)).cloned();
+        let host = self.state_mut();
+        let awaits_name = host.name.is_none() && host.heartbeat_address().is_some() && now < host.found + NAME_WAIT;
+        if now < host.settles || awaits_name {
+            return;
+        }
+        let is_frozen = shown.is_some() && now < host.state_frozen_until;
+        let state = if is_frozen { shown.clone() } else { host.state.clone() };
+        if shown.is_some() && state != shown {
+            host.state_frozen_until = now + STATE_GAP;
+        }
+        let peer = self.state().describe(self.id(), state);
+        self.report(peer);
     }
 }

@@ -4,13 +4,18 @@
 //! [`Engine`] says which heartbeat services to subscribe to; its driver makes the connections.
 
 mod asking;
+mod dropped;
 mod engine;
 mod heartbeat;
 mod host;
+mod hosts;
+mod index;
 pub mod wire;
 
 use std::net::Ipv4Addr;
+use std::time::Duration;
 
+pub use dropped::Dropped;
 pub use engine::{Config, Engine};
 pub use heartbeat::Heartbeat;
 pub use host::Witness;
@@ -25,6 +30,11 @@ pub const GROUP: Ipv4Addr = Ipv4Addr::new(239, 192, 7, 123);
 /// The attribute that holds a host's state.
 pub const STATE_ATTRIBUTE: &str = "state";
 
+/// A host that is found by asking has answered for all its services within this.
+const ALL_ANSWERS: Duration = Duration::from_millis(1300);
+/// A host's beacons are gathered for this long before it is reviewed, and so are REQUESTs before they are answered.
+const TICK: Duration = Duration::from_millis(100);
+
 /// How a beacon travels.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Medium {
@@ -32,30 +42,4 @@ pub enum Medium {
     Multicast,
     /// To the subnet, as in Constellation 0.4, which hashes names as they are.
     Broadcast,
-}
-
-/// Why a datagram had no effect.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-#[non_exhaustive]
-pub enum Dropped {
-    /// It is no beacon.
-    #[error("it is not a valid CHIRP beacon")]
-    Malformed,
-    /// It is for a group that was not asked for. Not a fault.
-    #[error("it is for another group")]
-    Group,
-    /// There is no room for its host, or for another service of that host.
-    #[error("the peer table is full")]
-    TableFull,
-}
-
-impl Dropped {
-    /// A fixed word for a metric label.
-    pub fn label(self) -> &'static str {
-        match self {
-            Self::Malformed => "malformed",
-            Self::Group => "other_group",
-            Self::TableFull => "table_full",
-        }
-    }
 }

@@ -15,7 +15,7 @@ const SERVICE_NAMES: [&str; 4] = ["control", "heartbeat", "monitoring", "data"];
 pub struct Uuid(pub [u8; 16]);
 
 /// What a port is for.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct ServiceId(u8);
 
 /// What a beacon says.

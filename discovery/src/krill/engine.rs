@@ -3,26 +3,24 @@
 //! Newer ones repeat their beacon. An older server speaks at its start, and then only to an id that it has not heard,
 //! so each probe has a new one. Before any server is given up, the driver is asked whether its port is still open.
 
-use std::collections::{BTreeMap, BTreeSet, VecDeque};
-use std::net::{Ipv4Addr, SocketAddrV4};
-use std::sync::Arc;
+use std::collections::VecDeque;
+use std::net::{Ipv4Addr, SocketAddr, SocketAddrV4};
 use std::time::{Duration, Instant};
 
-use super::beacon::Beacon;
-use super::{Dropped, InstallId, PROTOCOL, Pins};
-use crate::{Now, Peer, PeerEvent, PeerId, Roles, Service, shortened};
+use ipnet::Ipv4Net;
 
-/// The `host` of a probe, by which engines know to ignore each other's.
-const PROBER: &str = "lanyard-probe";
-/// An older server is probed for after this much silence. It stores every id that it hears, so this is not short.
-const QUIET: Duration = Duration::from_secs(30);
-/// A server answers at most once a second, so a probe may be ignored, and is sent twice.
-const PROBE_GAP: Duration = Duration::from_secs(2);
+use super::beacon::Beacon;
+use super::describe::describe;
+use super::probes::{self, Probes};
+use super::{Dropped, GROUP, InstallId, MAX_DATAGRAM, PORT, Pins};
+use crate::engine::{self, Datagram, Output, Socket, Transmit};
+use crate::table::{Due, Ending, PeerTable};
+use crate::{Liveness, Now, PeerEvent, PeerId, Refusal, SenderKey};
+
+const GROUP_ADDRESS: SocketAddrV4 = SocketAddrV4::new(GROUP, PORT);
+const SOCKET: Socket = Socket::Multicast { group: GROUP_ADDRESS, hops: 1 };
 /// An older app can be neither probed nor connected to. It is kept this long, and a lost server is probed for as long.
 const LONG_SILENCE: Duration = Duration::from_secs(3600);
-const TICK: Duration = Duration::from_millis(250);
-const MAX_TEXT: usize = 128;
-const MAX_PROBED_PINS: usize = 16;
 
 /// An engine's settings.
 #[derive(Clone, Debug)]
@@ -41,28 +39,26 @@ impl Config {
     }
 }
 
-#[derive(Debug)]
-struct Entry {
-    peer: Arc<Peer>,
+/// What is known of a server or an app, beside its description.
+#[derive(Debug, Default)]
+struct State {
+    /// Where a server listens. An app does not.
     server: Option<SocketAddrV4>,
-    repeats: bool,
+    repeats_beacon: bool,
+    /// Whether its latest beacon had a valid token.
     is_verified: bool,
-    /// When its silence is next acted on; `None` while its port is being checked.
-    due: Option<Instant>,
-    is_probed: bool,
+    /// Whether the driver is trying a connection to its port.
+    is_being_checked: bool,
 }
 
-/// Reports each server and app as a peer. It is driven like [`announce::Engine`](crate::announce::Engine).
+/// Reports each server and app as a peer. Drive it as an [`engine::Engine`], and make its checks.
 #[derive(Debug)]
 pub struct Engine {
-    config: Config,
+    peer_timeout: Duration,
     pins: Pins,
-    entries: BTreeMap<PeerId, Entry>,
-    next_review: Option<Instant>,
-    probes: BTreeSet<Instant>,
-    seeks_until: Option<Instant>,
+    table: PeerTable<State>,
+    probes: Probes,
     outbox: VecDeque<Vec<u8>>,
-    events: VecDeque<PeerEvent>,
     checks: VecDeque<(PeerId, SocketAddrV4)>,
     rng: fastrand::Rng,
 }
@@ -70,98 +66,71 @@ pub struct Engine {
 impl Engine {
     /// An engine that is silent until [`probe`](Self::probe). Its ids and delays are drawn from `seed`.
     pub fn new(config: Config, seed: u64) -> Self {
-        let (pins, entries, next_review, probes, seeks_until, outbox, events, checks) = Default::default();
         Self {
-            config,
-            pins,
-            entries,
-            next_review,
-            probes,
-            seeks_until,
-            outbox,
-            events,
-            checks,
+            peer_timeout: config.peer_timeout,
+            pins: Pins::default(),
+            table: PeerTable::new(config.max_peers),
+            probes: Probes::default(),
+            outbox: VecDeque::new(),
+            checks: VecDeque::new(),
             rng: fastrand::Rng::with_seed(seed),
         }
     }
 
-    /// Asks every server to speak. Call it when the link comes up.
+    /// Asks every server to speak. Call it when the interface comes up.
     pub fn probe(&mut self, now: Instant) {
-        if self.probes.first().is_none_or(|&next| next > now + PROBE_GAP) {
-            self.probes = [now, now + PROBE_GAP].into();
-        }
+        self.probes.request(now);
     }
 
     /// Sets the PINs to check tokens with, and to probe with.
     pub fn set_pins(&mut self, now: Instant, pins: Pins) {
-        if std::mem::replace(&mut self.pins, pins) != self.pins {
-            self.entries.values_mut().for_each(|entry| entry.is_verified = false);
-            self.probe(now);
+        if self.pins == pins {
+            return;
         }
+        self.pins = pins;
+        for state in self.table.states_mut() {
+            state.is_verified = false;
+        }
+        self.probe(now);
     }
 
     /// Takes in one datagram.
     pub fn handle_datagram(&mut self, now: Now, from: Ipv4Addr, bytes: &[u8]) -> Result<(), Dropped> {
-        let beacon = Beacon::decode(bytes).ok_or(Dropped::Malformed)?;
-        let install_id: InstallId = beacon.install_id.parse().map_err(|_| Dropped::Malformed)?;
-        if beacon.port == 0 && beacon.host == PROBER {
-            return Ok(());
-        }
-        let pin = self.pins.own.get(&install_id).or(self.pins.shared.as_ref());
-        let is_valid = pin
-            .zip(beacon.cluster_token.as_ref())
-            .map(|(pin, token)| pin.has_made(token, &beacon.install_id, now.unix_ms));
-        let (id, is_verified) = (PeerId::new(&install_id.to_string()), is_valid == Some(true));
-        let old = self.entries.get(&id);
-        match old {
-            Some(old) if old.is_verified && !is_verified => return Err(Dropped::Forged),
-            None if self.entries.len() >= self.config.max_peers => return Err(Dropped::TableFull),
-            _ => {}
-        }
-
-        let server = (beacon.port != 0).then(|| SocketAddrV4::new(from, beacon.port));
-        let peer = Arc::new(describe(id.clone(), from, &beacon, is_valid));
-        let peer = old.map(|old| old.peer.clone()).filter(|old| *old == peer).unwrap_or_else(|| {
-            self.events.push_back(PeerEvent::Present(peer.clone()));
-            peer
-        });
-        let repeats = beacon.platform.is_some() || beacon.cluster_token.is_some();
-        self.entries.insert(id.clone(), Entry { peer, server, repeats, is_verified, due: None, is_probed: false });
-        self.renew(now.instant, &id);
-        Ok(())
+        let result = self.take_datagram(now, from, bytes);
+        self.table.refusals.record(now.instant, from.into(), result);
+        result
     }
 
     /// Takes in whether a server from [`poll_check`](Self::poll_check) accepted a connection.
     pub fn handle_check(&mut self, now: Instant, id: &PeerId, is_open: bool) {
-        let Some(entry) = self.entries.get(id).filter(|entry| entry.due.is_none()) else { return };
+        let Some(mut entry) = self.table.get_mut(id.as_str()) else { return };
+        if !entry.state().is_being_checked {
+            return;
+        }
         if is_open {
-            return self.renew(now, id);
+            entry.state_mut().is_being_checked = false;
+            let timeout = entry.state().timeout(self.peer_timeout, &mut self.rng);
+            return entry.renew(Liveness { heard: now, timeout, ..entry.liveness() });
         }
-        if !entry.repeats {
-            self.seeks_until = Some(now + LONG_SILENCE);
-            self.probes.insert(self.probes.last().copied().unwrap_or(now + QUIET));
+        if !entry.state().repeats_beacon {
+            self.probes.repeat_until(now, now + LONG_SILENCE);
         }
-        self.entries.remove(id);
-        self.events.push_back(PeerEvent::Lost(id.clone()));
+        self.table.remove(id.as_str(), Ending::Lost);
     }
 
     /// Runs every timer that is due.
     pub fn handle_timeout(&mut self, now: Now) {
-        if self.next_review.is_some_and(|due| due <= now.instant) {
-            self.review(now.instant);
+        while let Some((id, due)) = self.table.pop_due(now.instant) {
+            self.handle_silence(now.instant, id, due);
         }
-        if self.probes.first().is_some_and(|&due| due <= now.instant) {
-            self.probes.retain(|&due| due > now.instant);
-            self.send_probes(now.unix_ms);
-            if self.probes.is_empty() && self.seeks_until.is_some_and(|until| now.instant < until) {
-                self.probes.insert(now.instant + QUIET);
-            }
+        if self.probes.take_due(now.instant) {
+            self.outbox.extend(probes::compose(&self.pins, now.unix_ms, &mut self.rng));
         }
     }
 
     /// When [`handle_timeout`](Self::handle_timeout) next has work.
     pub fn deadline(&self) -> Option<Instant> {
-        self.probes.first().copied().into_iter().chain(self.next_review).min()
+        self.probes.deadline().into_iter().chain(self.table.deadline()).min()
     }
 
     /// The next probe, for the group.
@@ -171,7 +140,7 @@ impl Engine {
 
     /// The next change in the peer table.
     pub fn poll_event(&mut self) -> Option<PeerEvent> {
-        self.events.pop_front()
+        self.table.poll_event()
     }
 
     /// The next silent server to try a connection to. [`handle_check`](Self::handle_check) must follow.
@@ -179,80 +148,102 @@ impl Engine {
         self.checks.pop_front()
     }
 
-    fn renew(&mut self, now: Instant, id: &PeerId) {
-        let Some(entry) = self.entries.get_mut(id) else { return };
-        let patience = match (entry.repeats, entry.server) {
-            (true, _) => self.config.peer_timeout,
-            // The engine that draws the shortest probes for all, because every engine hears the answer.
-            (false, Some(_)) => QUIET.mul_f32(1.0 - self.rng.f32() / 5.0),
-            (false, None) => LONG_SILENCE,
-        };
-        (entry.due, entry.is_probed) = (Some(now + patience), false);
-        self.next_review = self.next_review.into_iter().chain(entry.due).min();
-    }
-
-    fn review(&mut self, now: Instant) {
-        let mut needs_probe = false;
-        self.entries.retain(|id, entry| {
-            if entry.due.take_if(|due| *due <= now).is_none() {
-                return true;
-            }
-            match entry.server {
-                Some(_) if !entry.repeats && !entry.is_probed => {
-                    (entry.due, entry.is_probed, needs_probe) = (Some(now + PROBE_GAP * 2), true, true);
-                }
-                Some(address) => self.checks.push_back((id.clone(), address)),
-                None => self.events.push_back(PeerEvent::Lost(id.clone())),
-            }
-            entry.server.is_some()
-        });
-        if needs_probe {
-            self.probe(now);
+    fn take_datagram(&mut self, now: Now, from: Ipv4Addr, bytes: &[u8]) -> Result<(), Dropped> {
+        let beacon = Beacon::decode(bytes).ok_or(Dropped::Malformed)?;
+        let install_id: InstallId = beacon.install_id.parse().map_err(|_| Dropped::Malformed)?;
+        if probes::is_probe(&beacon) {
+            return Ok(());
         }
-        self.next_review = self.entries.values().filter_map(|entry| entry.due).min().map(|due| due.max(now + TICK));
+        let pin = self.pins.own.get(&install_id).or(self.pins.shared.as_ref());
+        let has_valid_token = match (pin, &beacon.cluster_token) {
+            (Some(pin), Some(token)) => Some(pin.has_made(token, &beacon.install_id, now.unix_ms)),
+            _ => None,
+        };
+        let state = State {
+            server: (beacon.port != 0).then(|| SocketAddrV4::new(from, beacon.port)),
+            repeats_beacon: beacon.platform.is_some() || beacon.cluster_token.is_some(),
+            is_verified: has_valid_token == Some(true),
+            is_being_checked: false,
+        };
+        let timeout = state.timeout(self.peer_timeout, &mut self.rng);
+        let liveness = Liveness { sender: SenderKey::new(from, beacon.port), heard: now.instant, timeout };
+
+        let mut entry = self.table.get_or_insert(&install_id.to_string(), liveness, State::default)?;
+        if entry.state().is_verified && !state.is_verified {
+            return Err(Dropped::Forged);
+        }
+        *entry.state_mut() = state;
+        entry.renew(liveness);
+        entry.set_timer(None);
+        entry.report(describe(entry.id().clone(), from, &beacon, has_valid_token));
+        Ok(())
     }
 
-    /// One for the older servers, one for the newer, which insist on a platform, and one with each PIN's token.
-    fn send_probes(&mut self, unix_ms: u64) {
-        let pins: BTreeSet<_> = self.pins.shared.iter().chain(self.pins.own.values()).collect();
-        let with_pins = pins.into_iter().take(MAX_PROBED_PINS).map(|pin| (true, Some(pin)));
-        let [install_id, session_id] = [(); 2].map(|()| {
-            let hex = format!("{:032x}", self.rng.u128(..));
-            format!("{}-{}-4{}-8{}-{}", &hex[..8], &hex[8..12], &hex[13..16], &hex[17..20], &hex[20..])
-        });
-        for (is_new, pin) in [(false, None), (true, None)].into_iter().chain(with_pins) {
-            let beacon = Beacon {
-                timestamp: unix_ms as i64,
-                install_id: install_id.clone(),
-                host: PROBER.to_owned(),
-                port: 0,
-                session_id: Some(session_id.clone()),
-                platform: is_new.then(|| "HEADLESS_SERVER".to_owned()),
-                cluster_token: pin.map(|pin| pin.token(&install_id, unix_ms)),
-            };
-            self.outbox.push_back(beacon.encode());
+    /// Takes the next step for a silent peer: a probe for an older server, then a check of any server's port.
+    fn handle_silence(&mut self, now: Instant, id: PeerId, due: Due) {
+        let Some(mut entry) = self.table.get_mut(id.as_str()) else { return };
+        let Some(server) = entry.state().server else {
+            self.table.remove(id.as_str(), Ending::Lost);
+            return;
+        };
+        if due == Due::Timeout && !entry.state().repeats_beacon {
+            entry.set_timer(Some(now + probes::ANSWER_TIME));
+            self.probes.request(now);
+        } else {
+            entry.state_mut().is_being_checked = true;
+            self.checks.push_back((id, server));
         }
     }
 }
 
-/// `host` is a bare name, so the address is the datagram's.
-fn describe(id: PeerId, from: Ipv4Addr, beacon: &Beacon, has_valid_token: Option<bool>) -> Peer {
-    let short = |text: &str| shortened(text, MAX_TEXT);
-    let (is_server, host) = (beacon.port != 0, Some(short(&beacon.host)).filter(|host| !host.is_empty()));
-    // A host often runs a server and an app, and the two must not want one name.
-    let name = format!("{}:{}", if is_server { PROTOCOL } else { "krill-app" }, host.unwrap_or_else(|| id.to_string()));
-    let mut peer = Peer::new(PROTOCOL, id, name);
-    peer.addresses = vec![from.into()];
-    peer.session = beacon.session_id.as_deref().map(short);
-    if is_server {
-        (peer.services, peer.roles) = (vec![Service::tcp(PROTOCOL, beacon.port)], Roles::CONTROLLER);
+impl State {
+    fn timeout(&self, peer_timeout: Duration, rng: &mut fastrand::Rng) -> Duration {
+        if self.repeats_beacon {
+            peer_timeout
+        } else if self.server.is_some() {
+            // The engine that draws the shortest probes for all, because every engine hears the answer.
+            probes::INTERVAL.mul_f32(1.0 - rng.f32() / 5.0)
+        } else {
+            LONG_SILENCE
+        }
     }
-    let token = beacon
-        .cluster_token
-        .as_ref()
-        .map(|_| has_valid_token.map_or("unchecked", |is_valid| if is_valid { "valid" } else { "invalid" }));
-    let kind = if is_server { "server" } else { "app" };
-    let attributes = [("kind", Some(kind)), ("platform", beacon.platform.as_deref()), ("token", token)];
-    peer.attributes = attributes.into_iter().filter_map(|(key, value)| Some((key.to_owned(), short(value?)))).collect();
-    peer
+}
+
+impl engine::Engine for Engine {
+    type Dropped = Dropped;
+
+    const MAX_DATAGRAM: usize = MAX_DATAGRAM;
+    const SOCKETS: &'static [Socket] = &[SOCKET];
+
+    fn start(&mut self, now: Now, _: Ipv4Net) {
+        self.probe(now.instant);
+    }
+
+    fn receive(&mut self, now: Now, datagram: Datagram<'_>) -> Result<(), Dropped> {
+        let SocketAddr::V4(from) = datagram.from else { return Err(Dropped::Malformed) };
+        self.handle_datagram(now, *from.ip(), datagram.bytes)
+    }
+
+    fn advance(&mut self, now: Now) {
+        self.handle_timeout(now);
+    }
+
+    fn next_deadline(&self) -> Option<Instant> {
+        self.deadline()
+    }
+
+    fn poll_output(&mut self) -> Option<Output> {
+        if let Some(bytes) = self.poll_transmit() {
+            return Some(Output::Transmit(Transmit { socket: SOCKET, to: GROUP_ADDRESS.into(), bytes }));
+        }
+        self.poll_event().map(Output::Event)
+    }
+
+    fn liveness(&self, id: &PeerId) -> Option<Liveness> {
+        self.table.liveness(id.as_str())
+    }
+
+    fn refusals(&self) -> &[Refusal] {
+        self.table.refusals.all()
+    }
 }

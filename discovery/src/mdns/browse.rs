@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, HashMap};
 use std::net::IpAddr;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use hickory_proto::rr::{Name, RecordType};
@@ -24,7 +25,7 @@ struct Browse {
     slowed: Instant,
     interval: Duration,
     /// Each PTR target, with when it was heard and its TTL.
-    answers: HashMap<Name, (Instant, Duration)>,
+    answers: HashMap<Arc<Name>, (Instant, Duration)>,
 }
 
 #[derive(Debug, Default)]
@@ -70,13 +71,18 @@ impl Browser {
             .for_each(|browse| (browse.due, browse.slowed, browse.interval) = (due, due, FIRST_INTERVAL));
     }
 
-    pub fn remember(&mut self, now: Instant, name: &Name, target: Name, ttl: Duration) {
-        self.types.get_mut(name).map(|browse| browse.answers.insert(target, (now, ttl)));
+    /// Notes a PTR record of the type `name`, so that later queries can list it as known.
+    pub fn remember(&mut self, now: Instant, name: &Name, target: Arc<Name>, ttl: Duration) {
+        if let Some(browse) = self.types.get_mut(name) {
+            browse.answers.insert(target, (now, ttl));
+        }
     }
 
     /// Stops claiming to know an instance, so that it answers again if it is there.
     pub fn forget(&mut self, target: &Name) {
-        self.types.values_mut().for_each(|browse| _ = browse.answers.remove(target));
+        for browse in self.types.values_mut() {
+            browse.answers.remove(target);
+        }
     }
 
     /// Lets another host's query stand in for ours, if it suppresses no answer that we lack (RFC 6762 §7.3).
@@ -117,7 +123,7 @@ impl Browser {
                 let fresh = browse.answers.iter().filter(|(_, (heard, ttl))| now < *heard + *ttl / 2);
                 known.extend(fresh.map(|(target, &(heard, ttl))| KnownAnswer {
                     name: name.clone(),
-                    target: target.clone(),
+                    target: Name::clone(target),
                     ttl: (heard + ttl - now).as_secs() as u32,
                 }));
             }

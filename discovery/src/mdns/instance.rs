@@ -1,64 +1,66 @@
-//! Describes a DNS-SD instance as a peer.
+//! What is known of one DNS-SD instance.
 
-use std::net::IpAddr;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use hickory_proto::rr::Name;
 
-use super::{HOST_ATTRIBUTE, PROTOCOL};
-use crate::text::escaped;
-use crate::{Peer, PeerId, Roles, Service, Transport, printable};
+use super::describe::Attributes;
+use super::lifetime::Lifetime;
+use crate::table::EntryMut;
 
-/// The types whose every instance offers a stream.
-const SOURCES: [&str; 2] = ["ndi", "rtsp"];
-const MAX_TEXT_KEYS: usize = 63;
+/// A new instance is held back this long for its TXT record, which saves a second write.
+const TEXT_WAIT: Duration = Duration::from_secs(1);
 
-/// A list, because the smallest map takes half a kilobyte.
-pub(super) type Attributes = Vec<(String, String)>;
-
-/// Reads a TXT record as RFC 6763 §6 has it: keys ignore letter case, and the first of each counts.
-pub(super) fn attributes(entries: &[Vec<u8>]) -> Attributes {
-    let mut attributes = Attributes::new();
-    for entry in entries {
-        let mut parts = entry.splitn(2, |&byte| byte == b'=');
-        let (key, value) = (printable(parts.next().unwrap_or_default()), printable(parts.next().unwrap_or_default()));
-        let is_new = !key.is_empty() && !attributes.iter().any(|(known, _)| known.eq_ignore_ascii_case(&key));
-        if is_new && !key.starts_with("lanyard.dev/") && attributes.len() < MAX_TEXT_KEYS {
-            attributes.push((key, value));
-        }
-    }
-    attributes.shrink_to_fit();
-    attributes
+/// What an SRV record says.
+#[derive(Debug)]
+pub(super) struct Location {
+    pub host: Arc<Name>,
+    pub port: u16,
 }
 
-/// `name` is `<instance>._<service>._<transport>.local`.
-pub(super) fn describe(
-    name: &Name,
-    host: &Name,
-    port: u16,
-    mut addresses: Vec<IpAddr>,
-    text: &Attributes,
-) -> Option<Peer> {
-    let [instance, service, transport, _] = name.iter().collect::<Vec<_>>()[..] else { return None };
-    let [service, transport] =
-        [service, transport].map(|label| printable(label.get(1..).unwrap_or_default()).to_lowercase());
-    let id = PeerId::new(&format!("{}._{service}._{transport}", escaped(&instance.to_ascii_lowercase())));
-    let mut peer = Peer::new(PROTOCOL, id, format!("{service}:{}", printable(instance)));
+/// What a TXT record says.
+#[derive(Debug)]
+pub(super) struct Text {
+    pub attributes: Attributes,
+    pub lifetime: Lifetime,
+}
 
-    // An IPv6 link-local address is of no use without its interface, so it is shown only when there is no other.
-    let is_local = |address: &IpAddr| matches!(address, IpAddr::V6(address) if address.is_unicast_link_local());
-    if !addresses.iter().all(is_local) {
-        addresses.retain(|address| !is_local(address));
+#[derive(Debug)]
+pub(super) struct Instance {
+    /// Its name, as it was first spelled.
+    pub name: Arc<Name>,
+    pub location: Option<Location>,
+    pub text: Option<Text>,
+    found: Instant,
+    /// When its SRV record is next asked for.
+    pub ask_at: Instant,
+    /// When its goodbye takes effect, unless the record is defended first.
+    pub leaves_at: Option<Instant>,
+}
+
+impl Instance {
+    pub fn new(now: Instant, name: Name, ask_at: Instant) -> Self {
+        Self { name: Arc::new(name), location: None, text: None, found: now, ask_at, leaves_at: None }
     }
-    addresses.sort();
-    peer.addresses = addresses;
-    if port != 0 {
-        let transport = if transport == "udp" { Transport::Udp } else { Transport::Tcp };
-        peer.services = vec![Service { transport, ..Service::tcp(&service, port) }];
+
+    /// Until when it is held back, if it is still waiting for its TXT record.
+    pub fn awaits_text_until(&self, now: Instant) -> Option<Instant> {
+        let end = self.found + TEXT_WAIT;
+        (self.text.is_none() && now < end).then_some(end)
     }
-    if SOURCES.contains(&service.as_str()) {
-        peer.roles = Roles::SOURCE;
+}
+
+impl EntryMut<'_, Instance> {
+    /// Sets the table's timer to the first of the instance's own times. Call it after any of them has changed.
+    pub(super) fn update_timer(&mut self, now: Instant) {
+        let instance = self.state();
+        let times = [Some(instance.ask_at), instance.leaves_at, instance.awaits_text_until(now)];
+        self.set_timer(times.into_iter().flatten().min());
     }
-    peer.attributes = text.iter().cloned().collect();
-    peer.attributes.insert(HOST_ATTRIBUTE.to_owned(), host.iter().map(printable).collect::<Vec<_>>().join("."));
-    Some(peer)
+
+    pub(super) fn set_ask_at(&mut self, now: Instant, ask_at: Instant) {
+        self.state_mut().ask_at = ask_at;
+        self.update_timer(now);
+    }
 }

@@ -4,15 +4,21 @@ mod advertisement;
 mod browse;
 mod cache;
 mod compose;
+mod describe;
+mod dropped;
 mod engine;
+mod hosts;
 mod instance;
+mod lifetime;
 mod responder;
 mod service_type;
+mod sockets;
 mod wire;
 
 use std::net::{Ipv4Addr, Ipv6Addr};
 
 pub use advertisement::Advertisement;
+pub use dropped::Dropped;
 pub use engine::{Config, Engine};
 pub use responder::Responder;
 pub use service_type::{InvalidServiceType, MEDIA_TYPES, ServiceType};
@@ -29,33 +35,3 @@ pub const GROUP_V4: Ipv4Addr = Ipv4Addr::new(224, 0, 0, 251);
 pub const GROUP_V6: Ipv6Addr = Ipv6Addr::new(0xff02, 0, 0, 0, 0, 0, 0, 0xfb);
 /// The longest message that RFC 6762 allows.
 pub const MAX_DATAGRAM: usize = 9000;
-
-/// Why a datagram had no effect, or only some.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-#[non_exhaustive]
-pub enum Dropped {
-    /// The announce protocol, which shares the port. Not a fault.
-    #[error("it is an announce frame")]
-    Announce,
-    /// It cannot be read as mDNS.
-    #[error("it is not a valid mDNS message")]
-    Malformed,
-    /// A response from another port is not mDNS, and may have been forged by an unprivileged program.
-    #[error("it is a response that does not come from port 5353")]
-    Source,
-    /// There is no room for an instance that it names. Its other records were taken.
-    #[error("the peer table is full")]
-    TableFull,
-}
-
-impl Dropped {
-    /// A fixed word for a metric label.
-    pub fn label(self) -> &'static str {
-        match self {
-            Self::Announce => "announce",
-            Self::Malformed => "malformed",
-            Self::Source => "source",
-            Self::TableFull => "table_full",
-        }
-    }
-}

@@ -8,10 +8,14 @@ use std::net::{IpAddr, SocketAddr};
 use std::time::{Duration, Instant};
 
 use hickory_proto::rr::{Name, RecordType};
+use ipnet::Ipv4Net;
 
 use super::service_type::is_all_types;
 use super::wire::{self, Data, Packet, Question, Record};
-use super::{Advertisement, Dropped, PORT, compose};
+use super::{Advertisement, Dropped, MAX_DATAGRAM, PORT, compose, sockets};
+use crate::engine::{self, Datagram, Output, Socket, Transmit};
+use crate::table::Refusals;
+use crate::{Liveness, Now, PeerId, Refusal};
 
 const SECOND: Duration = Duration::from_secs(1);
 const PROBE_GAP: Duration = Duration::from_millis(250);
@@ -40,7 +44,7 @@ struct Entry {
     asker: Option<IpAddr>,
 }
 
-/// A responder. It is driven like [`Engine`](super::Engine).
+/// A responder. Drive it as an [`engine::Engine`]. It finds no peers.
 #[derive(Debug)]
 pub struct Responder {
     advertisement: Option<Advertisement>,
@@ -51,15 +55,27 @@ pub struct Responder {
     tries: u32,
     unicast_from: Option<Instant>,
     outbox: VecDeque<(Vec<u8>, Option<SocketAddr>)>,
+    /// The datagrams of the message that is being taken as output.
+    transmits: VecDeque<Transmit>,
+    refusals: Refusals,
     rng: fastrand::Rng,
 }
 
 impl Responder {
     /// One with nothing to advertise yet. Its delays are drawn from `seed`.
     pub fn new(seed: u64) -> Self {
-        let (advertisement, entries, conflicts, tries, unicast_from, outbox) = Default::default();
-        let rng = fastrand::Rng::with_seed(seed);
-        Self { advertisement, entries, stage: Stage::Settled, conflicts, tries, unicast_from, outbox, rng }
+        Self {
+            advertisement: None,
+            entries: Vec::new(),
+            stage: Stage::Settled,
+            conflicts: 0,
+            tries: 0,
+            unicast_from: None,
+            outbox: VecDeque::new(),
+            transmits: VecDeque::new(),
+            refusals: Refusals::default(),
+            rng: fastrand::Rng::with_seed(seed),
+        }
     }
 
     /// Advertises something else, or nothing. New TXT entries are announced; any other change says goodbye first.
@@ -255,6 +271,48 @@ impl Responder {
             next += 1;
         }
         found.split_off(given)
+    }
+}
+
+impl engine::Engine for Responder {
+    type Dropped = Dropped;
+
+    const MAX_DATAGRAM: usize = MAX_DATAGRAM;
+    const SOCKETS: &'static [Socket] = sockets::ALL;
+
+    fn start(&mut self, now: Now, _: Ipv4Net) {
+        self.restart(now.instant);
+    }
+
+    fn receive(&mut self, now: Now, datagram: Datagram<'_>) -> Result<(), Dropped> {
+        let result = self.handle_datagram(now.instant, datagram.from, datagram.bytes);
+        self.refusals.record(now.instant, datagram.from.ip(), result);
+        result
+    }
+
+    fn advance(&mut self, now: Now) {
+        self.handle_timeout(now.instant);
+    }
+
+    fn next_deadline(&self) -> Option<Instant> {
+        self.deadline()
+    }
+
+    fn poll_output(&mut self) -> Option<Output> {
+        if self.transmits.is_empty()
+            && let Some((message, resolver)) = self.poll_transmit()
+        {
+            self.transmits = sockets::transmits(message, resolver);
+        }
+        self.transmits.pop_front().map(Output::Transmit)
+    }
+
+    fn liveness(&self, _: &PeerId) -> Option<Liveness> {
+        None
+    }
+
+    fn refusals(&self) -> &[Refusal] {
+        self.refusals.all()
     }
 }
 

@@ -43,10 +43,21 @@ fn is_type(service: &[u8], transport: &[u8]) -> bool {
         && [b"_tcp", b"_udp"].iter().any(|known| transport.eq_ignore_ascii_case(*known))
 }
 
-/// Whether a name is `_service._tcp.local` or `_service._udp.local`.
+/// Whether three labels are `_service._tcp.local` or `_service._udp.local`.
+pub(super) fn is_type_labels(service: &[u8], transport: &[u8], domain: &[u8]) -> bool {
+    is_type(service, transport) && domain.eq_ignore_ascii_case(b"local")
+}
+
+/// Whether a name is a service type's.
 pub(super) fn is_type_name(name: &Name) -> bool {
     let labels: Vec<&[u8]> = name.iter().collect();
-    matches!(labels[..], [service, transport, domain] if is_type(service, transport) && domain.eq_ignore_ascii_case(b"local"))
+    matches!(labels[..], [service, transport, domain] if is_type_labels(service, transport, domain))
+}
+
+/// Whether two names end in the same three labels, which for an instance or a subtype are its type.
+pub(super) fn have_same_type(one: &Name, other: &Name) -> bool {
+    let pairs = one.iter().rev().zip(other.iter().rev()).take(3);
+    pairs.filter(|(one, other)| one.eq_ignore_ascii_case(other)).count() == 3
 }
 
 pub(super) fn all_types() -> Option<Name> {

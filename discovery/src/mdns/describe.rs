@@ -1,0 +1,88 @@
+//! Describes a DNS-SD instance as a peer.
+
+use std::net::IpAddr;
+
+use hickory_proto::rr::Name;
+
+use super::service_type::is_type_labels;
+use super::{HOST_ATTRIBUTE, PROTOCOL};
+use crate::text::push_escaped;
+use crate::{Peer, PeerId, Roles, Service, Transport, printable};
+
+/// The types whose every instance offers a stream.
+const SOURCES: [&str; 2] = ["ndi", "rtsp"];
+const MAX_TEXT_KEYS: usize = 63;
+
+/// A TXT record's keys and values. It is a list, because the smallest map takes half a kilobyte.
+pub(super) type Attributes = Vec<(String, String)>;
+
+/// Reads a TXT record as RFC 6763 §6 has it: keys ignore letter case, and the first of each counts.
+pub(super) fn attributes(entries: &[Vec<u8>]) -> Attributes {
+    let mut attributes = Attributes::new();
+    for entry in entries {
+        let mut parts = entry.splitn(2, |&byte| byte == b'=');
+        let key = printable(parts.next().unwrap_or_default());
+        let value = printable(parts.next().unwrap_or_default());
+        let is_new = !key.is_empty() && !attributes.iter().any(|(known, _)| known.eq_ignore_ascii_case(&key));
+        if is_new && !key.starts_with("lanyard.dev/") && attributes.len() < MAX_TEXT_KEYS {
+            attributes.push((key, value));
+        }
+    }
+    attributes.shrink_to_fit();
+    attributes
+}
+
+/// The labels of a name that has the shape `<instance>._<service>._<transport>.local`, without the last.
+fn instance_labels(name: &Name) -> Option<[&[u8]; 3]> {
+    let mut labels = name.iter();
+    let [instance, service, transport, domain] = [labels.next()?, labels.next()?, labels.next()?, labels.next()?];
+    (labels.next().is_none() && is_type_labels(service, transport, domain)).then_some([instance, service, transport])
+}
+
+/// The id of the instance with this name: the name in lower case, without `.local`. `None` if it is no instance's.
+///
+/// Two names have the same id just when DNS takes them for one.
+pub(super) fn peer_id(name: &Name) -> Option<String> {
+    let [instance, service, transport] = instance_labels(name)?;
+    let mut id = String::with_capacity(name.len());
+    push_escaped(&mut id, &instance.to_ascii_lowercase());
+    for label in [service, transport] {
+        id.push('.');
+        id.extend(label.iter().map(|byte| char::from(byte.to_ascii_lowercase())));
+    }
+    Some(id)
+}
+
+/// The peer that the instance `name` is.
+pub(super) fn peer(
+    id: PeerId,
+    name: &Name,
+    host: &Name,
+    port: u16,
+    mut addresses: Vec<IpAddr>,
+    text: &[(String, String)],
+) -> Option<Peer> {
+    let [instance, service, transport] = instance_labels(name)?;
+    let without_underscore = |label: &[u8]| printable(label.get(1..).unwrap_or_default()).to_lowercase();
+    let service = without_underscore(service);
+    let transport = without_underscore(transport);
+    let mut peer = Peer::new(PROTOCOL, id, format!("{service}:{}", printable(instance)));
+
+    // An IPv6 link-local address is of no use without its interface, so it is shown only when there is no other.
+    let is_local = |address: &IpAddr| matches!(address, IpAddr::V6(address) if address.is_unicast_link_local());
+    if !addresses.iter().all(is_local) {
+        addresses.retain(|address| !is_local(address));
+    }
+    addresses.sort();
+    peer.addresses = addresses;
+    if port != 0 {
+        let transport = if transport == "udp" { Transport::Udp } else { Transport::Tcp };
+        peer.services = vec![Service { transport, ..Service::tcp(&service, port) }];
+    }
+    if SOURCES.contains(&service.as_str()) {
+        peer.roles = Roles::SOURCE;
+    }
+    peer.attributes = text.iter().cloned().collect();
+    peer.attributes.insert(HOST_ATTRIBUTE.to_owned(), host.iter().map(printable).collect::<Vec<_>>().join("."));
+    Some(peer)
+}

@@ -1,0 +1,25 @@
+//! The peer table that every engine keeps its peers in.
+//!
+//! An engine decides what a datagram means. The table does what is the same for all of them:
+//!
+//! - It limits the number of peers and the memory of their attributes, and refuses newcomers instead of evicting.
+//! - It holds each peer's sender and its own timeout, and a queue of deadlines that says which peer is due next.
+//! - It remembers what was last reported of each peer, so that only a change becomes an event.
+//! - It remembers who was heard and refused.
+
+mod deadlines;
+mod entry;
+mod liveness;
+mod memory;
+mod peer_table;
+mod refusals;
+#[cfg(test)]
+mod tests;
+
+pub(crate) use deadlines::DeadlineQueue;
+pub(crate) use entry::{Due, Ending, EntryMut};
+pub use liveness::{Liveness, SenderKey};
+pub use memory::weight;
+pub(crate) use peer_table::{PeerTable, TableFull};
+pub use refusals::Refusal;
+pub(crate) use refusals::Refusals;

@@ -1,0 +1,10 @@
+//! What every engine must do, whatever its protocol. Each module describes one protocol's devices to the same suite.
+
+mod lan;
+#[macro_use]
+mod suite;
+
+mod announce;
+mod chirp;
+mod krill;
+mod mdns;
