@@ -60,7 +60,7 @@
 
 {{/* What the webhook adds to a pod. */}}
 {{- define "lanyard.sidecar.template" -}}
-protocols: [announce, mdns, chirp, cortex, krill]
+protocols: {{ (.Files.Get "files/protocols.yaml" | fromYaml).protocols | toJson }}
 namespaces: {{ toJson .Values.sidecar.namespaces }}
 imagePullSecrets: {{ toJson .Values.imagePullSecrets }}
 appEnv: [{name: LANYARD_SOCKET, value: /run/lanyard/api.sock}]

@@ -37,7 +37,7 @@ impl Sidecar {
         let me = Observer::new(format!("sidecar{node}-{:x}", seed as u16), Some(format!("node{node}")));
         let hearing = Hearing {
             protocols: vec![protocol.name()],
-            patience: 17 * SECOND,
+            timeout: 17 * SECOND,
             handover: None,
             max_objects: 2 * MAX_PEERS,
         };

@@ -19,8 +19,8 @@ pub struct Digest {
     pub content: Content,
     /// The operator says that the observer's Lease has lapsed.
     pub is_orphaned: bool,
-    /// The observer stood where this sidecar stands, so this sidecar should hear whatever it heard.
-    pub has_same_vantage: bool,
+    /// The observer was on this Node and spoke a protocol of this sidecar, so this one should hear the peer too.
+    pub was_heard_from_this_node: bool,
 }
 
 /// Hashes of what a spec says of the peer itself.
@@ -49,7 +49,7 @@ impl Digest {
             observer: spec.observer.as_ref().map(|observer| observer.name.as_str().into()),
             presence: spec.presence,
             is_orphaned: spec.presence == Presence::Present && matches!(phase, Some(Phase::Unknown | Phase::Offline)),
-            has_same_vantage: node.is_some()
+            was_heard_from_this_node: node.is_some()
                 && node == me.observer.node.as_ref()
                 && me.hearing.protocols.contains(&&*spec.protocol),
             content: Content::of(spec),

@@ -14,8 +14,7 @@ use super::Identity;
 use super::digest::{Content, Digest, hash};
 use super::network::{Network, size};
 use super::rules::{self, Action, Creation, Local, Situation};
-use crate::spec;
-use crate::table::Sighting;
+use crate::peers::{Sighting, spec};
 
 /// Slows a flapping peer. Every sidecar charges it for every change that it sees, so more sidecars allow no more.
 const OBJECT_BUDGET: TokenBucket = TokenBucket::new(Duration::from_secs(2), 10);
@@ -299,7 +298,7 @@ impl Ledger {
             local: entry.local.as_ref(),
             object: entry.object.as_ref(),
             since: entry.since,
-            patience: self.me.hearing.patience,
+            timeout: self.me.hearing.timeout,
             handover: self.me.hearing.handover,
             attached: network.attached,
             others_created: network.others_created,

@@ -63,8 +63,8 @@ pub struct Situation<'a> {
     pub object: Option<&'a Digest>,
     /// When either of the two last changed.
     pub since: Instant,
-    /// Long enough for any peer that is there to be heard.
-    pub patience: Duration,
+    /// Any peer that is there has been heard within this time.
+    pub timeout: Duration,
     /// See [`Hearing::handover`](super::Hearing::handover).
     pub handover: Option<Duration>,
     /// Since when the network has had a link.
@@ -76,7 +76,7 @@ pub struct Situation<'a> {
 /// The write that is called for, and when. `turn` gives this sidecar's delay among those that may want the same.
 pub fn decide(situation: &Situation<'_>, turn: impl Fn() -> Duration) -> Option<(Action, Instant)> {
     use Presence::{Departed, Lost, Present};
-    let Situation { me, local, object, since, patience, handover, attached, others_created } = *situation;
+    let Situation { me, local, object, since, timeout, handover, attached, others_created } = *situation;
     let heard = local.filter(|local| local.presence == Present);
     let after = |action, wait: Duration| Some((action, since + wait + turn()));
 
@@ -102,7 +102,7 @@ pub fn decide(situation: &Situation<'_>, turn: impl Fn() -> Duration) -> Option<
         (Some((Present, _)), Present) => None,
         (Some((Present, _)), Lost) => after(Action::Claim, TIMEOUT_SPREAD),
         // This sidecar may have missed the goodbye. If so, the peer times out here before the wait is over.
-        (Some((Present, at)), Departed) if is_same_boot && at + WATCH_LAG < since => after(Action::Claim, patience),
+        (Some((Present, at)), Departed) if is_same_boot && at + WATCH_LAG < since => after(Action::Claim, timeout),
         (Some((Present, _)), Departed) => after(Action::Claim, Duration::ZERO),
 
         (_, Lost | Departed) => None,
@@ -112,7 +112,9 @@ pub fn decide(situation: &Situation<'_>, turn: impl Fn() -> Duration) -> Option<
         }
         _ if !object.is_orphaned => None,
         (Some((_, at)), Present) if since < at + EVIDENCE_KEEPS => after(Action::Mark(Lost), claims_first),
-        _ if object.has_same_vantage => Some((Action::Mark(Lost), (since + claims_first).max(attached? + patience))),
+        _ if object.was_heard_from_this_node => {
+            Some((Action::Mark(Lost), (since + claims_first).max(attached? + timeout)))
+        }
         _ => None,
     }
 }

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use futures::future::BoxFuture;
 use futures::stream::{self, AbortHandle, BoxStream, FuturesUnordered, SelectAll};
@@ -13,13 +13,32 @@ use kube::{Api, Client};
 use lanyard_cluster::{Change, Error, Mirror, Pacer};
 use lanyard_crds::assignment::SiteMap;
 use lanyard_crds::{Observer, PeerNode, Site};
-use lanyard_telemetry::trace;
+use lanyard_telemetry::{Readiness, trace};
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 use tracing::Instrument;
 
-use super::{Action, FAREWELL, Identity, Inputs, Ledger, Outcome, Write, writes};
-use crate::table::Update;
+use super::identity::{Hearing, Identity};
+use super::ledger::{Ledger, Outcome, Write};
+use super::metrics::Metrics;
+use super::rules::Action;
+use super::writes;
+use crate::net::{Attached, Reports};
+use crate::peers::{Table, Update};
+
+/// How long the last writes, and then the Lease's release, may each hold up a shutdown.
+pub const SHUTDOWN_TIMEOUT: Duration = Duration::from_secs(2);
+
+/// What the reflector reads, and where it reports.
+#[derive(Clone)]
+pub struct Inputs {
+    pub table: Arc<Table>,
+    pub reports: Reports,
+    pub attached: watch::Receiver<Attached>,
+    pub hearing: Hearing,
+    pub readiness: Readiness,
+    pub metrics: Metrics,
+}
 
 type Finished = (Arc<str>, Action, Result<Outcome, Error>);
 
@@ -67,7 +86,7 @@ impl Reflector {
     }
 
     pub async fn run(mut self, stop: &CancellationToken) {
-        let table = self.inputs.outputs.table.clone();
+        let table = self.inputs.table.clone();
         let mut feed = table.follow();
         let mut sites = lanyard_cluster::watch::<Site>(Api::all(self.client.clone()), Config::default());
         self.follow_networks();
@@ -102,11 +121,11 @@ impl Reflector {
                 self.start_writes();
             }
         };
-        let _ = tokio::time::timeout(FAREWELL, drain).await;
+        let _ = tokio::time::timeout(SHUTDOWN_TIMEOUT, drain).await;
     }
 
     fn hear(&mut self, update: Update) {
-        let (now, table) = (Instant::now(), &self.inputs.outputs.table);
+        let (now, table) = (Instant::now(), &self.inputs.table);
         match update {
             Update::Change(one) => drop(self.ledger.hear(now, &table.network_name(one.subnet), one)),
             Update::Snapshot(all) => {
@@ -118,7 +137,7 @@ impl Reflector {
     /// Watches the PeerNodes of each attached network, and of no other.
     fn follow_networks(&mut self) {
         let attached = self.inputs.attached.borrow_and_update().clone();
-        let table = &self.inputs.outputs.table;
+        let table = &self.inputs.table;
         self.watched.retain(|subnet, watch| {
             if !attached.contains_key(subnet) && self.ledger.try_forget(&table.network_name(*subnet)) {
                 watch.abort();
@@ -152,8 +171,8 @@ impl Reflector {
         if self.can_write() && self.ledger.is_listed() {
             self.inputs.readiness.set_ready();
         }
-        self.inputs.outputs.metrics.observed.set(self.ledger.observed() as i64);
-        self.inputs.outputs.metrics.unreflected.set(self.ledger.backlog() as i64);
+        self.inputs.metrics.observed.set(self.ledger.observed() as i64);
+        self.inputs.metrics.unreflected.set(self.ledger.backlog() as i64);
     }
 
     /// Starts the writes that are due and allowed, and says when to look again.
@@ -200,7 +219,7 @@ impl Reflector {
             }
         };
         let verb = if action == Action::Create { "create" } else { "update" };
-        self.inputs.outputs.metrics.writes.get_or_create(&[("verb", verb), ("result", label)]).inc();
+        self.inputs.metrics.writes.get_or_create(&[("verb", verb), ("result", label)]).inc();
         self.ledger.finish(now, &name, outcome);
     }
 }

@@ -1,14 +1,16 @@
 //! The ledger and its rules, on virtual time. Races between real sidecars are tested against a real API server.
 
+use std::time::{Duration, Instant};
+
 use lanyard_cluster::Change;
 use lanyard_crds::names::object_name;
-use lanyard_crds::{PeerNode, PeerNodeStatus, Phase, Presence};
+use lanyard_crds::{Observer, PeerNode, PeerNodeStatus, Phase, Presence};
 use lanyard_discovery::{Peer, PeerId};
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
 use super::*;
-use crate::table::Sighting;
+use crate::peers::Sighting;
 use Presence::{Departed, Lost, Present};
 
 const NETWORK: &str = "10.0.0.0/24";
@@ -32,7 +34,7 @@ impl Bench {
 
     fn with(handover: Option<Duration>, max_objects: usize) -> Self {
         let observer = Observer::new("me", Some("node1".into()));
-        let hearing = Hearing { protocols: vec!["announce"], patience: Duration::from_secs(17), handover, max_objects };
+        let hearing = Hearing { protocols: vec!["announce"], timeout: Duration::from_secs(17), handover, max_objects };
         let me = Identity { observer, hearing };
         let mut bench = Self { ledger: Ledger::new(me), now: Instant::now(), version: 0 };
         bench.ledger.attach(NETWORK, Some(bench.now));
@@ -49,7 +51,7 @@ impl Bench {
     /// `observer` is `name@node`, or empty for a hand-written object.
     fn object(&mut self, peer: Peer, observer: &str, presence: Presence, phase: Phase) -> PeerNode {
         let name = object_name(peer.protocol, NETWORK, peer.id.as_str());
-        let mut object = PeerNode::new(&name, crate::spec::describe(&peer, NETWORK));
+        let mut object = PeerNode::new(&name, crate::peers::spec::describe(&peer, NETWORK));
         self.version += 1;
         object.metadata.resource_version = Some(self.version.to_string());
         object.spec.observer = observer.split_once('@').map(|(name, node)| Observer::new(name, Some(node.into())));

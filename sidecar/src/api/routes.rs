@@ -1,0 +1,65 @@
+//! The routes that are no one protocol's.
+
+use std::sync::Arc;
+
+use axum::extract::State;
+use axum::http::StatusCode;
+use axum::response::Response;
+use axum::response::sse::Event;
+use axum::routing::{get, post};
+use axum::{Json, Router};
+use lanyard_crds::Presence;
+use tokio_util::sync::CancellationToken;
+
+use super::server::Address;
+use super::streams::Streams;
+use crate::net::Reports;
+use crate::peers::{Table, Update};
+
+/// The routes that only read.
+pub fn routes(table: Arc<Table>, reports: Reports) -> Router {
+    let streams = (table.clone(), Streams::default());
+    Router::new()
+        .route("/v1/peers", get(async move || Json(table.specs())))
+        .route("/v1/networks", get(async move || Json(reports.all())))
+        .route("/v1/events", get(events).with_state(streams))
+        .fallback((
+            StatusCode::NOT_FOUND,
+            "the routes to GET are /v1/peers, /v1/events, /v1/networks, /healthz, /readyz and /metrics\n",
+        ))
+}
+
+/// The route that changes something. Only the pod can reach a Unix socket; a TCP port on the host network is open to all.
+pub fn pod_routes(address: Option<&Address>, leave: CancellationToken) -> Router {
+    let is_private = matches!(address, Some(Address::Unix(_)));
+    let handler = async move || {
+        if !is_private {
+            return (StatusCode::FORBIDDEN, "this route is served only on a Unix socket\n");
+        }
+        leave.cancel();
+        (StatusCode::ACCEPTED, "leaving\n")
+    };
+    Router::new().route("/v1/leave", post(handler))
+}
+
+async fn events(State((table, streams)): State<(Arc<Table>, Streams)>) -> Response {
+    streams.respond(futures::stream::unfold((table.follow(), table), async |(mut feed, table)| {
+        Some((event(&table, feed.next().await), (feed, table)))
+    }))
+}
+
+fn event(table: &Table, update: Update) -> Result<Event, axum::Error> {
+    match update {
+        Update::Snapshot(all) => {
+            Event::default().event("snapshot").json_data(all.iter().map(|one| table.spec(one)).collect::<Vec<_>>())
+        }
+        Update::Change(sighting) => {
+            let name = match sighting.presence {
+                Presence::Present => "present",
+                Presence::Lost => "lost",
+                Presence::Departed => "departed",
+            };
+            Event::default().event(name).json_data(table.spec(&sighting))
+        }
+    }
+}

@@ -1,0 +1,90 @@
+//! `lanyard-sidecar gateway`: the announce drivers, joined to a link.
+
+mod keys;
+mod options;
+mod report;
+
+use anyhow::{Context, bail, ensure};
+use clap::ArgMatches;
+use kube::Api;
+use lanyard_discovery::Roles;
+use lanyard_discovery::announce::Announcement;
+use lanyard_gateway::{Bridge, Endpoint, Filter, Settings, Sites};
+use lanyard_telemetry::Readiness;
+use tokio::net::TcpListener;
+use tokio_util::sync::CancellationToken;
+
+use super::shared;
+use crate::api;
+use crate::net::{host, listening};
+use crate::peers::spec;
+use crate::protocols::announce::{self, Program};
+use options::Command;
+pub use options::Options;
+
+pub async fn run(options: Options, flags: ArgMatches, shutdown: CancellationToken) -> anyhow::Result<()> {
+    if let Some(Command::Keygen { dir_a, dir_b }) = &options.command {
+        return keys::generate([dir_a, dir_b]);
+    }
+    let sites = sites(&options)?;
+    let endpoint = match (options.listen, &options.connect) {
+        (Some(address), None) => {
+            Endpoint::Listen(TcpListener::bind(address).await.with_context(|| format!("cannot listen on {address}"))?)
+        }
+        (None, Some(address)) => Endpoint::Connect(address.clone()),
+        _ => bail!("give either --listen or --connect"),
+    };
+    let folder =
+        options.credentials.as_ref().context("add --credentials; `lanyard-sidecar gateway keygen` makes them")?;
+    let credentials = keys::load(folder)?;
+    prepare_process()?;
+
+    let name = options.name.clone().unwrap_or_else(|| format!("gateway:{}-to-{}", host::name(), sites.remote));
+    let announcement = Announcement { roles: Roles::GATEWAY, name: name.clone().into(), ..Announcement::default() };
+    announcement.validate().context("cannot announce the gateway")?;
+
+    let (shared, networks, mut registry) = shared::prepare(&options.discovery.lan)?;
+    let context = shared.context(&options.discovery, flags, shutdown.clone());
+    let mut engine = announce::engine_config(&context)?;
+    engine.interval = options.interval;
+    let filter = Filter::new(spec::role_flags(&options.export_roles), &options.export_names);
+    let bridge = Bridge::new(Settings { name, sites, filter, ports: options.ports.clone() }, &mut registry);
+    let readiness = Readiness::waiting("starting");
+    let health = lanyard_telemetry::routes(registry, readiness.clone());
+    let mut servers = api::serve(&options.serving.settings(), shared.routes(), health).await?;
+
+    // No other protocol crosses a link, so no other is started.
+    let program = Some(Program { announcement, listeners: listening::everywhere() });
+    let settings = announce::Settings { engine, program, bridge: Some(bridge.clone()) };
+    let networks = networks.start(vec![announce::driver(settings, &context)], shutdown.clone());
+    if let Some(link) = options.site_link {
+        let (client, bridge) = (lanyard_cluster::connect().await?, bridge.clone());
+        let leases =
+            Api::namespaced(client.clone(), options.namespace.as_deref().unwrap_or(client.default_namespace()));
+        servers.spawn(async move { report::keep(leases, &link, &options.pod.unwrap_or_default(), &bridge).await });
+    }
+    readiness.set_ready();
+
+    let link = shutdown.run_until_cancelled(lanyard_gateway::run(bridge, endpoint, credentials));
+    let (result, _) = tokio::join!(networks, link);
+    servers.shutdown().await;
+    result
+}
+
+fn prepare_process() -> anyhow::Result<()> {
+    // glibc hands the top of its heap back to the kernel whenever 128 KiB are free there, so every forwarded message
+    // would fault in new pages. Freeing one large block raises that threshold to twice its size; see mallopt(3).
+    drop(std::hint::black_box(Vec::<u8>::with_capacity(4 << 20)));
+    // Each remote peer has a listening socket.
+    Ok(host::allow_many_files()?)
+}
+
+fn sites(options: &Options) -> anyhow::Result<Sites> {
+    let (local, remote) = options.site_id.zip(options.remote_site_id).context("add --site-id and --remote-site-id")?;
+    ensure!(
+        local != 0 && remote != 0,
+        "site 0 means local, and cannot cross a link; give each site an id from 1 to 65535"
+    );
+    ensure!(local != remote, "the site ids clash: --site-id and --remote-site-id are both {local}");
+    Ok(Sites { local, remote })
+}

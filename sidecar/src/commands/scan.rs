@@ -1,0 +1,163 @@
+//! `lanyard-sidecar scan`.
+
+use std::io::{self, ErrorKind, Write};
+use std::sync::Arc;
+use std::time::Duration;
+
+use clap::{ArgMatches, Args, ValueEnum};
+use lanyard_crds::PeerNodeSpec;
+use lanyard_discovery::announce::DEFAULT_INTERVAL;
+use lanyard_telemetry::flags::{duration, switch};
+use lanyard_terminal::joined;
+use tokio_util::sync::CancellationToken;
+
+use super::options::Discovery;
+use super::shared::{self, Shared};
+use crate::config::HOUR;
+use crate::net::Report;
+use crate::peers::{Table, Update};
+use crate::protocols::{self, Parts};
+
+const DEFAULT_TIME: Duration = Duration::from_secs(6);
+const COLUMNS: [&str; 7] = ["NAME", "SITE", "ADDRESS", "PORT", "ROLES", "PROTOCOL", "NETWORK"];
+/// A watch cannot know its widest cells in advance.
+const WATCH_WIDTHS: [usize; 7] = [28, 4, 15, 5, 16, 8, 0];
+
+#[derive(Debug, Args)]
+pub struct Options {
+    /// How long to listen [default: 6s, one announce interval and a margin; with --watch, until interrupted]
+    #[arg(long = "for", value_name = "DURATION", value_parser = duration(Duration::ZERO..=24 * HOUR))]
+    pub listen_for: Option<Duration>,
+
+    /// Print each change as it happens
+    #[arg(long, short, value_parser = switch)]
+    pub watch: bool,
+
+    /// table, or json: an array of PeerNode specs; with --watch, one spec a line
+    #[arg(long, short, value_name = "FORMAT", default_value = "table", value_parser = output)]
+    pub output: Output,
+
+    #[command(flatten)]
+    pub discovery: Discovery,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
+pub enum Output {
+    Table,
+    Json,
+}
+
+fn output(text: &str) -> Result<Output, &'static str> {
+    Output::from_str(text.trim(), true).map_err(|_| "choose from: table, json")
+}
+
+pub async fn run(options: Options, flags: ArgMatches, interrupt: CancellationToken) -> anyhow::Result<()> {
+    let (shared, networks, _) = shared::prepare(&options.discovery.lan)?;
+    // The protocols go on until the peers have been printed, so an interrupt does not stop them.
+    let stop = CancellationToken::new();
+    let context = shared.context(&options.discovery, flags, stop.clone());
+    let Parts { drivers, tasks, .. } = shared.protocols.start(&options.discovery.protocols, &context)?;
+    let networks = networks.start(drivers, stop);
+    let result = tokio::select! {
+        (result, ()) = async { tokio::join!(networks, tasks.finish()) } => result,
+        result = listen_and_print(&options, &shared, interrupt) => result,
+    };
+    // A broken pipe means that a reader such as `head` has seen enough.
+    let is_broken_pipe = |error: &anyhow::Error| {
+        error.downcast_ref::<io::Error>().is_some_and(|error| error.kind() == ErrorKind::BrokenPipe)
+    };
+    if result.as_ref().is_err_and(is_broken_pipe) { Ok(()) } else { result }
+}
+
+async fn listen_and_print(options: &Options, shared: &Shared, interrupt: CancellationToken) -> anyhow::Result<()> {
+    let time = options.listen_for.unwrap_or(if options.watch { Duration::MAX } else { DEFAULT_TIME });
+    let listen = tokio::time::timeout(time, interrupt.cancelled());
+    if options.watch {
+        return tokio::select! {
+            _ = listen => Ok(()),
+            result = watch(&shared.table, options.output) => Ok(result?),
+        };
+    }
+    let _ = listen.await;
+    let has_interface = shared.attached.borrow().values().any(Option::is_some);
+    anyhow::ensure!(has_interface, "there was no interface to listen on");
+    let specs = shared.table.specs();
+    if specs.is_empty() {
+        eprintln!("{}", why_nothing(&shared.traffic.reports.all(), time));
+    }
+    Ok(list(&specs, options.output)?)
+}
+
+fn list(specs: &[PeerNodeSpec], output: Output) -> io::Result<()> {
+    let mut out = io::stdout().lock();
+    if output == Output::Json {
+        return writeln!(out, "{}", serde_json::to_string_pretty(specs)?);
+    }
+    let mut rows: Vec<Vec<String>> = specs.iter().map(row).collect();
+    rows.sort();
+    if !rows.is_empty() {
+        rows.insert(0, heading());
+    }
+    lanyard_terminal::Table::default().write(&rows, &mut out)
+}
+
+async fn watch(table: &Arc<Table>, output: Output) -> io::Result<()> {
+    let mut out = io::stdout();
+    let columns = lanyard_terminal::Table::with_widths(&WATCH_WIDTHS);
+    if output == Output::Table {
+        writeln!(out, "{:10} {}", "PRESENCE", columns.line(&heading()))?;
+    }
+    let mut feed = table.follow();
+    loop {
+        let sightings = match feed.next().await {
+            Update::Snapshot(all) => all,
+            Update::Change(one) => vec![one],
+        };
+        for spec in sightings.iter().map(|sighting| table.spec(sighting)) {
+            let line = match output {
+                Output::Json => serde_json::to_string(&spec)?,
+                Output::Table => format!("{:10} {}", format!("{:?}", spec.presence), columns.line(&row(&spec))),
+            };
+            writeln!(out, "{line}")?;
+        }
+    }
+}
+
+fn heading() -> Vec<String> {
+    COLUMNS.map(String::from).to_vec()
+}
+
+fn row(spec: &PeerNodeSpec) -> Vec<String> {
+    vec![
+        spec.name.clone(),
+        spec.site_id.to_string(),
+        joined(&spec.addresses),
+        joined(spec.services.iter().map(|service| service.port).filter(|port| *port != 0)),
+        joined(&spec.roles),
+        spec.protocol.clone(),
+        spec.network.clone(),
+    ]
+}
+
+fn why_nothing(reports: &[Report], time: Duration) -> String {
+    let mut text = "No peers were heard.".to_owned();
+    for Report { protocol, interface, subnet, dropped, problem, .. } in reports {
+        // A drop whose reason is a protocol's name is that protocol's traffic, on a port that the two share.
+        let is_protocol = |reason: &str| protocols::names().contains(&reason);
+        let faults = dropped.iter().filter(|(reason, _)| !is_protocol(reason));
+        let counts: Vec<String> = faults.map(|(reason, count)| format!("{count} {reason}")).collect();
+        let unheeded =
+            dropped.keys().find(|&reason| is_protocol(reason) && reports.iter().all(|r| r.protocol != *reason));
+        let finding = match (problem, unheeded) {
+            (Some(problem), _) => problem.to_string(),
+            _ if !counts.is_empty() => format!("datagrams were dropped: {}", counts.join(", ")),
+            (None, Some(other)) => format!("only another protocol was heard; try --protocols {other}"),
+            (None, None) => "nothing announced itself".to_owned(),
+        };
+        text += &format!("\n  {protocol} on {interface} ({subnet}): {finding}");
+    }
+    if time <= DEFAULT_INTERVAL {
+        text += "\nA version 1 device speaks only every 5 s; listen for longer with --for.";
+    }
+    text
+}

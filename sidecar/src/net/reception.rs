@@ -1,0 +1,185 @@
+//! Counts one protocol's datagrams on one interface, and diagnoses their absence.
+
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
+use std::time::{Duration, Instant};
+
+use lanyard_discovery::engine::Socket;
+use lanyard_discovery::{DropReason, Refusal};
+use lanyard_pacing::LogThrottle;
+use lanyard_telemetry::metrics::{Counter, Registry};
+
+use super::interfaces::Interface;
+use super::metrics::{Labels, Metrics};
+use super::report::{Problem, Report, Reports, SharedReport};
+
+/// This long without a datagram from another host is worth a diagnosis.
+const SILENCE: Duration = Duration::from_secs(30);
+/// Each kind of bad packet is logged at most this often.
+const LOG_INTERVAL: Duration = Duration::from_secs(60);
+
+/// Where every driver accounts for its datagrams.
+#[derive(Clone, Debug)]
+pub struct Traffic {
+    pub reports: Reports,
+    metrics: Metrics,
+}
+
+impl Traffic {
+    pub fn new(registry: &mut Registry) -> Self {
+        Self { reports: Reports::default(), metrics: Metrics::new(registry) }
+    }
+}
+
+/// One driver's account of its interface. Dropping it withdraws the report.
+pub struct Reception {
+    traffic: Traffic,
+    report: SharedReport,
+    protocol: &'static str,
+    interface: Interface,
+    labels: Labels,
+    /// Whether the protocol joins no group and shares no port, and so hears only the replies to its own questions.
+    hears_only_replies: bool,
+    /// The counters that any datagram may touch, so that none is looked up by its labels each time.
+    received: Counter,
+    dropped: BTreeMap<&'static str, Counter>,
+    opened: Instant,
+    others_heard: Option<Instant>,
+    log_throttle: LogThrottle,
+}
+
+impl Reception {
+    pub fn new(traffic: &Traffic, protocol: &'static str, sockets: &[Socket], interface: &Interface) -> Self {
+        let report =
+            Report { protocol, subnet: interface.subnet(), interface: interface.name.clone(), ..Report::default() };
+        let labels = vec![("interface", interface.name.clone()), ("protocol", protocol.to_owned())];
+        Self {
+            traffic: traffic.clone(),
+            report: traffic.reports.add(report),
+            protocol,
+            interface: interface.clone(),
+            hears_only_replies: sockets.iter().all(|socket| matches!(socket, Socket::Unicast { .. })),
+            received: traffic.metrics.received.get_or_create_owned(&labels),
+            labels,
+            dropped: BTreeMap::new(),
+            opened: Instant::now(),
+            others_heard: None,
+            log_throttle: LogThrottle::new(LOG_INTERVAL),
+        }
+    }
+
+    pub fn count_received(&mut self, now: Instant, socket: Socket, from: SocketAddr) {
+        self.received.inc();
+        self.report.lock().received += 1;
+        let is_from_another_host = from.ip() != self.interface.address.addr();
+        let shows_reception = match socket {
+            Socket::Multicast { .. } | Socket::Broadcast { .. } => is_from_another_host,
+            // A reply gets through even where a switch has stopped forwarding multicast.
+            Socket::Unicast { .. } => self.hears_only_replies,
+            // This host's own IPv6 echo cannot be told from a neighbour's packet.
+            _ => false,
+        };
+        if shows_reception {
+            self.others_heard = Some(now);
+        }
+    }
+
+    /// Counts a datagram that its engine dropped. Unless that is routine, it is logged and `refusals` are reported.
+    pub fn count_dropped(&mut self, now: Instant, from: SocketAddr, why: impl DropReason, refusals: &[Refusal]) {
+        let reason = why.label();
+        let new_counter = || {
+            let mut labels = self.labels.clone();
+            labels.push(("reason", reason.to_owned()));
+            self.traffic.metrics.dropped.get_or_create_owned(&labels)
+        };
+        self.dropped.entry(reason).or_insert_with(new_counter).inc();
+        let mut report = self.report.lock();
+        *report.dropped.entry(reason).or_default() += 1;
+        if why.is_routine() {
+            return;
+        }
+        refusals.clone_into(&mut report.refusals);
+        if self.log_throttle.allows(now, reason) {
+            tracing::warn!(interface = self.interface.name, %from, reason, "dropped a datagram: {why}");
+        }
+    }
+
+    pub fn count_sent(&self) {
+        self.traffic.metrics.sent.get_or_create(&self.labels).inc();
+    }
+
+    pub fn count_send_failure(&mut self, now: Instant, error: &std::io::Error) {
+        self.traffic.metrics.send_failures.get_or_create(&self.labels).inc();
+        if self.log_throttle.allows(now, "send") {
+            tracing::warn!(interface = self.interface.name, %error, "cannot send a datagram");
+        }
+    }
+
+    /// Looks for silence. Call it every few seconds.
+    pub fn review(&mut self, now: Instant) {
+        let has_heard = self.others_heard.is_some();
+        let is_silent = now.duration_since(self.others_heard.unwrap_or(self.opened)) > SILENCE;
+        if self.hears_only_replies {
+            // Replies that stop say nothing of the network: the devices may be off, which their PeerNodes show.
+            return self.set_problem((is_silent && !has_heard).then_some(Problem::NeverAnswered));
+        }
+        let is_hearing = has_heard && !is_silent;
+        self.traffic.metrics.hearing.get_or_create(&self.labels).set(is_hearing.into());
+        let diagnosis = if has_heard { Problem::NoLongerHeard } else { Problem::NeverHeard };
+        self.set_problem(is_silent.then_some(diagnosis));
+    }
+
+    /// Reports a problem, and logs it if it is new.
+    pub fn set_problem(&mut self, problem: Option<Problem>) {
+        let mut report = self.report.lock();
+        if let Some(new) = &problem
+            && report.problem != problem
+        {
+            tracing::warn!(interface = report.interface, protocol = report.protocol, "{new}");
+        }
+        report.problem = problem;
+    }
+}
+
+impl Drop for Reception {
+    fn drop(&mut self) {
+        self.traffic.reports.remove(self.interface.subnet(), self.protocol);
+        self.traffic.metrics.hearing.remove(&self.labels);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// The problem after each step, in which a datagram arrives from a source and some seconds pass.
+    fn problems(socket: Socket, steps: &[(Option<&str>, u64)]) -> Vec<Option<Problem>> {
+        let address = "10.0.0.1/24".parse().unwrap();
+        let interface = Interface { name: "eth1".into(), index: 1, address, subnets: vec![] };
+        let traffic = Traffic::new(&mut Registry::default());
+        let mut reception = Reception::new(&traffic, "test", &[socket], &interface);
+        let mut now = Instant::now();
+        let step = |&(source, pause): &(Option<&str>, u64)| {
+            if let Some(source) = source {
+                reception.count_received(now, socket, source.parse().unwrap());
+            }
+            now += Duration::from_secs(pause);
+            reception.review(now);
+            traffic.reports.all()[0].problem.clone()
+        };
+        steps.iter().map(step).collect()
+    }
+
+    #[test]
+    fn silence_from_other_hosts_is_diagnosed() {
+        let socket = Socket::Multicast { group: "239.0.0.1:1".parse().unwrap(), hops: 1 };
+        let steps = [(Some("10.0.0.1:1"), 31), (Some("10.0.0.2:1"), 29), (Some("10.0.0.1:1"), 2)];
+        assert_eq!(problems(socket, &steps), [Some(Problem::NeverHeard), None, Some(Problem::NoLongerHeard)]);
+    }
+
+    #[test]
+    fn a_protocol_that_only_asks_never_blames_multicast() {
+        let steps = [(None, 31), (Some("10.0.0.2:1"), 1), (None, 60)];
+        assert_eq!(problems(Socket::Unicast { broadcasts: true }, &steps), [Some(Problem::NeverAnswered), None, None]);
+    }
+}

@@ -1,0 +1,128 @@
+//! How well each protocol is heard on each network, for the local API, `scan` and `doctor`.
+
+use std::collections::BTreeMap;
+use std::fmt;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::{Duration, Instant};
+
+use ipnet::Ipv4Net;
+use lanyard_cluster::{Fault, Listener};
+use lanyard_discovery::Refusal;
+use serde::{Serialize, Serializer};
+
+/// A refused datagram is reported to the cluster for this long.
+const REFUSAL_SHOWN: Duration = Duration::from_secs(300);
+
+/// Why a protocol hears nothing on a network.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Problem {
+    NeverHeard,
+    NoLongerHeard,
+    /// The protocol's devices speak only when they are asked, and none has answered.
+    NeverAnswered,
+    /// Its sockets cannot be opened, for this reason.
+    Socket(String),
+}
+
+impl fmt::Display for Problem {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::NeverHeard => {
+                "no multicast from another host has arrived on this interface; check that the devices are on its VLAN, \
+                 that the pod uses the host network, and that no firewall drops the protocol's UDP port"
+            }
+            Self::NoLongerHeard => {
+                "multicast from other hosts has stopped; if the devices are still on, the usual cause is a switch that \
+                 does IGMP snooping on a LAN with no IGMP querier"
+            }
+            Self::NeverAnswered => {
+                "no device has answered on this interface; check that the devices are on its VLAN and in its subnet, \
+                 that the pod uses the host network, and that no firewall drops their replies"
+            }
+            Self::Socket(reason) => reason,
+        })
+    }
+}
+
+impl Serialize for Problem {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_str(self)
+    }
+}
+
+/// One entry of `GET /v1/networks`.
+#[derive(Clone, Debug, Default, Serialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Report {
+    pub protocol: &'static str,
+    pub subnet: Ipv4Net,
+    pub interface: String,
+    pub received: u64,
+    pub dropped: BTreeMap<&'static str, u64>,
+    /// Absent while all is well.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub problem: Option<Problem>,
+    /// The engine's refusals, the newest last.
+    #[serde(skip)]
+    pub refusals: Vec<Refusal>,
+}
+
+impl Report {
+    /// What the cluster is told. Silence is no fault unless the driver `is_listening` for peers.
+    pub fn summary(&self, now: Instant, is_listening: bool) -> Listener {
+        let fault = match &self.problem {
+            Some(Problem::Socket(reason)) => Some(Fault::Socket(reason.clone())),
+            Some(Problem::NeverHeard | Problem::NeverAnswered) if is_listening => Some(Fault::NeverHeard),
+            Some(Problem::NoLongerHeard) if is_listening => Some(Fault::NoLongerHeard),
+            _ => None,
+        };
+        let mut last_senders = BTreeMap::new();
+        for refusal in self.refusals.iter().filter(|refusal| now < refusal.heard + REFUSAL_SHOWN) {
+            last_senders.insert(refusal.reason.to_owned(), refusal.sender.to_string());
+        }
+        Listener {
+            protocol: self.protocol.to_owned(),
+            interface: self.interface.clone(),
+            subnet: self.subnet.to_string(),
+            fault,
+            refused: last_senders,
+        }
+    }
+}
+
+/// A report that its driver keeps up to date while others read it.
+#[derive(Clone, Debug)]
+pub struct SharedReport(Arc<Mutex<Report>>);
+
+impl SharedReport {
+    pub fn lock(&self) -> MutexGuard<'_, Report> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+type ReportsByNetwork = BTreeMap<(Ipv4Net, &'static str), SharedReport>;
+
+/// The reports of all running drivers.
+#[derive(Clone, Debug, Default)]
+pub struct Reports(Arc<Mutex<ReportsByNetwork>>);
+
+impl Reports {
+    pub fn all(&self) -> Vec<Report> {
+        self.lock().values().map(|report| report.lock().clone()).collect()
+    }
+
+    pub(super) fn add(&self, report: Report) -> SharedReport {
+        let key = (report.subnet, report.protocol);
+        let shared = SharedReport(Arc::new(Mutex::new(report)));
+        self.lock().insert(key, shared.clone());
+        shared
+    }
+
+    pub(super) fn remove(&self, subnet: Ipv4Net, protocol: &'static str) {
+        self.lock().remove(&(subnet, protocol));
+    }
+
+    fn lock(&self) -> MutexGuard<'_, ReportsByNetwork> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}

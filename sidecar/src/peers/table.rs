@@ -1,0 +1,161 @@
+//! Every peer that this sidecar hears, on every network and by every protocol.
+
+use std::collections::BTreeMap;
+use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
+
+use ipnet::Ipv4Net;
+use lanyard_crds::{PeerNodeSpec, Presence};
+use lanyard_discovery::{Peer, PeerEvent, PeerId};
+use lanyard_telemetry::metrics::{Gauge, Labelled, Registry, register};
+use lanyard_telemetry::trace;
+use tokio::sync::broadcast;
+
+use super::spec;
+
+/// A follower that falls this many changes behind gets a new snapshot instead.
+const BACKLOG: usize = 1024;
+
+/// A peer, where it was heard, and whether it still is.
+#[derive(Clone, Debug)]
+pub struct Sighting {
+    pub subnet: Ipv4Net,
+    pub peer: Arc<Peer>,
+    pub presence: Presence,
+    /// The trace of the packet or the timeout behind a change.
+    pub trace: Option<String>,
+}
+
+#[derive(Debug)]
+pub enum Update {
+    /// Every present peer. It replaces whatever the follower knew.
+    Snapshot(Vec<Sighting>),
+    Change(Sighting),
+}
+
+type Peers = BTreeMap<(Ipv4Net, &'static str, PeerId), Arc<Peer>>;
+
+#[derive(Debug)]
+pub struct Table {
+    peers: Mutex<Peers>,
+    changes: broadcast::Sender<Sighting>,
+    /// From `--network`, or from the Node once the API server has answered.
+    network_label: OnceLock<String>,
+    /// How many peers each protocol has.
+    counts: Labelled<Gauge, 1>,
+}
+
+impl Table {
+    pub fn new(network_label: Option<String>, registry: &mut Registry) -> Arc<Self> {
+        Arc::new(Self {
+            peers: Mutex::default(),
+            changes: broadcast::Sender::new(BACKLOG),
+            network_label: network_label.map(OnceLock::from).unwrap_or_default(),
+            counts: register(registry, "peers_heard", "Peers in this sidecar's table"),
+        })
+    }
+
+    /// Sets the label that networks are named with, unless there is one.
+    pub fn offer_network_label(&self, label: &str) {
+        self.network_label.get_or_init(|| label.to_owned());
+    }
+
+    /// The value of `spec.network` for a subnet.
+    pub fn network_name(&self, subnet: Ipv4Net) -> String {
+        self.network_label.get().map_or_else(|| subnet.to_string(), |label| format!("{label}/{subnet}"))
+    }
+
+    pub fn spec(&self, sighting: &Sighting) -> PeerNodeSpec {
+        let mut spec = spec::describe(&sighting.peer, &self.network_name(sighting.subnet));
+        spec.presence = sighting.presence;
+        spec
+    }
+
+    /// The specs of all present peers.
+    pub fn specs(&self) -> Vec<PeerNodeSpec> {
+        let sightings = snapshot(&self.lock());
+        sightings.iter().map(|sighting| self.spec(sighting)).collect()
+    }
+
+    /// Takes in an engine's event. This is where a trace begins.
+    pub fn publish(&self, subnet: Ipv4Net, protocol: &'static str, event: PeerEvent) {
+        let mut peers = self.lock();
+        let count = self.counts.get_or_create(&[("protocol", protocol)]);
+        let mut remove = |id| peers.remove(&(subnet, protocol, id)).inspect(|_| _ = count.dec());
+        let (peer, presence) = match event {
+            PeerEvent::Lost(id) => (remove(id), Presence::Lost),
+            PeerEvent::Departed(id) => (remove(id), Presence::Departed),
+            PeerEvent::Present(peer) => {
+                if peers.insert((subnet, protocol, peer.id.clone()), peer.clone()).is_none() {
+                    count.inc();
+                }
+                (Some(peer), Presence::Present)
+            }
+        };
+        let Some(peer) = peer else { return };
+        let span = tracing::info_span!("discovery.packet", protocol, peer = peer.name, network = %subnet, ?presence);
+        span.in_scope(|| tracing::debug!("a peer changed"));
+        // It fails only when nobody follows.
+        let _ = self.changes.send(Sighting { subnet, peer, presence, trace: trace::parent_of(&span) });
+    }
+
+    pub fn follow(self: &Arc<Self>) -> Feed {
+        Feed { table: self.clone(), changes: None }
+    }
+
+    fn lock(&self) -> MutexGuard<'_, Peers> {
+        self.peers.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+fn snapshot(peers: &Peers) -> Vec<Sighting> {
+    let sighting = |(&(subnet, ..), peer): (&(Ipv4Net, &str, PeerId), &Arc<Peer>)| Sighting {
+        subnet,
+        peer: peer.clone(),
+        presence: Presence::Present,
+        trace: None,
+    };
+    peers.iter().map(sighting).collect()
+}
+
+/// A snapshot, then each change after it. A slow follower never holds up the table.
+#[derive(Debug)]
+pub struct Feed {
+    table: Arc<Table>,
+    changes: Option<broadcast::Receiver<Sighting>>,
+}
+
+impl Feed {
+    /// Safe to cancel.
+    pub async fn next(&mut self) -> Update {
+        if let Some(changes) = &mut self.changes
+            && let Ok(change) = changes.recv().await
+        {
+            return Update::Change(change);
+        }
+        // Changes are sent under the same lock, so none falls between the snapshot and the subscription.
+        let peers = self.table.lock();
+        self.changes = Some(self.table.changes.subscribe());
+        Update::Snapshot(snapshot(&peers))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn a_follower_that_falls_behind_starts_again_from_a_snapshot() {
+        let table = Table::new(None, &mut Registry::default());
+        let join = |n: usize| {
+            let peer = Peer::new("test", PeerId::new(&n.to_string()), "a:b".into());
+            table.publish(Ipv4Net::default(), "test", PeerEvent::Present(peer.into()));
+        };
+        let mut feed = table.follow();
+        join(0);
+        assert!(matches!(feed.next().await, Update::Snapshot(peers) if peers.len() == 1));
+        join(1);
+        assert!(matches!(feed.next().await, Update::Change(change) if change.peer.id.as_str() == "1"));
+        (2..2000).for_each(join);
+        assert!(matches!(feed.next().await, Update::Snapshot(peers) if peers.len() == 2000));
+    }
+}

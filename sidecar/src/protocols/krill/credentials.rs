@@ -1,0 +1,98 @@
+//! API keys, PINs and accepted certificates, from a folder such as a mounted Secret. No error here quotes a value.
+
+use std::collections::BTreeMap;
+use std::path::Path;
+use std::{fmt, fs};
+
+use anyhow::{Context, bail, ensure};
+use lanyard_discovery::krill::{InstallId, Pin, Pins};
+
+use super::tls::Fingerprint;
+use crate::config::text_file;
+
+const MAX_SECRET: usize = 1024;
+
+#[derive(Clone, PartialEq, Eq)]
+pub enum Credential {
+    ApiKey(String),
+    Pin(Pin),
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Credentials {
+    /// By the servers that they are named for, which are thereby trusted.
+    pub own: BTreeMap<InstallId, Credential>,
+    /// For a server that `POST /trust` names without a credential.
+    pub shared: Option<Credential>,
+    pub pins: Pins,
+    pub certificates: BTreeMap<InstallId, Fingerprint>,
+}
+
+impl Credential {
+    pub fn api_key(text: &str) -> anyhow::Result<Self> {
+        let key = checked(text)?;
+        ensure!(
+            key.bytes().all(|byte| byte.is_ascii_graphic() || byte == b' '),
+            "an API key must be one line of ASCII"
+        );
+        Ok(Self::ApiKey(key.to_owned()))
+    }
+
+    pub fn pin(text: &str) -> anyhow::Result<Self> {
+        Ok(Self::Pin(Pin::new(checked(text)?)))
+    }
+}
+
+impl fmt::Debug for Credential {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("Credential(..)")
+    }
+}
+
+fn checked(text: &str) -> anyhow::Result<&str> {
+    Some(text.trim())
+        .filter(|text| (1..=MAX_SECRET).contains(&text.len()))
+        .with_context(|| format!("it must have 1 to {MAX_SECRET} bytes"))
+}
+
+impl Credentials {
+    /// Reads `<installId>.apikey`, `.pin` and `.certificate`, and `apikey` and `pin` for no server in particular.
+    pub fn read(folder: &Path) -> anyhow::Result<Self> {
+        let listed = fs::read_dir(folder).and_then(|entries| entries.map(|entry| Ok(entry?.file_name())).collect());
+        let mut names: Vec<_> = listed.with_context(|| format!("cannot read {}", folder.display()))?;
+        // An API key sorts before a PIN, and the first for a server is the one that is sent.
+        names.sort_by_key(|name| name.to_ascii_lowercase());
+        let mut credentials = Self::default();
+        // Kubernetes keeps its own entries under names that start with a dot.
+        for name in names.iter().map(|name| name.to_string_lossy()).filter(|name| !name.starts_with('.')) {
+            let path = folder.join(&*name);
+            let added = text_file::read(&path).and_then(|text| credentials.add(&name.to_ascii_lowercase(), &text));
+            added.with_context(|| format!("cannot use {}", path.display()))?;
+        }
+        Ok(credentials)
+    }
+
+    fn add(&mut self, name: &str, text: &str) -> anyhow::Result<()> {
+        let (id, kind) = name.rsplit_once('.').map_or((None, name), |(id, kind)| (Some(id), kind));
+        let id: Option<InstallId> = id.map(str::parse).transpose().map_err(anyhow::Error::msg)?;
+        let credential = match (&*kind.replace(['-', '_'], ""), &id) {
+            ("apikey", _) => Credential::api_key(text)?,
+            ("pin", _) => Credential::pin(text)?,
+            ("certificate", Some(id)) => {
+                self.certificates.insert(id.clone(), text.parse().map_err(anyhow::Error::msg)?);
+                return Ok(());
+            }
+            _ => bail!("name it <installId>.apikey, <installId>.pin, <installId>.certificate, apikey or pin"),
+        };
+        match (&id, &credential) {
+            (Some(id), Credential::Pin(pin)) => drop(self.pins.own.insert(id.clone(), pin.clone())),
+            (None, Credential::Pin(pin)) => self.pins.shared = Some(pin.clone()),
+            _ => {}
+        }
+        match id {
+            Some(id) => self.own.entry(id).or_insert(credential),
+            None => self.shared.get_or_insert(credential),
+        };
+        Ok(())
+    }
+}

@@ -1,0 +1,40 @@
+//! mDNS: it browses service types. Other protocols use its [`advertiser`] too.
+
+mod advertiser;
+
+use std::time::Instant;
+
+pub use advertiser::advertiser;
+use clap::{Args, Command};
+use lanyard_discovery::mdns::{Config, Engine, MEDIA_TYPES, PROTOCOL, ServiceType};
+use lanyard_telemetry::flags::trimmed;
+
+use super::context::Context;
+use super::protocol::{Parts, Protocol};
+
+#[derive(Debug, Args)]
+struct MdnsFlags {
+    /// The DNS-SD service types to browse, or all
+    #[arg(long, value_name = "LIST", value_delimiter = ',', default_value = MEDIA_TYPES)]
+    #[arg(value_parser = trimmed::<ServiceType>)]
+    mdns_types: Vec<ServiceType>,
+}
+
+pub struct Mdns;
+
+impl Protocol for Mdns {
+    fn name(&self) -> &'static str {
+        PROTOCOL
+    }
+
+    fn add_discovery_flags(&self, command: Command) -> Command {
+        MdnsFlags::augment_args(command)
+    }
+
+    fn start(&self, context: &Context) -> anyhow::Result<Parts> {
+        let flags: MdnsFlags = context.flags()?;
+        let config = Config::new(flags.mdns_types, context.settings.max_peers);
+        let driver = context.drive(PROTOCOL, move |seed| Engine::new(config.clone(), Instant::now(), seed));
+        Ok(Parts::default().with_driver(driver))
+    }
+}

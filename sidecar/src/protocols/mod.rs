@@ -1,0 +1,88 @@
+//! One module for each protocol, and the list of them.
+//!
+//! A module owns its flags, routes, metrics and tasks, and gives them to the subcommands as a [`Protocol`]. The flag
+//! `--protocols`, the chart's schema and the webhook all take their choices from the [`list`].
+
+pub mod announce;
+mod chirp;
+mod context;
+pub mod cortex;
+mod krill;
+pub mod mdns;
+pub mod nmos;
+mod protocol;
+
+use clap::Command;
+pub use context::{Context, MalformedCounter, Pod, Settings};
+use lanyard_telemetry::metrics::Registry;
+pub use protocol::Parts;
+use protocol::Protocol;
+
+/// Every protocol, in the order in which they are shown and started.
+fn list() -> Vec<Box<dyn Protocol>> {
+    vec![
+        Box::new(announce::Announce),
+        Box::new(mdns::Mdns),
+        Box::new(chirp::Chirp::default()),
+        Box::new(cortex::Cortex),
+        Box::new(krill::Krill),
+        Box::new(nmos::Nmos::default()),
+    ]
+}
+
+/// The names that `--protocols` takes.
+pub fn names() -> Vec<&'static str> {
+    list().iter().filter(|protocol| protocol.is_chosen_by_name()).map(|protocol| protocol.name()).collect()
+}
+
+/// Adds every protocol's flags for finding peers.
+pub fn add_discovery_flags(command: Command) -> Command {
+    add_flags(command, |protocol, command| protocol.add_discovery_flags(command.next_help_heading("Discovery")))
+}
+
+/// Adds every protocol's flags that only `run` has.
+pub fn add_run_flags(command: Command) -> Command {
+    add_flags(command, |protocol, command| protocol.add_run_flags(command.next_help_heading(None)))
+}
+
+fn add_flags(mut command: Command, add: impl Fn(&dyn Protocol, Command) -> Command) -> Command {
+    // clap would replace the subcommand's description with the doc comment of each struct of flags.
+    let about = command.get_about().cloned().unwrap_or_default();
+    for protocol in list() {
+        command = add(&*protocol, command);
+    }
+    command.about(about).long_about(None)
+}
+
+/// Every protocol, with its metrics registered.
+pub struct Protocols {
+    all: Vec<Box<dyn Protocol>>,
+    pub malformed: MalformedCounter,
+}
+
+impl Protocols {
+    pub fn new(registry: &mut Registry) -> Self {
+        let mut all = list();
+        for protocol in &mut all {
+            protocol.register_metrics(registry);
+        }
+        Self { all, malformed: MalformedCounter::new(registry) }
+    }
+
+    /// Starts the `chosen` protocols, and those that a flag of their own turns on.
+    pub fn start(&self, chosen: &[&str], context: &Context) -> anyhow::Result<Parts> {
+        let mut parts = Parts::default();
+        for protocol in &self.all {
+            let is_on = !protocol.is_chosen_by_name() || chosen.contains(&protocol.name());
+            let own = if is_on { protocol.start(context) } else { protocol.start_when_off(context) };
+            parts = parts.merge(own?);
+        }
+        Ok(parts)
+    }
+
+    /// Those of the `chosen` protocols whose peers every sidecar on a Node hears alike.
+    pub fn heard_by_whole_node(&self, chosen: &[&str]) -> Vec<&'static str> {
+        let heard = self.all.iter().filter(|protocol| protocol.is_heard_by_whole_node());
+        heard.map(|protocol| protocol.name()).filter(|name| chosen.contains(name)).collect()
+    }
+}

@@ -1,0 +1,66 @@
+//! The flags of `run` that make a pod an NMOS Node.
+
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use axum::http::Uri;
+use clap::Args;
+use lanyard_nmos::ApiVersion;
+use lanyard_nmos::node::Domain;
+use lanyard_telemetry::flags::{duration, listen_address, trimmed};
+
+use crate::config::SECOND;
+
+#[derive(Debug, Args)]
+#[command(next_help_heading = "Registering an NMOS Node")]
+pub struct NodeFlags {
+    /// A JSON file of the Node's resources. It is read again when it changes
+    #[arg(long, value_name = "FILE")]
+    pub nmos_node: Option<PathBuf>,
+
+    /// Serve the Node API here [default: any free port]
+    #[arg(long, value_name = "ADDRESS", default_value = ":0", hide_default_value = true, value_parser = listen_address)]
+    pub nmos_listen: SocketAddr,
+
+    /// The version of IS-04 to speak
+    #[arg(long, value_name = "VERSION", default_value = "v1.3", value_parser = trimmed::<ApiVersion>)]
+    pub nmos_version: ApiVersion,
+
+    /// Use only these registries, the first by preference [default: discover them]
+    #[arg(long, value_name = "URLS", value_delimiter = ',', value_parser = registry_url)]
+    pub nmos_registry: Vec<String>,
+
+    /// Browse these domains by unicast DNS, before mDNS [default: the host's search domains]
+    #[arg(long, value_name = "LIST", value_delimiter = ',', value_parser = domain)]
+    pub nmos_domain: Vec<Domain>,
+
+    /// Use registries that have TLS, and trust the PEM certificates in this file
+    #[arg(long, value_name = "FILE")]
+    pub nmos_ca: Option<PathBuf>,
+
+    /// The time between heartbeats
+    #[arg(long, value_name = "DURATION", default_value = "5s", value_parser = duration(SECOND / 5..=60 * SECOND))]
+    pub nmos_heartbeat: Duration,
+
+    /// What the file's names are turned into UUIDs with [default: the pod's namespace and name, or the host name]
+    #[arg(long, value_name = "TEXT", value_parser = trimmed::<String>)]
+    pub nmos_seed: Option<String>,
+}
+
+pub fn domain(text: &str) -> Result<Domain, &'static str> {
+    let name = Domain::from_ascii(format!("{}.", text.trim().trim_end_matches('.').to_ascii_lowercase()));
+    name.ok().filter(|name| !name.is_root()).ok_or("write a DNS name, such as studio.example.org")
+}
+
+/// A URL that was copied with its API path works too.
+fn registry_url(text: &str) -> Result<String, &'static str> {
+    let text = text.trim().to_ascii_lowercase();
+    let url = if text.contains("://") { text } else { format!("http://{text}") }.parse::<Uri>().ok();
+    let base = url.and_then(|url| {
+        let is_plain = url.path() == "/" || url.path().starts_with("/x-nmos");
+        let scheme = url.scheme_str().filter(|scheme| ["http", "https"].contains(scheme) && is_plain)?;
+        Some(format!("{scheme}://{}", url.authority()?))
+    });
+    base.ok_or("write a URL such as http://10.0.0.5:3210")
+}

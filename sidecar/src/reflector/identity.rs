@@ -1,0 +1,27 @@
+//! Who this sidecar is to the others, and what it can be expected to hear.
+
+use std::time::Duration;
+
+use lanyard_crds::Observer;
+
+/// The extra time to wait after a peer's timeout, before taking it that this sidecar will not hear the peer.
+pub const TIMEOUT_MARGIN: Duration = Duration::from_secs(2);
+
+/// What this sidecar can be expected to hear.
+#[derive(Clone, Debug)]
+pub struct Hearing {
+    /// The protocols in which it hears all that another sidecar on its Node would.
+    pub protocols: Vec<&'static str>,
+    /// Any peer that is there has been heard within this time.
+    pub timeout: Duration,
+    /// Where each peer talks to one observer at a time, and not to all: how long it may take to find the next.
+    pub handover: Option<Duration>,
+    /// No PeerNode is created, or made much larger, on a network that has this many. A large one counts as several.
+    pub max_objects: usize,
+}
+
+#[derive(Clone, Debug)]
+pub struct Identity {
+    pub observer: Observer,
+    pub hearing: Hearing,
+}

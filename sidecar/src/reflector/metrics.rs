@@ -1,0 +1,20 @@
+//! The reflector's metrics.
+
+use lanyard_telemetry::metrics::{Counter, Gauge, Labelled, Registry, register};
+
+#[derive(Clone, Debug)]
+pub struct Metrics {
+    pub(super) writes: Labelled<Counter, 2>,
+    pub(super) observed: Gauge,
+    pub(super) unreflected: Gauge,
+}
+
+impl Metrics {
+    pub fn new(registry: &mut Registry) -> Self {
+        Self {
+            writes: register(registry, "peernode_writes", "PeerNode writes attempted"),
+            observed: register(registry, "peers_observed", "Present PeerNodes that this sidecar vouches for"),
+            unreflected: register(registry, "peers_unreflected", "Peers whose PeerNode waits for a write"),
+        }
+    }
+}
