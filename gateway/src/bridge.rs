@@ -9,6 +9,7 @@ use std::time::{Duration, Instant};
 use ipnet::Ipv4Net;
 use lanyard_discovery::PeerId;
 use lanyard_discovery::announce::Announcement;
+use lanyard_pacing::LogThrottle;
 use prometheus_client::registry::Registry;
 
 use crate::error::LinkError;
@@ -19,7 +20,7 @@ use crate::metrics::Metrics;
 use crate::routing::{self, Filter, Refusal, Sites};
 
 /// Each kind of trouble is logged at most this often.
-const LOG_GAP: Duration = Duration::from_secs(30);
+const LOG_INTERVAL: Duration = Duration::from_secs(30);
 
 #[derive(Clone, Debug)]
 pub struct Settings {
@@ -51,14 +52,21 @@ pub struct Bridge {
     /// This host's address on each network that remote peers are announced on.
     addresses: Mutex<HashMap<Ipv4Net, Ipv4Addr>>,
     status: Mutex<Status>,
-    logged: Mutex<HashMap<&'static str, Instant>>,
+    log_throttle: Mutex<LogThrottle>,
 }
 
 impl Bridge {
     pub fn new(settings: Settings, registry: &mut Registry) -> Arc<Self> {
-        let imports = Mutex::new(Imports::new(settings.ports.clone()));
-        let (exports, addresses, status, logged) = Default::default();
-        Arc::new(Self { settings, metrics: Metrics::new(registry), exports, imports, addresses, status, logged })
+        let imports = Imports::new(settings.ports.clone());
+        Arc::new(Self {
+            settings,
+            metrics: Metrics::new(registry),
+            exports: Mutex::default(),
+            imports: Mutex::new(imports),
+            addresses: Mutex::default(),
+            status: Mutex::default(),
+            log_throttle: Mutex::new(LogThrottle::new(LOG_INTERVAL)),
+        })
     }
 
     pub fn status(&self) -> Status {
@@ -120,7 +128,7 @@ impl Bridge {
     pub(crate) fn link_up(&self, remote: String) {
         tracing::info!(remote, site = self.settings.sites.remote, "the link is up");
         lock(&self.status).remote = Some(remote);
-        lock(&self.logged).clear();
+        lock(&self.log_throttle).reset();
         self.metrics.connected.set(1);
     }
 
@@ -143,9 +151,8 @@ impl Bridge {
     }
 
     fn complain(&self, topic: &'static str, message: String) {
-        let mut logged = lock(&self.logged);
-        if logged.get(topic).is_none_or(|at| at.elapsed() > LOG_GAP) {
-            logged.insert(topic, Instant::now());
+        let mut log_throttle = lock(&self.log_throttle);
+        if log_throttle.allows(Instant::now(), topic) {
             tracing::warn!("{message}");
         }
         lock(&self.status).last_error = Some(message);

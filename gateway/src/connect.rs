@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 use futures::FutureExt;
 use futures::future::OptionFuture;
 use lanyard_discovery::printable;
+use lanyard_pacing::Backoff;
 use lanyard_telemetry::http::count_refusal;
 use rustls::pki_types::ServerName;
 use tokio::io::AsyncWriteExt;
@@ -45,7 +46,7 @@ pub async fn run(bridge: Arc<Bridge>, endpoint: Endpoint, credentials: Credentia
 }
 
 async fn dial(bridge: Arc<Bridge>, address: &str, credentials: Credentials) {
-    let mut pause = FIRST_PAUSE;
+    let mut backoff = Backoff::new(FIRST_PAUSE, LONGEST_PAUSE);
     loop {
         let attempt = async {
             let tcp =
@@ -61,15 +62,14 @@ async fn dial(bridge: Arc<Bridge>, address: &str, credentials: Credentials) {
                 let error = session::run(bridge.clone(), tls, remote).await;
                 // A link that keeps failing as soon as it is up still backs off.
                 if started.elapsed() > LONGEST_PAUSE {
-                    pause = FIRST_PAUSE;
+                    backoff.reset();
                 }
                 error
             }
             Err(error) => error,
         };
         bridge.failed(&error);
-        tokio::time::sleep(pause.mul_f32(0.5 + fastrand::f32() / 2.0)).await;
-        pause = (pause * 2).min(LONGEST_PAUSE);
+        tokio::time::sleep(backoff.next_pause(fastrand::f32())).await;
     }
 }
 

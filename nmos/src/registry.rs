@@ -5,6 +5,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
 use lanyard_discovery::{PeerEvent, printable};
+use lanyard_pacing::LogThrottle;
 use lanyard_telemetry::metrics;
 
 use crate::metrics::Metrics;
@@ -16,7 +17,8 @@ use crate::subscriptions::Subscriptions;
 const TICK: Duration = Duration::from_millis(100);
 /// A tick this late means that the process was not running, so heartbeats may be waiting unread.
 const STALL: Duration = Duration::from_secs(2);
-const LOG_GAP: Duration = Duration::from_secs(1);
+/// A refused registration is logged at most this often.
+const LOG_INTERVAL: Duration = Duration::from_secs(1);
 
 /// A running registry. [`serve`](crate::serve) gives it its APIs, and [`run`](Self::run) its sense of time.
 #[derive(Debug)]
@@ -33,7 +35,7 @@ pub(crate) struct State {
     pub store: Store,
     pub subscriptions: Subscriptions,
     peers: Peers,
-    complained: Option<Instant>,
+    log_throttle: LogThrottle,
 }
 
 impl Registry {
@@ -43,7 +45,7 @@ impl Registry {
             store: Store::new(limits),
             subscriptions: Subscriptions::default(),
             peers: Peers::default(),
-            complained: None,
+            log_throttle: LogThrottle::new(LOG_INTERVAL),
         };
         Arc::new(Self { id: Id::random(), metrics: Metrics::new(metrics), expiry, state: Mutex::new(state) })
     }
@@ -94,8 +96,7 @@ impl Registry {
     pub(crate) fn refused(&self, from: SocketAddr, why: &str) {
         let now = Instant::now();
         let mut state = self.lock();
-        if state.complained.is_none_or(|last| now > last + LOG_GAP) {
-            state.complained = Some(now);
+        if state.log_throttle.allows(now, "refused") {
             tracing::warn!(%from, "refused a registration: {}", printable(why.as_bytes()));
         }
     }

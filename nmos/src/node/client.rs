@@ -7,13 +7,15 @@ use std::collections::{BTreeMap, HashMap, HashSet};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use lanyard_pacing::Backoff;
+
 use super::{Advert, Resources};
 use crate::model::{ApiVersion, Id, Kind, Resource, Timestamp};
 
 /// After the first registry is heard of, the others have this long to be heard of too.
 const SETTLE: Duration = Duration::from_millis(600);
-const FIRST_BACKOFF: Duration = Duration::from_secs(1);
-const LONGEST_BACKOFF: Duration = Duration::from_secs(30);
+/// The pauses before the registries are tried again, once all of them have failed.
+const BACKOFF: Backoff = Backoff::new(Duration::from_secs(1), Duration::from_secs(30)).with_jitter(0.25);
 /// A registry that has failed is passed over for this long, while there is another to try.
 const DISTRUST: Duration = Duration::from_secs(60);
 /// After this long, a leaving Node deletes only itself, which takes the rest with it.
@@ -67,7 +69,7 @@ pub struct Client {
     choose_from: Instant,
     /// When the registries that have failed are tried again.
     retry_at: Option<Instant>,
-    backoff: Duration,
+    backoff: Backoff,
     next_heartbeat: Instant,
     leaving_since: Option<Instant>,
 }
@@ -90,7 +92,7 @@ impl Client {
             failed,
             choose_from: now,
             retry_at: None,
-            backoff: FIRST_BACKOFF,
+            backoff: BACKOFF,
             next_heartbeat: now,
             leaving_since: None,
         }
@@ -158,7 +160,10 @@ impl Client {
         let Some(url) = self.current.as_ref().map(|registry| registry.url.clone()) else { return };
         let is_rejection = matches!(answer, Status(400..=499) | Conflict(_)) && !matches!(answer, Status(408 | 429));
         match (request, answer) {
-            (Request::Heartbeat(_), Status(200)) => (self.backoff, self.retry_at) = (FIRST_BACKOFF, None),
+            (Request::Heartbeat(_), Status(200)) => {
+                self.backoff.reset();
+                self.retry_at = None;
+            }
             (Request::Heartbeat(_), Status(404)) => self.forget_all(),
             (&Request::Heartbeat(node), Conflict(api)) if !self.has_swept => self.sweep(node, api),
             (Request::Register(node), Conflict(api)) if node.kind == Kind::Node && !self.has_swept => {
@@ -213,8 +218,7 @@ impl Client {
             // The first word to a new registry is a heartbeat: it may share its store with the last.
             (self.next_heartbeat, self.retry_at) = (now, None);
         } else if self.retry_at.is_none() && !self.failed.is_empty() {
-            self.retry_at = Some(now + self.backoff.mul_f32(0.75 + self.rng.f32() / 4.0));
-            self.backoff = (self.backoff * 2).min(LONGEST_BACKOFF);
+            self.retry_at = Some(now + self.backoff.next_pause(self.rng.f32()));
         }
     }
 
