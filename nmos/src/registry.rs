@@ -66,7 +66,7 @@ impl Registry {
             self.tidy(now);
             let settled = self.lock().peers.settled(now);
             for node in settled {
-                let event = self.with(|State { store, peers, .. }| peers.review(store, node));
+                let event = self.with_state(|State { store, peers, .. }| peers.review(store, node));
                 event.into_iter().for_each(&mut report);
                 tokio::task::coop::consume_budget().await;
             }
@@ -74,7 +74,7 @@ impl Registry {
     }
 
     fn collect(&self, now: Instant) {
-        self.with(|State { store, peers, .. }| {
+        self.with_state(|State { store, peers, .. }| {
             for node in store.collect(now, self.expiry) {
                 tracing::info!(%node, "removed an NMOS Node whose heartbeats stopped");
                 self.metrics.collected.inc();
@@ -85,7 +85,7 @@ impl Registry {
 
     fn tidy(&self, now: Instant) {
         let mut state = self.lock();
-        state.subscriptions.tidy(now);
+        state.subscriptions.remove_unused(now);
         self.metrics.subscribers.set(state.subscriptions.subscribers() as i64);
         for kind in Kind::ALL {
             self.metrics.resources.get_or_create(&[("type", kind.as_str())]).set(state.store.count(kind) as i64);
@@ -93,7 +93,7 @@ impl Registry {
     }
 
     /// Logs a refused registration, because the device that sent it seldom shows the answer to anyone.
-    pub(crate) fn refused(&self, from: SocketAddr, why: &str) {
+    pub(crate) fn log_refusal(&self, from: SocketAddr, why: &str) {
         let now = Instant::now();
         let mut state = self.lock();
         if state.log_throttle.allows(now, "refused") {
@@ -102,7 +102,7 @@ impl Registry {
     }
 
     /// Works on the state, and passes on whatever that changed in the store.
-    pub(crate) fn with<T>(&self, work: impl FnOnce(&mut State) -> T) -> T {
+    pub(crate) fn with_state<T>(&self, work: impl FnOnce(&mut State) -> T) -> T {
         let mut state = self.lock();
         let result = work(&mut state);
         for change in std::mem::take(&mut state.store.changes) {

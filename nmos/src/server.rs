@@ -10,7 +10,7 @@ use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::watch;
 use tokio_rustls::TlsAcceptor;
 
-use crate::api::Connection;
+use crate::api::{self, Connection};
 use crate::registry::Registry;
 
 /// Each Node keeps a connection open for its heartbeats, however far apart they have been set.
@@ -32,7 +32,7 @@ async fn connection(registry: Arc<Registry>, stream: TcpStream, tls: Option<TlsA
     let (local, remote) = (canonical(stream.local_addr()?), canonical(stream.peer_addr()?));
     stream.set_nodelay(true)?;
     let connection = Connection { registry, local, remote, is_secure: tls.is_some() };
-    let handle = |request| connection.handle(request);
+    let handle = |request| api::handle(&connection, request);
     let Some(acceptor) = tls else {
         LIMITS.serve(stream, handle).await;
         return Ok(());

@@ -5,7 +5,8 @@ use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant, SystemTime};
 
-use crate::model::{ApiVersion, Clock, Id, Kind, Resource, Timestamp};
+use crate::model::{ApiVersion, Clock, Id, Kind, Timestamp};
+use crate::resource::Resource;
 
 /// About what a resource costs beside its text.
 const OVERHEAD: usize = 400;

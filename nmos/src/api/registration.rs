@@ -5,70 +5,98 @@ use std::time::{Instant, SystemTime};
 use axum::extract::Request;
 use axum::http::header;
 
-use super::reply::{self, Failure, Reply, allow};
-use super::{Connection, body, id, kind};
-use crate::model::{ApiVersion, Id, Kind, Resource};
+use super::body;
+use super::connection::Connection;
+use super::path::{parse_id, parse_kind};
+use super::reply::{self, Failure, Reply, check_method};
+use crate::model::{ApiVersion, Id, Kind};
+use crate::registry::Registry;
+use crate::resource::Resource;
 use crate::store::Refusal;
 
-/// A Device that lists 20,000 Senders fits.
+/// The largest registration, in bytes. It has room for a Device that lists 20,000 Senders.
 const MAX_BODY: usize = 1 << 20;
 
-impl Connection {
-    pub(super) async fn registration(&self, api: ApiVersion, path: &[&str], request: Request) -> Reply {
-        match *path {
-            [] => reply::children(&request, ["resource", "health"]),
-            ["health"] => reply::children(&request, ["nodes"]),
-            ["health", "nodes", node] => self.health(api, id(node)?, allow(&request, "GET, POST")? == "POST"),
-            ["resource"] => {
-                allow(&request, "POST")?;
-                let body = body::read(request, MAX_BODY).await?;
-                self.register(api, &body).inspect_err(|failure| self.registry.refused(self.remote, &failure.message))
-            }
-            ["resource", kinds, resource] => {
-                let (kind, id) = (kind(kinds)?, id(resource)?);
-                let reply = match allow(&request, "GET, DELETE")? {
-                    "GET" => {
-                        self.registry.with(|state| state.store.get(api, kind, id).map(|found| reply::ok(found.text())))
-                    }
-                    _ => self.registry.with(|state| state.store.delete(api, kind, id)).map(|()| reply::no_content()),
-                };
-                reply.map_err(|refusal| pointing(refusal, resource_path))?
-            }
-            _ => Err(Failure::no_such_path()),
+/// Answers a request whose path continues with `path` after `/x-nmos/registration/<version>`.
+pub async fn route(connection: &Connection, api: ApiVersion, path: &[&str], request: Request) -> Reply {
+    let registry = &connection.registry;
+    match *path {
+        [] => reply::children(&request, ["resource", "health"]),
+        ["health"] => reply::children(&request, ["nodes"]),
+        ["health", "nodes", node] => {
+            let node = parse_id(node)?;
+            let is_heartbeat = check_method(&request, "GET, POST")? == "POST";
+            health(registry, api, node, is_heartbeat)
         }
-    }
-
-    fn register(&self, api: ApiVersion, body: &[u8]) -> Reply {
-        let resource = Resource::from_registration(api, body)?;
-        let (location, text) = (resource_path(api, resource.kind, resource.id), resource.text().to_owned());
-        let (now, wall) = (Instant::now(), SystemTime::now());
-        let registered = self.registry.with(|state| state.store.register(now, wall, self.remote.ip(), resource));
-        reply::posted(registered.map_err(|refusal| pointing(refusal, resource_path))?, location, text)
-    }
-
-    fn health(&self, api: ApiVersion, node: Id, is_heartbeat: bool) -> Reply {
-        let health = self.registry.with(|state| {
-            if is_heartbeat {
-                state.store.heartbeat(Instant::now(), SystemTime::now(), api, node)?;
+        ["resource"] => {
+            check_method(&request, "POST")?;
+            let body = body::read(request, MAX_BODY).await?;
+            let reply = register(connection, api, &body);
+            if let Err(failure) = &reply {
+                registry.log_refusal(connection.remote, &failure.message);
             }
-            state.store.get(api, Kind::Node, node)?;
-            state.store.health(node).ok_or(Refusal::Unknown(Kind::Node, node))
-        });
-        let health_path = |api, _, node| format!("/x-nmos/registration/{api}/health/nodes/{node}");
-        let heard =
-            health.map_err(|refusal| pointing(refusal, health_path))?.wall.duration_since(SystemTime::UNIX_EPOCH);
-        reply::ok(format!(r#"{{"health":"{}"}}"#, heard.unwrap_or_default().as_secs()))
+            reply
+        }
+        ["resource", kind, id] => {
+            let kind = parse_kind(kind)?;
+            let id = parse_id(id)?;
+            match check_method(&request, "GET, DELETE")? {
+                "GET" => get(registry, api, kind, id),
+                _ => delete(registry, api, kind, id),
+            }
+        }
+        _ => Err(Failure::no_such_path()),
     }
+}
+
+fn register(connection: &Connection, api: ApiVersion, body: &[u8]) -> Reply {
+    let resource = Resource::from_registration(api, body)?;
+    let location = resource_path(api, resource.kind, resource.id);
+    let text = resource.text().to_owned();
+    let now = Instant::now();
+    let wall = SystemTime::now();
+    let from = connection.remote.ip();
+    let registered = connection.registry.with_state(|state| state.store.register(now, wall, from, resource));
+    let is_new = registered.map_err(|refusal| failure_for(refusal, resource_path))?;
+    reply::posted(is_new, location, text)
+}
+
+fn get(registry: &Registry, api: ApiVersion, kind: Kind, id: Id) -> Reply {
+    let found = registry.with_state(|state| state.store.get(api, kind, id).cloned());
+    let resource = found.map_err(|refusal| failure_for(refusal, resource_path))?;
+    reply::ok(resource.text())
+}
+
+fn delete(registry: &Registry, api: ApiVersion, kind: Kind, id: Id) -> Reply {
+    let deleted = registry.with_state(|state| state.store.delete(api, kind, id));
+    deleted.map_err(|refusal| failure_for(refusal, resource_path))?;
+    reply::no_content()
+}
+
+/// Answers with the time of a Node's last heartbeat, which is this request if `is_heartbeat`.
+fn health(registry: &Registry, api: ApiVersion, node: Id, is_heartbeat: bool) -> Reply {
+    let health = registry.with_state(|state| {
+        if is_heartbeat {
+            state.store.heartbeat(Instant::now(), SystemTime::now(), api, node)?;
+        }
+        state.store.get(api, Kind::Node, node)?;
+        state.store.health(node).ok_or(Refusal::Unknown(Kind::Node, node))
+    });
+    let health_path = |api, _, node| format!("/x-nmos/registration/{api}/health/nodes/{node}");
+    let health = health.map_err(|refusal| failure_for(refusal, health_path))?;
+    let since_epoch = health.wall.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default();
+    reply::ok(format!(r#"{{"health":"{}"}}"#, since_epoch.as_secs()))
 }
 
 fn resource_path(api: ApiVersion, kind: Kind, id: Id) -> String {
     format!("/x-nmos/registration/{api}/resource/{}/{id}", kind.plural())
 }
 
-/// A conflict says where the resource is.
-fn pointing(refusal: Refusal, path: fn(ApiVersion, Kind, Id) -> String) -> Failure {
+/// Turns a refusal into a failure. If the resource is registered through another version, the `Location` header gives
+/// its `path` there.
+fn failure_for(refusal: Refusal, path: fn(ApiVersion, Kind, Id) -> String) -> Failure {
     match refusal {
-        Refusal::OtherApi(kind, id, api) => Failure::from(refusal).with(header::LOCATION, path(api, kind, id)),
+        Refusal::OtherApi(kind, id, api) => Failure::from(refusal).with_header(header::LOCATION, path(api, kind, id)),
         _ => refusal.into(),
     }
 }

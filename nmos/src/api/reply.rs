@@ -6,11 +6,13 @@ use axum::http::{HeaderName, HeaderValue, Method, StatusCode, header};
 use axum::response::Response;
 
 use crate::json;
+use crate::model::ApiVersion;
 use crate::query::QueryError;
 use crate::schema::Invalid;
 use crate::store::Refusal;
 
 const METHODS: &str = "GET, HEAD, POST, PUT, DELETE, OPTIONS";
+/// The headers that let a web page from any origin use the API.
 const CORS: [(HeaderName, &str); 4] = [
     (header::ACCESS_CONTROL_ALLOW_ORIGIN, "*"),
     (header::ACCESS_CONTROL_ALLOW_METHODS, METHODS),
@@ -21,8 +23,10 @@ const CORS: [(HeaderName, &str); 4] = [
     ),
 ];
 
+/// What a handler returns.
 pub type Reply = Result<Response, Failure>;
 
+/// An error response. Its body is the JSON object that the NMOS APIs define for errors.
 #[derive(Debug)]
 pub struct Failure {
     pub status: StatusCode,
@@ -30,21 +34,27 @@ pub struct Failure {
     header: Option<(HeaderName, String)>,
 }
 
-/// Splits the path for `route`, and adds what a browser needs. A preflight request is answered for any path.
+/// Calls `route` with the segments of the request's path, and adds the CORS headers to its reply. A preflight request
+/// is answered for any path.
 pub async fn answer(request: Request, route: impl AsyncFnOnce(&[&str], Request) -> Reply) -> Response {
     let asked_headers = request.headers().get(header::ACCESS_CONTROL_REQUEST_HEADERS).cloned();
     let mut response = if request.method() == Method::OPTIONS {
-        with_header(Response::default(), header::ACCESS_CONTROL_MAX_AGE, "3600")
+        let mut preflight = Response::default();
+        add_header(&mut preflight, header::ACCESS_CONTROL_MAX_AGE, "3600");
+        preflight
     } else {
         let uri = request.uri().clone();
         let path: Vec<&str> = uri.path().split('/').filter(|segment| !segment.is_empty()).collect();
         route(&path, request).await.unwrap_or_else(Failure::into_response)
     };
     response.headers_mut().extend(CORS.map(|(name, value)| (name, HeaderValue::from_static(value))));
-    asked_headers.map(|asked| response.headers_mut().insert(header::ACCESS_CONTROL_ALLOW_HEADERS, asked));
+    if let Some(asked) = asked_headers {
+        response.headers_mut().insert(header::ACCESS_CONTROL_ALLOW_HEADERS, asked);
+    }
     response
 }
 
+/// A response whose body is `text`, which is JSON already.
 pub fn json(status: StatusCode, text: impl Into<String>) -> Response {
     let mut response = Response::new(Body::from(text.into()));
     *response.status_mut() = status;
@@ -56,9 +66,12 @@ pub fn ok(text: impl Into<String>) -> Reply {
     Ok(json(StatusCode::OK, text))
 }
 
-/// The answer to a POST that has made something, or found it there.
+/// The answer to a POST that has created something, or has found that it exists already.
 pub fn posted(is_new: bool, location: String, text: String) -> Reply {
-    Ok(with_header(json(if is_new { StatusCode::CREATED } else { StatusCode::OK }, text), header::LOCATION, location))
+    let status = if is_new { StatusCode::CREATED } else { StatusCode::OK };
+    let mut response = json(status, text);
+    add_header(&mut response, header::LOCATION, location);
+    Ok(response)
 }
 
 pub fn no_content() -> Reply {
@@ -67,23 +80,26 @@ pub fn no_content() -> Reply {
     Ok(response)
 }
 
-/// The paths below this one.
+/// Lists the paths below the requested one.
 pub fn children<'a>(request: &Request, names: impl IntoIterator<Item = &'a str>) -> Reply {
-    allow(request, "GET")?;
+    check_method(request, "GET")?;
     ok(json::array(names.into_iter().map(|name| format!("\"{name}/\""))))
 }
 
-/// The request's method, if it is one of `methods`. HEAD counts as GET.
-pub fn allow(request: &Request, methods: &'static str) -> Result<&'static str, Failure> {
+/// Returns the request's method if it is one of the comma-separated `methods`, or else status 405. HEAD counts as GET.
+pub fn check_method(request: &Request, methods: &'static str) -> Result<&'static str, Failure> {
     let method = if request.method() == Method::HEAD { "GET" } else { request.method().as_str() };
     methods.split(", ").find(|allowed| *allowed == method).ok_or_else(|| {
-        Failure::new(StatusCode::METHOD_NOT_ALLOWED, format!("this path takes {methods}")).with(header::ALLOW, methods)
+        Failure::new(StatusCode::METHOD_NOT_ALLOWED, format!("this path takes {methods}"))
+            .with_header(header::ALLOW, methods)
     })
 }
 
-pub fn with_header(mut response: Response, name: HeaderName, value: impl ToString) -> Response {
-    response.headers_mut().extend(HeaderValue::try_from(value.to_string()).ok().map(|value| (name, value)));
-    response
+/// Sets a header, unless the value has characters that a header cannot hold.
+pub fn add_header(response: &mut Response, name: HeaderName, value: impl ToString) {
+    if let Ok(value) = HeaderValue::try_from(value.to_string()) {
+        response.headers_mut().insert(name, value);
+    }
 }
 
 impl Failure {
@@ -95,15 +111,23 @@ impl Failure {
         Self::new(StatusCode::NOT_FOUND, "there is no such path; each level lists the paths below it")
     }
 
-    pub fn with(self, name: HeaderName, value: impl ToString) -> Self {
+    /// The failure for something that exists, but under another API version than `api`. Only v1.3 has a status for it.
+    pub fn other_version(api: ApiVersion, message: String) -> Self {
+        let status = if api >= ApiVersion::V1_3 { StatusCode::CONFLICT } else { StatusCode::NOT_FOUND };
+        Self::new(status, message)
+    }
+
+    pub fn with_header(self, name: HeaderName, value: impl ToString) -> Self {
         Self { header: Some((name, value.to_string())), ..self }
     }
 
     fn into_response(self) -> Response {
         let body = serde_json::json!({"code": self.status.as_u16(), "error": self.message, "debug": null});
-        self.header
-            .into_iter()
-            .fold(json(self.status, body.to_string()), |all, (name, value)| with_header(all, name, value))
+        let mut response = json(self.status, body.to_string());
+        if let Some((name, value)) = self.header {
+            add_header(&mut response, name, value);
+        }
+        response
     }
 }
 
@@ -115,8 +139,11 @@ impl From<Invalid> for Failure {
 
 impl From<QueryError> for Failure {
     fn from(error: QueryError) -> Self {
-        let is_bad = matches!(error, QueryError::Bad(_));
-        Self::new(if is_bad { StatusCode::BAD_REQUEST } else { StatusCode::NOT_IMPLEMENTED }, error)
+        let status = match error {
+            QueryError::Bad(_) => StatusCode::BAD_REQUEST,
+            QueryError::Unsupported(_) => StatusCode::NOT_IMPLEMENTED,
+        };
+        Self::new(status, error)
     }
 }
 
@@ -125,7 +152,7 @@ impl From<Refusal> for Failure {
         let status = match refusal {
             Refusal::Unknown(..) => StatusCode::NOT_FOUND,
             Refusal::OtherApi(..) => StatusCode::CONFLICT,
-            // A server's error, so that the Node tries another registry.
+            // This is reported as a server error, so that the Node tries another registry.
             Refusal::Full(_) => StatusCode::INSUFFICIENT_STORAGE,
             _ => StatusCode::BAD_REQUEST,
         };

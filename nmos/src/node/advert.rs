@@ -3,8 +3,8 @@
 use std::collections::BTreeMap;
 use std::net::{IpAddr, SocketAddr};
 
+use crate::dns_sd::scheme;
 use crate::model::ApiVersion;
-use crate::scheme;
 
 /// A Registration API that a Node could use.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]

@@ -7,8 +7,8 @@ use tokio::net::TcpListener;
 use tokio::sync::watch;
 
 use super::Resources;
-use crate::api::reply::{self, Failure, Reply, allow};
-use crate::api::{id, kind};
+use crate::api::path::{parse_id, parse_kind};
+use crate::api::reply::{self, Failure, Reply, check_method};
 use crate::json;
 use crate::model::{ApiVersion, Kind};
 
@@ -37,7 +37,7 @@ fn route(api: ApiVersion, resources: &Resources, path: &[&str], request: &Reques
 fn versioned(resources: &Resources, path: &[&str], request: &Request) -> Reply {
     let of_kind = |kind| resources.iter().filter(move |resource| resource.kind == kind);
     let find = |kind, segment| {
-        let id = id(segment)?;
+        let id = parse_id(segment)?;
         let unknown = || Failure::new(StatusCode::NOT_FOUND, format!("this Node has no {kind} {id}"));
         of_kind(kind).find(|resource| resource.id == id).ok_or_else(unknown)
     };
@@ -53,11 +53,11 @@ fn versioned(resources: &Resources, path: &[&str], request: &Request) -> Reply {
             resources.first().ok_or_else(unplaced)?.text().to_owned()
         }
         ["nodes", ..] => return Err(Failure::no_such_path()),
-        [kinds] => json::array(of_kind(kind(kinds)?).map(|resource| resource.text())),
-        [kinds, resource] => find(kind(kinds)?, resource)?.text().to_owned(),
+        [kinds] => json::array(of_kind(parse_kind(kinds)?).map(|resource| resource.text())),
+        [kinds, resource] => find(parse_kind(kinds)?, resource)?.text().to_owned(),
         ["receivers", receiver, "target"] => {
             find(Kind::Receiver, receiver)?;
-            allow(request, "PUT")?;
+            check_method(request, "PUT")?;
             return Err(Failure::new(
                 StatusCode::NOT_IMPLEMENTED,
                 "this Node's Receivers cannot be connected through IS-04",
@@ -65,6 +65,6 @@ fn versioned(resources: &Resources, path: &[&str], request: &Request) -> Reply {
         }
         _ => return Err(Failure::no_such_path()),
     };
-    allow(request, "GET")?;
+    check_method(request, "GET")?;
     reply::ok(text)
 }

@@ -10,7 +10,8 @@ use std::time::{Duration, Instant};
 use lanyard_pacing::Backoff;
 
 use super::{Advert, Resources};
-use crate::model::{ApiVersion, Id, Kind, Resource, Timestamp};
+use crate::model::{ApiVersion, Id, Kind, Timestamp};
+use crate::resource::Resource;
 
 /// After the first registry is heard of, the others have this long to be heard of too.
 const SETTLE: Duration = Duration::from_millis(600);

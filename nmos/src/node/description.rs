@@ -9,7 +9,8 @@ use serde_json::json;
 
 use super::Resources;
 use crate::json::{self, Json};
-use crate::model::{ApiVersion, Clock, Id, Kind, Resource, down_to};
+use crate::model::{ApiVersion, Clock, Id, Kind, down_to};
+use crate::resource::Resource;
 use crate::schema::Invalid;
 use crate::store::{Limits, Store};
 

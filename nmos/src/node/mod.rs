@@ -19,8 +19,9 @@ pub use hickory_resolver::proto::rr::Name as Domain;
 pub use peer_to_peer::advertise;
 pub use shell::{Inputs, Settings, register};
 
-use crate::REGISTRATION_SERVICES;
-use crate::model::{ApiVersion, Resource};
+use crate::dns_sd::REGISTRATION_SERVICES;
+use crate::model::ApiVersion;
+use crate::resource::Resource;
 
 /// A Node and everything below it, parents first.
 pub type Resources = Arc<[Arc<Resource>]>;

@@ -7,7 +7,7 @@ use tokio::sync::watch;
 use tokio::time::Instant;
 
 use super::Resources;
-use crate::api_text;
+use crate::dns_sd::api_text;
 use crate::model::{ApiVersion, Kind};
 
 /// A Node works peer to peer once it has neither had a registry nor found a new one for this long.

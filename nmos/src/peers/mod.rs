@@ -10,6 +10,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use lanyard_discovery::{Peer, PeerEvent};
+pub use summary::PROTOCOL;
 
 use crate::model::{Id, Kind};
 use crate::store::Store;

@@ -7,9 +7,13 @@ use std::sync::Arc;
 use axum::http::Uri;
 use lanyard_discovery::{Peer, PeerId, Roles, Service};
 
+use crate::dns_sd::{NODE_SERVICE, scheme};
 use crate::json::Json;
-use crate::model::{Id, Kind, Resource};
-use crate::{NODE_SERVICE, PROTOCOL, scheme};
+use crate::model::{Id, Kind};
+use crate::resource::Resource;
+
+/// The value of `spec.protocol` for a registered Node.
+pub const PROTOCOL: &str = "nmos";
 
 /// This many Senders are listed, and this many Receivers.
 const MAX_LISTED: usize = 16;

@@ -3,8 +3,9 @@
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
-use super::{QueryError, bad};
-use crate::model::{Id, Kind, Resource};
+use super::error::{QueryError, bad_parameter};
+use crate::model::{Id, Kind};
+use crate::resource::Resource;
 
 const MAX_GENERATIONS: usize = 100;
 
@@ -25,13 +26,15 @@ pub struct Parameters {
 impl Parameters {
     pub fn set(&mut self, name: &str, value: &str) -> Result<(), QueryError> {
         match (name, value) {
-            ("query.ancestry_id", _) => self.id = Some(Id::parse(value).ok_or_else(|| bad(name, "must be a UUID"))?),
+            ("query.ancestry_id", _) => {
+                self.id = Some(Id::parse(value).ok_or_else(|| bad_parameter(name, "must be a UUID"))?)
+            }
             ("query.ancestry_type", "parents" | "children") => self.wants_parents = Some(value == "parents"),
-            ("query.ancestry_type", _) => return Err(bad(name, "must be parents or children")),
+            ("query.ancestry_type", _) => return Err(bad_parameter(name, "must be parents or children")),
             ("query.ancestry_generations", _) => {
                 let count = value.parse().ok().filter(|count| *count <= MAX_GENERATIONS);
                 self.generations =
-                    Some(count.ok_or_else(|| bad(name, &format!("must be from 0 to {MAX_GENERATIONS}")))?);
+                    Some(count.ok_or_else(|| bad_parameter(name, &format!("must be from 0 to {MAX_GENERATIONS}")))?);
             }
             _ => return Err(QueryError::Unsupported(format!("{name:.60}"))),
         }
@@ -45,14 +48,14 @@ impl Parameters {
                 Ok(Some(Ancestry { id, wants_parents, generations: self.generations.unwrap_or(MAX_GENERATIONS) }))
             }
             (Some(_), Some(_), _) => Err(QueryError::Unsupported("ancestry of anything but sources and flows".into())),
-            _ => Err(bad("an ancestry query", "needs both query.ancestry_id and query.ancestry_type")),
+            _ => Err(bad_parameter("an ancestry query", "needs both query.ancestry_id and query.ancestry_type")),
         }
     }
 }
 
 impl Ancestry {
     /// The relatives among `resources`. One is never its own, even in a loop.
-    pub fn among<'r>(&self, resources: impl IntoIterator<Item = &'r Arc<Resource>>) -> HashSet<Id> {
+    pub fn relatives_among<'r>(&self, resources: impl IntoIterator<Item = &'r Arc<Resource>>) -> HashSet<Id> {
         let mut steps: HashMap<Id, Vec<Id>> = HashMap::new();
         for child in resources {
             for parent in child.json().get("parents").items().filter_map(|id| Id::parse(&id.text()?)) {

@@ -7,6 +7,9 @@ use regex_lite::Regex;
 use crate::json::Json;
 use crate::model::Timestamp;
 
+/// The most comparisons in one query.
+pub const MAX_TERMS: usize = 256;
+
 #[derive(Debug)]
 pub enum Filter {
     All(Vec<Self>),

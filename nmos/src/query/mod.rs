@@ -1,6 +1,8 @@
 //! What a client may ask of the Query API, in a query string or in a subscription's `params`.
 
 mod ancestry;
+mod encoding;
+mod error;
 mod filter;
 mod paging;
 mod rql;
@@ -8,33 +10,21 @@ mod rql;
 use std::borrow::Cow;
 
 pub use ancestry::Ancestry;
-use filter::{Comparison, Filter, Literal};
+use encoding::percent_decode;
+pub use error::QueryError;
+use error::bad_parameter;
+use filter::{Comparison, Filter, Literal, MAX_TERMS};
 pub use paging::{Page, Paging};
-use percent_encoding::percent_decode_str;
 
 use crate::json::{self, Json};
-use crate::model::{ApiVersion, Kind, Resource};
-
-/// The most comparisons in one query.
-const MAX_TERMS: usize = 256;
-
-#[derive(Debug, PartialEq, Eq, thiserror::Error)]
-pub enum QueryError {
-    #[error("{0}")]
-    Bad(String),
-    #[error("{0} is not supported")]
-    Unsupported(String),
-}
-
-fn bad(name: &str, advice: &str) -> QueryError {
-    QueryError::Bad(format!("{name} {advice}"))
-}
+use crate::model::{ApiVersion, Kind};
+use crate::resource::Resource;
 
 #[derive(Debug)]
 pub struct Query {
     api: ApiVersion,
     /// Resources registered through versions before this are not shown.
-    pub oldest: ApiVersion,
+    pub oldest_api: ApiVersion,
     filters: Vec<Filter>,
     /// The only keys to show, if there are any.
     selected: Vec<String>,
@@ -48,14 +38,14 @@ impl Query {
         let pairs =
             query.split('&').filter(|pair| !pair.is_empty()).map(|pair| pair.split_once('=').unwrap_or((pair, "")));
         let parameter = |(name, value): (&str, &str)| {
-            let name = decoded(name);
+            let name = percent_decode(name);
             // RQL tells its own commas and brackets from those in its values by their encoding. A form encoder
             // encodes both, which shows in there being no bracket left.
             let spellings = match &*name {
                 "query.rql" if value.contains('(') => vec![value.to_owned()],
                 // A plus is a space if a form encoder wrote it, and itself if a person did.
-                _ if value.contains('+') => vec![decoded(&value.replace('+', " ")), decoded(value)],
-                _ => vec![decoded(value)],
+                _ if value.contains('+') => vec![percent_decode(&value.replace('+', " ")), percent_decode(value)],
+                _ => vec![percent_decode(value)],
             };
             (name, spellings)
         };
@@ -74,13 +64,13 @@ impl Query {
             return Err(QueryError::Bad(format!("a query may have at most {MAX_TERMS} parameters")));
         }
         let (filters, selected, ancestry, paging) = Default::default();
-        let mut query = Self { api, oldest: api, filters, selected, ancestry, paging };
+        let mut query = Self { api, oldest_api: api, filters, selected, ancestry, paging };
         let (mut lineage, mut rql) = (ancestry::Parameters::default(), rql::Parser::default());
         for (name, spellings) in parameters {
             let value = spellings.first().map_or("", String::as_str);
             match name.split_once('.') {
                 Some(("paging", _)) => query.paging.set(&name, value)?,
-                Some(("query", "downgrade")) => query.oldest = downgrade(api, value)?,
+                Some(("query", "downgrade")) => query.oldest_api = downgrade(api, value)?,
                 Some(("query", "rql")) => query.filters.extend(rql.parse(value)?),
                 Some(("query", _)) => lineage.set(&name, value)?,
                 _ => {
@@ -97,7 +87,7 @@ impl Query {
     /// A resource as the client should see it, if it passes the filters. Ancestry is left to the caller.
     pub fn view<'r>(&self, resource: &'r Resource) -> Option<Cow<'r, str>> {
         let may_match =
-            resource.api >= self.oldest && self.filters.iter().all(|filter| filter.may_match(resource.text()));
+            resource.api >= self.oldest_api && self.filters.iter().all(|filter| filter.may_match(resource.text()));
         may_match.then(|| resource.text_for(self.api)).and_then(|text| self.view_text(text))
     }
 
@@ -130,11 +120,7 @@ fn flatten(path: &str, value: &str, parameters: &mut Vec<(String, Vec<String>)>)
 
 fn downgrade(api: ApiVersion, text: &str) -> Result<ApiVersion, QueryError> {
     let oldest = ApiVersion::from_path(text).filter(|&oldest| oldest <= api);
-    oldest.ok_or_else(|| bad("query.downgrade", &format!("must be a version from v1.0 to {api}")))
-}
-
-fn decoded(text: &str) -> String {
-    percent_decode_str(text).decode_utf8_lossy().into_owned()
+    oldest.ok_or_else(|| bad_parameter("query.downgrade", &format!("must be a version from v1.0 to {api}")))
 }
 
 #[cfg(test)]

@@ -2,7 +2,7 @@
 
 use std::ops::Bound::{self, Excluded, Included};
 
-use super::{QueryError, bad};
+use super::error::{QueryError, bad_parameter};
 use crate::model::{ApiVersion, Timestamp};
 use crate::store::Order;
 
@@ -34,17 +34,17 @@ pub struct Page<T> {
 
 impl Paging {
     pub(super) fn set(&mut self, name: &str, value: &str) -> Result<(), QueryError> {
-        let cursor = || Timestamp::parse(value).ok_or_else(|| bad(name, "must be <seconds>:<nanoseconds>"));
+        let cursor = || Timestamp::parse(value).ok_or_else(|| bad_parameter(name, "must be <seconds>:<nanoseconds>"));
         match (name, value) {
             ("paging.since", _) => self.since = Some(cursor()?),
             ("paging.until", _) => self.until = Some(cursor()?),
             ("paging.limit", _) => {
-                let limit: u128 = value.parse().map_err(|_| bad(name, "must be a whole number"))?;
+                let limit: u128 = value.parse().map_err(|_| bad_parameter(name, "must be a whole number"))?;
                 self.limit = Some(limit.min(MAX_LIMIT as u128) as usize);
             }
             ("paging.order", "create") => self.order = Some(Order::Created),
             ("paging.order", "update") => self.order = Some(Order::Updated),
-            ("paging.order", _) => return Err(bad(name, "must be create or update")),
+            ("paging.order", _) => return Err(bad_parameter(name, "must be create or update")),
             _ => return Err(QueryError::Unsupported(format!("{name:.60}"))),
         }
         Ok(())
@@ -52,7 +52,9 @@ impl Paging {
 
     pub(super) fn check(&self) -> Result<(), QueryError> {
         match self.since.zip(self.until) {
-            Some((since, until)) if since > until => Err(bad("paging.since", "must not be after paging.until")),
+            Some((since, until)) if since > until => {
+                Err(bad_parameter("paging.since", "must not be after paging.until"))
+            }
             _ => Ok(()),
         }
     }

@@ -4,8 +4,9 @@ use std::cmp::Ordering;
 
 use regex_lite::RegexBuilder;
 
-use super::filter::{Comparison, Filter, Literal};
-use super::{MAX_TERMS, QueryError, bad, decoded};
+use super::encoding::percent_decode;
+use super::error::{QueryError, bad_parameter};
+use super::filter::{Comparison, Filter, Literal, MAX_TERMS};
 
 const MAX_DEPTH: usize = 16;
 const MAX_PATTERN_BYTES: usize = 16 * 1024;
@@ -25,7 +26,7 @@ pub struct Parser {
 }
 
 fn malformed(advice: &str) -> QueryError {
-    bad("query.rql", advice)
+    bad_parameter("query.rql", advice)
 }
 
 impl Parser {
@@ -145,8 +146,12 @@ fn literal(term: &Term<'_>) -> Result<Literal, QueryError> {
         Term::Call(name, _) => return Err(QueryError::Unsupported(format!("{name:.40}() as an RQL value"))),
     };
     Ok(match text.split_once(':') {
-        Some(("string" | "version", value)) => Literal { may_be_other: false, ..Literal::untyped(decoded(value)) },
-        Some(("number" | "boolean", value)) => Literal { may_be_text: false, ..Literal::untyped(decoded(value)) },
-        _ => Literal::untyped(decoded(text)),
+        Some(("string" | "version", value)) => {
+            Literal { may_be_other: false, ..Literal::untyped(percent_decode(value)) }
+        }
+        Some(("number" | "boolean", value)) => {
+            Literal { may_be_text: false, ..Literal::untyped(percent_decode(value)) }
+        }
+        _ => Literal::untyped(percent_decode(text)),
     })
 }

@@ -4,23 +4,30 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use tokio::sync::Notify;
 
-use super::Subscription;
+use super::subscription::Subscription;
 use crate::store::Change;
 
-/// Enough for a large plant to lose power at once. Feeds share what they hold, so it is not multiplied by their number.
-const MAX_BACKLOG: usize = 32 << 20;
-const ENTRY_COST: usize = 256;
+/// A feed ends when its backlog grows past this, which is enough for a large plant to lose power at once. Feeds share
+/// the resources that they hold, so the memory is not multiplied by their number.
+const MAX_BACKLOG_BYTES: usize = 32 << 20;
+/// What each queued change is counted as, apart from the text of its old resource.
+const ENTRY_BYTES: usize = 256;
 
+/// Why a feed has ended.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum End {
+pub enum FeedEnd {
+    /// Its subscription was deleted.
     Deleted,
+    /// Its subscriber did not keep up with the changes.
     Behind,
 }
 
+/// The queue of changes between the store and one WebSocket's task.
 #[derive(Debug)]
 pub struct Feed {
     pub subscription: Arc<Subscription>,
-    backlog: Mutex<Result<Backlog, End>>,
+    /// The queued changes, or the reason why the feed has ended.
+    backlog: Mutex<Result<Backlog, FeedEnd>>,
     changed: Notify,
 }
 
@@ -35,27 +42,32 @@ impl Feed {
         Self { subscription, backlog: Mutex::new(Ok(Backlog::default())), changed: Notify::new() }
     }
 
+    /// Queues a change, and ends the feed if that makes its backlog too large.
     pub fn push(&self, change: &Change) {
         let mut state = self.lock();
         let Ok(backlog) = &mut *state else { return };
-        // What a change has replaced is kept alive by feeds alone. What it has made is the store's to count.
-        backlog.bytes += ENTRY_COST + change.pre.as_ref().map_or(0, |old| old.text().len());
+        // Only feeds keep the old resource alive, so it counts here. The store counts the new one.
+        backlog.bytes += ENTRY_BYTES + change.pre.as_ref().map_or(0, |old| old.text().len());
         backlog.changes.push(change.clone());
-        if backlog.bytes > MAX_BACKLOG {
-            *state = Err(End::Behind);
+        if backlog.bytes > MAX_BACKLOG_BYTES {
+            *state = Err(FeedEnd::Behind);
         }
         self.changed.notify_one();
     }
 
-    pub fn end(&self, why: End) {
-        *self.lock() = Err(why);
+    /// Ends the feed, and drops its backlog.
+    pub fn end(&self, reason: FeedEnd) {
+        *self.lock() = Err(reason);
         self.changed.notify_one();
     }
 
-    /// Waits for changes, and takes them all. Safe to cancel.
-    pub async fn next(&self) -> Result<Vec<Change>, End> {
+    /// Waits for changes, and takes them all. No change is lost if the future is cancelled.
+    pub async fn next(&self) -> Result<Vec<Change>, FeedEnd> {
         loop {
-            let changes = std::mem::take(self.lock().as_mut().map_err(|end| *end)?).changes;
+            let changes = match &mut *self.lock() {
+                Ok(backlog) => std::mem::take(backlog).changes,
+                Err(end) => return Err(*end),
+            };
             if !changes.is_empty() {
                 return Ok(changes);
             }
@@ -63,7 +75,7 @@ impl Feed {
         }
     }
 
-    fn lock(&self) -> MutexGuard<'_, Result<Backlog, End>> {
+    fn lock(&self) -> MutexGuard<'_, Result<Backlog, FeedEnd>> {
         self.backlog.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }

@@ -1,7 +1,9 @@
+//! A validated resource, kept as the text that its Node sent.
+
 use std::borrow::Cow;
 
-use super::{ApiVersion, Id, Kind, Timestamp, translate};
 use crate::json::{self, Json};
+use crate::model::{ApiVersion, Id, Kind, Timestamp, down_to};
 use crate::schema::{self, Invalid};
 
 /// A resource that meets its schema.
@@ -59,7 +61,7 @@ impl Resource {
 
     /// Its JSON for a client of `api`: without the keys that later versions added.
     pub fn text_for(&self, api: ApiVersion) -> Cow<'_, str> {
-        if api < self.api { translate::down_to(api, self.kind, &self.text).into() } else { self.text().into() }
+        if api < self.api { down_to(api, self.kind, &self.text).into() } else { self.text().into() }
     }
 
     /// What to call it, as printable text: its label, or else its host name, or else its id.
