@@ -1,4 +1,5 @@
-//! Judges registrations for `tests/oracle.py`. Each line in is `<version> <body>`; each line out is `ok` or the fault.
+//! Validates registrations for `tests/oracle.py`. Each line of input is `<version> <body>`. Each line of output is
+//! `ok`, or says what is wrong.
 
 use std::io::{self, BufRead};
 

@@ -7,9 +7,11 @@ use serde::de::{MapAccess, Visitor};
 use serde::{Deserialize, Deserializer};
 use serde_json::value::RawValue;
 
-/// Far deeper than any resource, and shallow enough for every client's parser.
+/// The deepest nesting that is accepted. It is far deeper than any resource, and shallow enough for every client's
+/// parser.
 pub const MAX_DEPTH: usize = 32;
-const SHORT_TEXT: usize = 128;
+/// The length to which [`Json::short_text`] cuts a string.
+const MAX_SHORT_TEXT: usize = 128;
 
 /// The outermost level of a value. What is inside it is still text.
 #[derive(Debug)]
@@ -20,18 +22,20 @@ pub enum Json<'a> {
     Text(Cow<'a, str>),
     Array(Vec<&'a str>),
     Object(Members<'a>),
-    /// It holds half of a UTF-16 surrogate pair, which is valid JSON but not text.
+    /// The value holds half of a UTF-16 surrogate pair, which is valid JSON but not valid text.
     Unreadable,
 }
 
+/// An object's keys in their order, each with the JSON text of its value.
 #[derive(Debug, Default)]
 pub struct Members<'a>(pub Vec<(Cow<'a, str>, &'a str)>);
 
+/// A string that borrows from the input unless it has escapes.
 #[derive(Deserialize)]
 struct Text<'a>(#[serde(borrow)] Cow<'a, str>);
 
 impl<'a> Json<'a> {
-    /// `text` is valid JSON with no space around it.
+    /// Parses the outermost level of `text`, which must be valid JSON with no space around it.
     pub fn of(text: &'a str) -> Self {
         let parsed = match text.as_bytes().first() {
             Some(b'n') => Ok(Self::Null),
@@ -45,16 +49,17 @@ impl<'a> Json<'a> {
         parsed.unwrap_or(Self::Unreadable)
     }
 
-    /// A member of an object. Where there is none, it reads as null.
+    /// A member of an object. A missing member reads as null.
     pub fn get(&self, key: &str) -> Self {
         self.raw(key).map_or(Self::Null, Self::of)
     }
 
-    /// The text of an object's member. Of two with one key the last counts, as it does in most parsers.
+    /// The JSON text of an object's member. If two members have the same key, the last counts, as in most parsers.
     pub fn raw(&self, key: &str) -> Option<&'a str> {
         self.members().iter().rfind(|(name, _)| name == key).map(|&(_, value)| value)
     }
 
+    /// The members of an object. Any other value has none.
     pub fn members(&self) -> &[(Cow<'a, str>, &'a str)] {
         match self {
             Self::Object(Members(members)) => members,
@@ -62,6 +67,7 @@ impl<'a> Json<'a> {
         }
     }
 
+    /// The items of an array. Any other value has none.
     pub fn items(self) -> impl Iterator<Item = Self> {
         let items = if let Self::Array(items) = self { items } else { Vec::new() };
         items.into_iter().map(Self::of)
@@ -69,9 +75,10 @@ impl<'a> Json<'a> {
 
     /// A member's string, made printable and cut short. Anything else reads as empty.
     pub fn short_text(&self, key: &str) -> String {
-        lanyard_discovery::shortened(&self.get(key).text().unwrap_or_default(), SHORT_TEXT)
+        lanyard_discovery::shortened(&self.get(key).text().unwrap_or_default(), MAX_SHORT_TEXT)
     }
 
+    /// The value of a string, or `None` for any other type.
     pub fn text(self) -> Option<Cow<'a, str>> {
         if let Self::Text(text) = self { Some(text) } else { None }
     }
@@ -98,12 +105,17 @@ impl<'de> Visitor<'de> for Members<'de> {
     }
 }
 
-/// Checks that `bytes` are JSON, and drops the space between their tokens.
+/// Checks that `bytes` are JSON, and drops the space between their tokens. An error completes a sentence that starts
+/// with "the document".
 pub fn compact(bytes: &[u8]) -> Result<String, String> {
     let bytes = bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(bytes);
     let text = serde_json::from_slice::<&RawValue>(bytes).map_err(|error| format!("is not JSON: {error}"))?.get();
-    let (mut compact, mut kept_from) = (String::with_capacity(text.len()), 0);
-    let (mut depth, mut is_quoted, mut is_escaped) = (0, false, false);
+    let mut compact = String::with_capacity(text.len());
+    // The text from this offset on has not been copied yet.
+    let mut kept_from = 0;
+    let mut depth = 0;
+    let mut is_quoted = false;
+    let mut is_escaped = false;
     for (at, byte) in text.bytes().enumerate() {
         match byte {
             _ if is_escaped => is_escaped = false,
@@ -123,24 +135,33 @@ pub fn compact(bytes: &[u8]) -> Result<String, String> {
     Ok(compact)
 }
 
-/// An array of values that are JSON already.
+/// Writes an array of values that are JSON text already.
 pub fn array(items: impl IntoIterator<Item = impl AsRef<str>>) -> String {
     let mut text = String::from("[");
     for item in items {
-        text.extend([if text.len() > 1 { "," } else { "" }, item.as_ref()]);
+        if text.len() > 1 {
+            text.push(',');
+        }
+        text.push_str(item.as_ref());
     }
     text + "]"
 }
 
-/// An object of values that are JSON already.
+/// Writes an object whose values are JSON text already.
 pub fn object<'a>(members: impl IntoIterator<Item = (&'a str, impl AsRef<str>)>) -> String {
     let mut text = String::from("{");
     for (key, value) in members {
-        text.extend([if text.len() > 1 { "," } else { "" }, &quoted(key), ":", value.as_ref()]);
+        if text.len() > 1 {
+            text.push(',');
+        }
+        text.push_str(&quoted(key));
+        text.push(':');
+        text.push_str(value.as_ref());
     }
     text + "}"
 }
 
+/// Writes `text` as a JSON string.
 pub fn quoted(text: &str) -> String {
     serde_json::Value::from(text).to_string()
 }

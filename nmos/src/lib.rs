@@ -1,7 +1,8 @@
 //! NMOS IS-04, versions 1.0 to 1.3: a registry, and a Node's side of registration.
 //!
 //! A resource is kept as the text that its Node sent, so fields that no schema knows survive. [`Store`] and
-//! [`node::Client`] make the decisions, without I/O. [`Registry`], [`serve`] and [`node::register`] do the I/O for them.
+//! [`node::Client`] make the decisions, without I/O. [`Registry`], [`serve`] and [`node::register`] do the I/O
+//! for them.
 
 #![warn(missing_docs)]
 

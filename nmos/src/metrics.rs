@@ -12,13 +12,13 @@ pub struct Metrics {
 }
 
 impl Metrics {
-    pub fn new(r: &mut Registry) -> Self {
+    pub fn new(registry: &mut Registry) -> Self {
         Self {
-            resources: register(r, "nmos_resources", "Registered resources"),
-            requests: register(r, "nmos_requests", "Requests to the Registration and Query APIs"),
-            collected: register(r, "nmos_nodes_collected", "Nodes removed for want of heartbeats"),
-            subscribers: register(r, "nmos_subscribers", "Open WebSockets"),
-            dropped_subscribers: register(r, "nmos_subscribers_dropped", "WebSockets closed for falling behind"),
+            resources: register(registry, "nmos_resources", "Registered resources"),
+            requests: register(registry, "nmos_requests", "Requests to the Registration and Query APIs"),
+            collected: register(registry, "nmos_nodes_collected", "Nodes removed for want of heartbeats"),
+            subscribers: register(registry, "nmos_subscribers", "Open WebSockets"),
+            dropped_subscribers: register(registry, "nmos_subscribers_dropped", "WebSockets closed for falling behind"),
         }
     }
 }

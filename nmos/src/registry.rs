@@ -1,4 +1,4 @@
-//! The store, shared between requests, and joined to the clock and to those who follow it.
+//! Shares the store between requests, expires Nodes on a timer, and passes each change to subscribers and peers.
 
 use std::net::SocketAddr;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
@@ -14,13 +14,15 @@ use crate::peers::Peers;
 use crate::store::{Limits, Store};
 use crate::subscriptions::Subscriptions;
 
+/// How often the registry looks for expired Nodes, and for Nodes to report.
 const TICK: Duration = Duration::from_millis(100);
-/// A tick this late means that the process was not running, so heartbeats may be waiting unread.
-const STALL: Duration = Duration::from_secs(2);
+/// A tick that takes this long means that the process was not running. Heartbeats may then be waiting unread, so no
+/// Node is removed for a whole expiry period.
+const STALL_THRESHOLD: Duration = Duration::from_secs(2);
 /// A refused registration is logged at most this often.
 const LOG_INTERVAL: Duration = Duration::from_secs(1);
 
-/// A running registry. [`serve`](crate::serve) gives it its APIs, and [`run`](Self::run) its sense of time.
+/// A running registry. [`serve`](crate::serve) answers its requests, and [`run`](Self::run) does its periodic work.
 #[derive(Debug)]
 pub struct Registry {
     /// The `source_id` of its WebSocket messages.
@@ -30,6 +32,7 @@ pub struct Registry {
     state: Mutex<State>,
 }
 
+/// Everything that the registry's lock protects.
 #[derive(Debug)]
 pub(crate) struct State {
     pub store: Store,
@@ -50,24 +53,27 @@ impl Registry {
         Arc::new(Self { id: Id::random(), metrics: Metrics::new(metrics), expiry, state: Mutex::new(state) })
     }
 
-    /// Collects silent Nodes, and reports each Node as a peer. It never ends.
+    /// Removes the Nodes whose heartbeats have stopped, and reports each Node as a peer. It never returns.
     pub async fn run(&self, mut report: impl FnMut(PeerEvent)) {
-        let mut collect_from = Instant::now();
+        let mut no_collection_until = Instant::now();
         loop {
             let before = Instant::now();
             tokio::time::sleep(TICK).await;
             let now = Instant::now();
-            if now > before + STALL {
-                collect_from = now + self.expiry;
+            if now > before + STALL_THRESHOLD {
+                no_collection_until = now + self.expiry;
             }
-            if now >= collect_from {
+            if now >= no_collection_until {
                 self.collect(now);
             }
-            self.tidy(now);
+            self.lock().subscriptions.remove_unused(now);
+            self.update_gauges();
             let settled = self.lock().peers.settled(now);
             for node in settled {
                 let event = self.with_state(|State { store, peers, .. }| peers.review(store, node));
-                event.into_iter().for_each(&mut report);
+                if let Some(event) = event {
+                    report(event);
+                }
                 tokio::task::coop::consume_budget().await;
             }
         }
@@ -78,14 +84,13 @@ impl Registry {
             for node in store.collect(now, self.expiry) {
                 tracing::info!(%node, "removed an NMOS Node whose heartbeats stopped");
                 self.metrics.collected.inc();
-                peers.fell_silent(now, node);
+                peers.mark_expired(now, node);
             }
         });
     }
 
-    fn tidy(&self, now: Instant) {
-        let mut state = self.lock();
-        state.subscriptions.remove_unused(now);
+    fn update_gauges(&self) {
+        let state = self.lock();
         self.metrics.subscribers.set(state.subscriptions.subscribers() as i64);
         for kind in Kind::ALL {
             self.metrics.resources.get_or_create(&[("type", kind.as_str())]).set(state.store.count(kind) as i64);
@@ -93,15 +98,15 @@ impl Registry {
     }
 
     /// Logs a refused registration, because the device that sent it seldom shows the answer to anyone.
-    pub(crate) fn log_refusal(&self, from: SocketAddr, why: &str) {
+    pub(crate) fn log_refusal(&self, from: SocketAddr, reason: &str) {
         let now = Instant::now();
         let mut state = self.lock();
         if state.log_throttle.allows(now, "refused") {
-            tracing::warn!(%from, "refused a registration: {}", printable(why.as_bytes()));
+            tracing::warn!(%from, "refused a registration: {}", printable(reason.as_bytes()));
         }
     }
 
-    /// Works on the state, and passes on whatever that changed in the store.
+    /// Runs `work` under the lock, and then passes the changes that it made in the store to subscribers and peers.
     pub(crate) fn with_state<T>(&self, work: impl FnOnce(&mut State) -> T) -> T {
         let mut state = self.lock();
         let result = work(&mut state);

@@ -17,10 +17,11 @@ pub struct Resource {
     pub api: ApiVersion,
     /// Its `version`.
     pub version: Timestamp,
-    /// The resource that it is removed with. A Node has none.
+    /// Its parent, whose removal also removes this resource. A Node has none.
     pub parent: Option<Id>,
-    /// The paging cursors, which the store sets.
+    /// The paging cursor of its first registration. The store sets it.
     pub(crate) created: Timestamp,
+    /// The paging cursor of its latest change. The store sets it.
     pub(crate) updated: Timestamp,
     text: Box<str>,
 }
@@ -37,17 +38,17 @@ impl Resource {
         Self::new(api, kind, body.raw("data").unwrap_or_default()).map_err(|invalid| invalid.within("data"))
     }
 
-    /// `text` is compact JSON.
+    /// Validates a resource against its schema. `text` must be compact JSON.
     pub(crate) fn new(api: ApiVersion, kind: Kind, text: &str) -> Result<Self, Invalid> {
         let data = Json::of(text);
         schema::resource(api, kind, &data)?;
-        let id = |key| data.get(key).text().and_then(|id| Id::parse(&id));
+        let id_at = |key| data.get(key).text().and_then(|id| Id::parse(&id));
         Ok(Self {
-            id: id("id").ok_or_else(|| Invalid::new("has no id"))?,
+            id: id_at("id").ok_or_else(|| Invalid::new("has no id"))?,
             kind,
             api,
             version: data.get("version").text().and_then(|text| Timestamp::parse(&text)).unwrap_or_default(),
-            parent: kind.parent(api).and_then(|(_, key)| id(key)),
+            parent: kind.parent(api).and_then(|(_, key)| id_at(key)),
             created: Timestamp::default(),
             updated: Timestamp::default(),
             text: text.into(),
@@ -76,11 +77,17 @@ impl Resource {
         format!(r#"{{"type":"{}","data":{}}}"#, self.kind, self.text)
     }
 
+    /// The kind that its parent must have under `api`, and the parent's id. A Node has none.
+    pub(crate) fn parent_key(&self, api: ApiVersion) -> Option<(Kind, Id)> {
+        let (kind, _) = self.kind.parent(api)?;
+        Some((kind, self.parent?))
+    }
+
     pub(crate) fn json(&self) -> Json<'_> {
         Json::of(&self.text)
     }
 
-    /// Whether the two say the same, in whatever order.
+    /// Whether the two resources have the same content, even if their keys are in a different order.
     pub(crate) fn is_same_as(&self, other: &Self) -> bool {
         let value = |resource: &Self| serde_json::from_str::<serde_json::Value>(&resource.text).ok();
         self.text == other.text || value(self).is_some_and(|own| Some(own) == value(other))

@@ -13,23 +13,29 @@ use tokio_rustls::TlsAcceptor;
 use crate::api::{self, Connection};
 use crate::registry::Registry;
 
-/// Each Node keeps a connection open for its heartbeats, however far apart they have been set.
+/// The limits are high because each Node keeps a connection open for its heartbeats, however far apart they are.
 const LIMITS: Limits = Limits { connections: 65_536, idle: Duration::from_secs(65) };
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 
-/// Serves the Registration and Query APIs until dropped. With `tls`, each connection gets its newest value.
+/// Serves the Registration and Query APIs until the future is dropped. With `tls`, each new connection uses the latest
+/// configuration in it.
 pub async fn serve(registry: Arc<Registry>, listener: TcpListener, tls: Option<watch::Receiver<Arc<ServerConfig>>>) {
     let handle = |stream| {
         let acceptor = tls.as_ref().map(|config| TlsAcceptor::from(config.borrow().clone()));
-        let served = connection(registry.clone(), stream, acceptor);
-        async { served.await.unwrap_or_else(|error| tracing::debug!(%error, "a connection failed")) }
+        let served = serve_connection(registry.clone(), stream, acceptor);
+        async {
+            if let Err(error) = served.await {
+                tracing::debug!(%error, "a connection failed");
+            }
+        }
     };
     LIMITS.accept(listener, handle).await;
 }
 
-async fn connection(registry: Arc<Registry>, stream: TcpStream, tls: Option<TlsAcceptor>) -> std::io::Result<()> {
+async fn serve_connection(registry: Arc<Registry>, stream: TcpStream, tls: Option<TlsAcceptor>) -> std::io::Result<()> {
     let canonical = |address: SocketAddr| SocketAddr::new(address.ip().to_canonical(), address.port());
-    let (local, remote) = (canonical(stream.local_addr()?), canonical(stream.peer_addr()?));
+    let local = canonical(stream.local_addr()?);
+    let remote = canonical(stream.peer_addr()?);
     stream.set_nodelay(true)?;
     let connection = Connection { registry, local, remote, is_secure: tls.is_some() };
     let handle = |request| api::handle(&connection, request);
@@ -37,7 +43,7 @@ async fn connection(registry: Arc<Registry>, stream: TcpStream, tls: Option<TlsA
         LIMITS.serve(stream, handle).await;
         return Ok(());
     };
-    // Boxed, so that a plain connection is not as large as a TLS one.
+    // The TLS state is boxed, so that a plain connection's task does not take as much memory as a TLS one's.
     let stream = Box::pin(tokio::time::timeout(HANDSHAKE_TIMEOUT, acceptor.accept(stream))).await??;
     LIMITS.serve(Box::new(stream), handle).await;
     Ok(())

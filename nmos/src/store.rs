@@ -8,15 +8,15 @@ use std::time::{Duration, Instant, SystemTime};
 use crate::model::{ApiVersion, Clock, Id, Kind, Timestamp};
 use crate::resource::Resource;
 
-/// About what a resource costs beside its text.
-const OVERHEAD: usize = 400;
+/// Roughly the memory that a resource takes, apart from its text.
+const OVERHEAD_BYTES: usize = 400;
 
 /// How much a store takes in. Past either limit it refuses newcomers, and keeps what it has.
 #[derive(Clone, Copy, Debug)]
 pub struct Limits {
     /// The most Nodes.
     pub nodes: usize,
-    /// The most memory for resources.
+    /// The most memory for resources, in bytes.
     pub bytes: usize,
 }
 
@@ -46,7 +46,7 @@ pub enum Refusal {
     Full(String),
 }
 
-/// A resource before and after a change.
+/// A resource before and after a change. A side is `None` where the resource did not exist.
 #[derive(Clone, Debug)]
 pub(crate) struct Change {
     pub pre: Option<Arc<Resource>>,
@@ -55,45 +55,58 @@ pub(crate) struct Change {
     pub node: Id,
 }
 
+/// When a Node last sent a heartbeat, and where it is.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Health {
-    heard: Instant,
+    last_heartbeat: Instant,
+    /// The time of the last heartbeat by the wall clock, which is what the API shows.
     pub wall: SystemTime,
     /// Where the Node registered from.
     pub address: IpAddr,
 }
 
+/// Which of a resource's two paging cursors a list is sorted by.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Order {
     Created,
     Updated,
 }
 
+/// The resources of one kind, by paging cursor.
 pub(crate) type Timeline = BTreeMap<Timestamp, Arc<Resource>>;
 
-/// Every resource in it has its parent in it, up to a Node.
+/// The registered resources. The parent of every resource is in the store too, up to a Node.
 #[derive(Debug)]
 pub struct Store {
     limits: Limits,
     bytes: usize,
     resources: HashMap<Id, Arc<Resource>>,
-    /// Pairs of a parent and a child.
-    families: BTreeSet<(Id, Id)>,
-    /// By kind, then by order.
+    /// Each parent with each of its children. The order keeps the children of one parent together.
+    parent_child_pairs: BTreeSet<(Id, Id)>,
+    /// The timelines, indexed by [`Kind`] and then by [`Order`].
     timelines: [[Timeline; 2]; 6],
     health: HashMap<Id, Health>,
     pub(crate) clock: Clock,
     /// The newest paging cursor of any resource.
     pub(crate) latest: Timestamp,
-    /// What has changed since its owner last emptied this.
+    /// The changes since the store's owner last emptied this list.
     pub(crate) changes: Vec<Change>,
 }
 
 impl Store {
-    /// An empty one.
+    /// An empty store.
     pub fn new(limits: Limits) -> Self {
-        let (bytes, resources, families, timelines, health, clock, latest, changes) = Default::default();
-        Self { limits, bytes, resources, families, timelines, health, clock, latest, changes }
+        Self {
+            limits,
+            bytes: 0,
+            resources: HashMap::new(),
+            parent_child_pairs: BTreeSet::new(),
+            timelines: Default::default(),
+            health: HashMap::new(),
+            clock: Clock::default(),
+            latest: Timestamp::default(),
+            changes: Vec::new(),
+        }
     }
 
     /// Adds or updates a resource, and says whether it is new. Registering a Node counts as its heartbeat.
@@ -117,32 +130,41 @@ impl Store {
             if old.is_none() && self.health.len() >= self.limits.nodes {
                 return Err(Refusal::Full(format!("{} Nodes", self.limits.nodes)));
             }
-            self.health.insert(new.id, Health { heard: now, wall, address: from });
+            self.health.insert(new.id, Health { last_heartbeat: now, wall, address: from });
         }
         if old.as_ref().is_some_and(|old| old.version == new.version) {
             return Ok(false);
         }
 
         self.latest = self.clock.tick(wall);
-        (new.created, new.updated) = (old.as_ref().map_or(self.latest, |old| old.created), self.latest);
-        let (new, is_new) = (Arc::new(new), old.is_none());
+        new.created = old.as_ref().map_or(self.latest, |old| old.created);
+        new.updated = self.latest;
+        let new = Arc::new(new);
+        let is_new = old.is_none();
         let [created, updated] = &mut self.timelines[new.kind as usize];
-        old.iter().for_each(|old| _ = updated.remove(&old.updated));
+        if let Some(old) = &old {
+            updated.remove(&old.updated);
+        }
         created.insert(new.created, new.clone());
         updated.insert(new.updated, new.clone());
-        self.families.extend(new.parent.map(|parent| (parent, new.id)));
+        if let Some(parent) = new.parent {
+            self.parent_child_pairs.insert((parent, new.id));
+        }
         self.resources.insert(new.id, new.clone());
         self.bytes = bytes;
         self.changes.push(Change { node: self.node_of(&new), pre: old, post: Some(new) });
         Ok(is_new)
     }
 
-    /// A resource, whichever version it was registered through.
+    /// Looks up a resource, whichever API version it was registered through.
     pub fn find(&self, kind: Kind, id: Id) -> Result<&Arc<Resource>, Refusal> {
-        self.resources.get(&id).filter(|resource| resource.kind == kind).ok_or(Refusal::Unknown(kind, id))
+        match self.resources.get(&id) {
+            Some(resource) if resource.kind == kind => Ok(resource),
+            _ => Err(Refusal::Unknown(kind, id)),
+        }
     }
 
-    /// A resource, for the Registration API of `api`.
+    /// Looks up a resource that must have been registered through `api`.
     pub fn get(&self, api: ApiVersion, kind: Kind, id: Id) -> Result<&Arc<Resource>, Refusal> {
         let resource = self.find(kind, id)?;
         if resource.api == api { Ok(resource) } else { Err(Refusal::OtherApi(kind, id, resource.api)) }
@@ -155,18 +177,23 @@ impl Store {
         Ok(())
     }
 
-    /// Keeps a Node, and everything below it.
+    /// Records a Node's heartbeat, which keeps the Node and everything below it from expiring.
     pub fn heartbeat(&mut self, now: Instant, wall: SystemTime, api: ApiVersion, id: Id) -> Result<(), Refusal> {
         self.get(api, Kind::Node, id)?;
-        self.health.entry(id).and_modify(|health| (health.heard, health.wall) = (now, wall));
+        if let Some(health) = self.health.get_mut(&id) {
+            health.last_heartbeat = now;
+            health.wall = wall;
+        }
         Ok(())
     }
 
     /// Removes the Nodes that have been silent for longer than `expiry`, and returns them.
     pub fn collect(&mut self, now: Instant, expiry: Duration) -> Vec<Id> {
-        let silent = self.health.iter().filter(|(_, health)| now > health.heard + expiry);
+        let silent = self.health.iter().filter(|(_, health)| now > health.last_heartbeat + expiry);
         let nodes: Vec<Id> = silent.map(|(&id, _)| id).collect();
-        nodes.iter().for_each(|&node| self.remove(node, node));
+        for &node in &nodes {
+            self.remove(node, node);
+        }
         nodes
     }
 
@@ -190,14 +217,24 @@ impl Store {
 
     /// Everything below a resource, each child before its parent.
     pub(crate) fn descendants(&self, id: Id) -> Vec<Arc<Resource>> {
-        let children = self.families.range((id, Id::MIN)..=(id, Id::MAX)).map(|&(_, child)| child);
-        children
-            .flat_map(|child| self.descendants(child).into_iter().chain(self.resources.get(&child).cloned()))
-            .collect()
+        let mut descendants = Vec::new();
+        for &(_, child) in self.parent_child_pairs.range((id, Id::MIN)..=(id, Id::MAX)) {
+            descendants.extend(self.subtree(child));
+        }
+        descendants
+    }
+
+    /// Everything below a resource, each child before its parent, and then the resource itself.
+    fn subtree(&self, id: Id) -> Vec<Arc<Resource>> {
+        let mut subtree = self.descendants(id);
+        if let Some(resource) = self.resources.get(&id) {
+            subtree.push(resource.clone());
+        }
+        subtree
     }
 
     fn check_parent(&self, new: &Resource) -> Result<(), Refusal> {
-        let Some(((kind, _), id)) = new.kind.parent(new.api).zip(new.parent) else { return Ok(()) };
+        let Some((kind, id)) = new.parent_key(new.api) else { return Ok(()) };
         match self.resources.get(&id) {
             None => Err(Refusal::NoParent(kind, id)),
             Some(parent) if parent.kind != kind => Err(Refusal::ParentKind(kind, id, parent.kind)),
@@ -206,19 +243,23 @@ impl Store {
         }
     }
 
+    /// The id of the Node that a resource belongs to.
     fn node_of(&self, resource: &Resource) -> Id {
-        resource
-            .parent
-            .and_then(|parent| self.resources.get(&parent))
-            .map_or(resource.id, |parent| self.node_of(parent))
+        match resource.parent.and_then(|parent| self.resources.get(&parent)) {
+            Some(parent) => self.node_of(parent),
+            None => resource.id,
+        }
     }
 
+    /// Removes the resource `id`, which belongs to `node`, and everything below it.
     fn remove(&mut self, id: Id, node: Id) {
-        for old in self.descendants(id).into_iter().chain(self.resources.get(&id).cloned()) {
+        for old in self.subtree(id) {
             let [created, updated] = &mut self.timelines[old.kind as usize];
             created.remove(&old.created);
             updated.remove(&old.updated);
-            old.parent.inspect(|&parent| _ = self.families.remove(&(parent, old.id)));
+            if let Some(parent) = old.parent {
+                self.parent_child_pairs.remove(&(parent, old.id));
+            }
             self.resources.remove(&old.id);
             self.bytes -= size(&old);
             self.changes.push(Change { pre: Some(old), post: None, node });
@@ -227,17 +268,29 @@ impl Store {
     }
 }
 
+/// Checks that `new` may replace `old`, which has the same id.
 fn check_update(old: &Resource, new: &Resource) -> Result<(), Refusal> {
-    Err(match old.parent {
-        _ if old.kind != new.kind => Refusal::IdTaken(old.id, old.kind),
-        _ if old.api != new.api => Refusal::OtherApi(old.kind, old.id, old.api),
-        Some(parent) if old.parent != new.parent => Refusal::ParentChanged(parent),
-        _ if new.version < old.version => Refusal::Outdated(old.version),
-        _ if new.version == old.version && !old.is_same_as(new) => Refusal::SameVersion(old.version),
-        _ => return Ok(()),
-    })
+    if old.kind != new.kind {
+        return Err(Refusal::IdTaken(old.id, old.kind));
+    }
+    if old.api != new.api {
+        return Err(Refusal::OtherApi(old.kind, old.id, old.api));
+    }
+    if let Some(parent) = old.parent
+        && old.parent != new.parent
+    {
+        return Err(Refusal::ParentChanged(parent));
+    }
+    if new.version < old.version {
+        return Err(Refusal::Outdated(old.version));
+    }
+    if new.version == old.version && !old.is_same_as(new) {
+        return Err(Refusal::SameVersion(old.version));
+    }
+    Ok(())
 }
 
+/// What a resource counts as against the memory limit.
 fn size(resource: &Resource) -> usize {
-    resource.text().len() + OVERHEAD
+    resource.text().len() + OVERHEAD_BYTES
 }

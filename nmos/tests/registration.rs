@@ -1,5 +1,6 @@
 //! A Node's client against real stores, on virtual time, and the file that it registers from.
 
+use std::collections::BTreeSet;
 use std::net::Ipv4Addr;
 use std::sync::Arc;
 use std::time::{Duration, Instant, SystemTime};
@@ -14,17 +15,17 @@ const EXAMPLE: &str = include_str!("../../examples/nmos-node.json");
 const SECOND: Duration = Duration::from_secs(1);
 const WALL: SystemTime = SystemTime::UNIX_EPOCH;
 
-fn described(text: &str, api: ApiVersion, previous: &Resources) -> Resources {
+fn resources_from(text: &str, api: ApiVersion, previous: &Resources) -> Resources {
     let place = Place { endpoint: "10.0.0.9:80".parse().unwrap(), interface: "eth0".into(), mac: [2; 6] };
     Description::parse(text, api, "pod").unwrap().resources(&[place], previous, WALL).unwrap()
 }
 
-fn empty() -> Store {
+fn empty_store() -> Store {
     Store::new(Limits { nodes: 9, bytes: 1 << 20 })
 }
 
-/// A Node, and registries whose priority is their index.
-struct Plant {
+/// One Node and two registries on virtual time. A registry's priority is its index.
+struct Simulation {
     now: Instant,
     client: Client,
     resources: Resources,
@@ -34,25 +35,30 @@ struct Plant {
     log: Vec<(Instant, String)>,
 }
 
-impl Plant {
+impl Simulation {
     fn new() -> Self {
-        let (now, resources) = (Instant::now(), described(EXAMPLE, V1_3, &Resources::default()));
+        let now = Instant::now();
+        let resources = resources_from(EXAMPLE, V1_3, &Resources::default());
         let mut client = Client::new(V1_3, 5 * SECOND, now, 1);
         client.set_resources(resources.clone());
         client.set_registries(now, [1, 0].map(|n| Advert { priority: n, url: n.to_string(), address: None }).into());
-        Self { now, client, resources, stores: [empty(), empty()], faults: [None; 2], log: Vec::new() }
+        Self { now, client, resources, stores: [empty_store(), empty_store()], faults: [None; 2], log: Vec::new() }
     }
 
+    /// Replaces the Node's file with `text`.
     fn edit(&mut self, text: &str) {
-        self.resources = described(text, V1_3, &self.resources);
+        self.resources = resources_from(text, V1_3, &self.resources);
         self.client.set_resources(self.resources.clone());
     }
 
     /// Runs for a while, and returns each request as `<registry> <what> <status>`.
     fn run(&mut self, seconds: u32) -> String {
-        let (end, first) = (self.now + SECOND * seconds, self.log.len());
+        let end = self.now + SECOND * seconds;
+        let first = self.log.len();
         while self.now < end {
-            self.stores.iter_mut().for_each(|store| _ = store.collect(self.now, 12 * SECOND));
+            for store in &mut self.stores {
+                store.collect(self.now, 12 * SECOND);
+            }
             match self.client.poll(self.now) {
                 Some((registry, request)) => self.exchange(registry.priority as usize, &request),
                 None => self.now = self.client.deadline(self.now).unwrap_or(end).min(end),
@@ -62,6 +68,7 @@ impl Plant {
         self.log[first..].iter().map(|(_, line)| &**line).collect::<Vec<_>>().join(", ")
     }
 
+    /// Has registry `n` answer one request, and logs the exchange.
     fn exchange(&mut self, n: usize, request: &Request) {
         let answer = self.faults[n].unwrap_or_else(|| apply(&mut self.stores[n], self.now, request));
         let what = match request {
@@ -79,20 +86,22 @@ impl Plant {
         self.client.finish(self.now, request, answer);
     }
 
+    /// Whether registry `n` holds the Node's current resources, and nothing else.
     fn holds_exactly(&self, n: usize) -> bool {
         let held = Kind::ALL.into_iter().flat_map(|kind| self.stores[n].all(kind));
-        let texts = |all: Vec<Arc<Resource>>| {
-            all.iter().map(|r| r.text().to_owned()).collect::<std::collections::BTreeSet<_>>()
+        let texts = |all: Vec<Arc<Resource>>| -> BTreeSet<String> {
+            all.iter().map(|resource| resource.text().to_owned()).collect()
         };
         texts(held.collect()) == texts(self.resources.to_vec())
     }
 }
 
+/// Carries out a request on a store, and answers as a registry's API would.
 fn apply(store: &mut Store, now: Instant, request: &Request) -> Answer {
     let result = match *request {
         Request::Register(ref new) => store
             .register(now, WALL, Ipv4Addr::LOCALHOST.into(), Resource::clone(new))
-            .map(|is_new| 200 + u16::from(is_new)),
+            .map(|is_new| if is_new { 201 } else { 200 }),
         Request::Delete(api, kind, id) => store.delete(api, kind, id).map(|()| 204),
         Request::Heartbeat(id) => store.heartbeat(now, WALL, V1_3, id).map(|()| 200),
     };
@@ -104,56 +113,61 @@ fn apply(store: &mut Store, now: Instant, request: &Request) -> Answer {
     }
 }
 
-fn in_order(n: usize) -> String {
+/// The log of a Node that registers each of its resources with registry `n`, parents first.
+fn full_registration(n: usize) -> String {
     Kind::ALL.map(|kind| format!("{n} +{kind} 201")).join(", ")
 }
 
 #[test]
 fn a_node_registers_in_order_beats_and_leaves_in_reverse() {
-    let mut plant = Plant::new();
-    assert_eq!(plant.run(11), in_order(0) + ", 0 beat 200, 0 beat 200");
-    plant.client.leave(plant.now);
-    assert_eq!(plant.run(9), "0 -receiver 204, 0 -sender 204, 0 -flow 204, 0 -source 204, 0 -device 204, 0 -node 204");
+    let mut simulation = Simulation::new();
+    assert_eq!(simulation.run(11), full_registration(0) + ", 0 beat 200, 0 beat 200");
+    simulation.client.leave(simulation.now);
+    assert_eq!(
+        simulation.run(9),
+        "0 -receiver 204, 0 -sender 204, 0 -flow 204, 0 -source 204, 0 -device 204, 0 -node 204"
+    );
 }
 
 #[test]
 fn an_earlier_registration_is_deleted_first_through_its_own_version() {
     for (api, expected) in [(V1_3, "0 +node 200, 0 -node 204, "), (V1_2, "0 +node 409, 0 -node@v1.2 204, ")] {
-        let mut plant = Plant::new();
-        let old = described(EXAMPLE, api, &Resources::default());
-        apply(&mut plant.stores[0], plant.now, &Request::Register(old[0].clone()));
-        assert_eq!(plant.run(1), expected.to_owned() + &in_order(0));
+        let mut simulation = Simulation::new();
+        let old = resources_from(EXAMPLE, api, &Resources::default());
+        apply(&mut simulation.stores[0], simulation.now, &Request::Register(old[0].clone()));
+        assert_eq!(simulation.run(1), expected.to_owned() + &full_registration(0));
     }
 }
 
 #[test]
 fn a_registry_that_has_forgotten_the_node_is_told_everything_again() {
-    let mut plant = Plant::new();
-    plant.run(1);
-    plant.stores[0] = empty();
-    assert_eq!(plant.run(5), "0 beat 404, ".to_owned() + &in_order(0));
+    let mut simulation = Simulation::new();
+    simulation.run(1);
+    simulation.stores[0] = empty_store();
+    assert_eq!(simulation.run(5), "0 beat 404, ".to_owned() + &full_registration(0));
 }
 
 #[test]
 fn failover_starts_with_a_heartbeat_and_registers_only_if_it_must() {
     for shares_store in [false, true] {
-        let mut plant = Plant::new();
-        plant.run(1);
-        plant.faults[0] = Some(Answer::Status(500));
+        let mut simulation = Simulation::new();
+        simulation.run(1);
+        simulation.faults[0] = Some(Answer::Status(500));
         if shares_store {
-            plant.stores.swap(0, 1);
+            simulation.stores.swap(0, 1);
         }
-        let then = if shares_store { "1 beat 200".to_owned() } else { "1 beat 404, ".to_owned() + &in_order(1) };
-        assert_eq!(plant.run(5), "0 beat 500, ".to_owned() + &then);
+        let then =
+            if shares_store { "1 beat 200".to_owned() } else { "1 beat 404, ".to_owned() + &full_registration(1) };
+        assert_eq!(simulation.run(5), "0 beat 500, ".to_owned() + &then);
     }
 }
 
 #[test]
 fn with_every_registry_down_the_pauses_grow_to_a_limit() {
-    let mut plant = Plant::new();
-    plant.faults = [Some(Answer::Failed); 2];
-    plant.run(200);
-    let rounds: Vec<Instant> = plant.log.iter().step_by(2).map(|(at, _)| *at).collect();
+    let mut simulation = Simulation::new();
+    simulation.faults = [Some(Answer::Failed); 2];
+    simulation.run(200);
+    let rounds: Vec<Instant> = simulation.log.iter().step_by(2).map(|(at, _)| *at).collect();
     for (n, pair) in rounds.windows(2).enumerate() {
         let longest = SECOND * 2u32.pow(n as u32).min(30);
         assert!((longest * 3 / 4..=longest).contains(&(pair[1] - pair[0])), "pause {n}");
@@ -163,33 +177,36 @@ fn with_every_registry_down_the_pauses_grow_to_a_limit() {
 
 #[test]
 fn what_was_refused_is_not_sent_again_until_it_changes() {
-    let mut plant = Plant::new();
-    plant.faults = [Some(Answer::Status(400)); 2];
-    assert_eq!(plant.run(300), "0 +node 400, 1 +node 400");
-    plant.faults = [None; 2];
-    plant.edit(&EXAMPLE.replace("Test card", "Mended"));
-    assert_eq!(plant.run(1), in_order(0));
+    let mut simulation = Simulation::new();
+    simulation.faults = [Some(Answer::Status(400)); 2];
+    assert_eq!(simulation.run(300), "0 +node 400, 1 +node 400");
+    simulation.faults = [None; 2];
+    simulation.edit(&EXAMPLE.replace("Test card", "Mended"));
+    assert_eq!(simulation.run(1), full_registration(0));
 }
 
 #[test]
 fn an_edit_sends_only_what_changed() {
-    let mut plant = Plant::new();
-    plant.run(1);
-    plant.edit(&EXAMPLE.replace("\"return\"", "\"monitor\"").replace("1080,", "720,"));
-    assert_eq!(plant.run(1), "0 -receiver 204, 0 +device 200, 0 +flow 200, 0 +receiver 201");
+    let mut simulation = Simulation::new();
+    simulation.run(1);
+    simulation.edit(&EXAMPLE.replace("\"return\"", "\"monitor\"").replace("1080,", "720,"));
+    assert_eq!(simulation.run(1), "0 -receiver 204, 0 +device 200, 0 +flow 200, 0 +receiver 201");
 }
 
 #[test]
 fn a_file_is_read_as_people_write_it_and_a_mistake_is_named() {
     let text_of = |text: &str| {
-        described(text, V1_3, &Resources::default()).iter().map(|r| r.text().to_owned()).collect::<String>()
+        resources_from(text, V1_3, &Resources::default())
+            .iter()
+            .map(|resource| resource.text().to_owned())
+            .collect::<String>()
     };
     let sloppy =
         EXAMPLE.replace('\n', "\r\n").replace("\"node\"", "\"Self\"").replace("id\": \"bars-", "id\": \" Bars-");
     assert_eq!(text_of(&format!("\u{feff}{sloppy}")).replace("Bars-", "bars-"), text_of(EXAMPLE));
     assert!(text_of(EXAMPLE).contains(r#""interface_bindings":["eth0"]"#));
     for api in ApiVersion::ALL {
-        assert_eq!(described(EXAMPLE, api, &Resources::default()).len(), 6);
+        assert_eq!(resources_from(EXAMPLE, api, &Resources::default()).len(), 6);
     }
     for (from, to, expected) in [
         ("1920", "\"wide\"", "flows[0].frame_width must be an integer"),
@@ -212,22 +229,25 @@ proptest! {
     #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(7), cases: 64, ..ProptestConfig::default() })]
 
     #[test]
-    fn after_any_faults_and_edits_one_registry_has_exactly_the_node(steps in prop::collection::vec((0..6, 0..2usize, 1..20u32), 0..12)) {
-        let mut plant = Plant::new();
+    fn after_any_faults_and_edits_one_registry_has_exactly_the_node(
+        steps in prop::collection::vec((0..6, 0..2usize, 1..20u32), 0..12),
+    ) {
+        let mut simulation = Simulation::new();
         for (step, n, seconds) in steps {
             match step {
-                0 => plant.faults[n] = Some(Answer::Failed),
-                1 => plant.faults[n] = Some(Answer::Status(503)),
-                2 => plant.faults[n] = None,
-                3 => plant.stores[n] = empty(),
-                4 => plant.edit(&EXAMPLE.replace("\"return\"", &format!("\"r{seconds}\""))),
-                _ => plant.edit(&EXAMPLE.replace("generator", &format!("g{seconds}"))),
+                0 => simulation.faults[n] = Some(Answer::Failed),
+                1 => simulation.faults[n] = Some(Answer::Status(503)),
+                2 => simulation.faults[n] = None,
+                3 => simulation.stores[n] = empty_store(),
+                4 => simulation.edit(&EXAMPLE.replace("\"return\"", &format!("\"r{seconds}\""))),
+                _ => simulation.edit(&EXAMPLE.replace("generator", &format!("g{seconds}"))),
             }
-            plant.run(seconds);
+            simulation.run(seconds);
         }
-        plant.faults = [None; 2];
-        plant.run(60);
-        let n = plant.client.registered_with().unwrap().priority as usize;
-        prop_assert!(plant.holds_exactly(n) && plant.stores[1 - n].count(Kind::Node) == 0, "{:?}", plant.log);
+        simulation.faults = [None; 2];
+        simulation.run(60);
+        let n = simulation.client.registered_with().unwrap().priority as usize;
+        let other = &simulation.stores[1 - n];
+        prop_assert!(simulation.holds_exactly(n) && other.count(Kind::Node) == 0, "{:?}", simulation.log);
     }
 }

@@ -1,3 +1,5 @@
+//! API versions, kinds of resource, and ids.
+
 use std::fmt;
 use std::str::FromStr;
 
@@ -14,10 +16,10 @@ pub enum ApiVersion {
 }
 
 impl ApiVersion {
-    /// Oldest first.
+    /// Every version, oldest first.
     pub const ALL: [Self; 4] = [Self::V1_0, Self::V1_1, Self::V1_2, Self::V1_3];
 
-    /// As it stands in a path.
+    /// The version as it is written in a path, such as `v1.3`.
     pub fn as_str(self) -> &'static str {
         ["v1.0", "v1.1", "v1.2", "v1.3"][self as usize]
     }
@@ -30,10 +32,10 @@ impl ApiVersion {
 impl FromStr for ApiVersion {
     type Err = &'static str;
 
-    /// Reads it as people write it: the `v` is optional, in either case.
+    /// Reads a version as people write it. The `v` is optional, and may be in either case.
     fn from_str(text: &str) -> Result<Self, Self::Err> {
-        Self::from_path(&format!("v{}", text.trim().trim_start_matches(['v', 'V'])))
-            .ok_or("write v1.0, v1.1, v1.2 or v1.3")
+        let number = text.trim().trim_start_matches(['v', 'V']);
+        Self::from_path(&format!("v{number}")).ok_or("write v1.0, v1.1, v1.2 or v1.3")
     }
 }
 
@@ -56,15 +58,15 @@ pub enum Kind {
 }
 
 impl Kind {
-    /// Parents before children.
+    /// Every kind, with parents before their children.
     pub const ALL: [Self; 6] = [Self::Node, Self::Device, Self::Source, Self::Flow, Self::Sender, Self::Receiver];
 
-    /// As it stands in a path.
+    /// The kind as it is written in a path, such as `senders`.
     pub fn plural(self) -> &'static str {
         ["nodes", "devices", "sources", "flows", "senders", "receivers"][self as usize]
     }
 
-    /// As it stands in a registration.
+    /// The kind as it is written in a registration, such as `sender`.
     pub fn as_str(self) -> &'static str {
         self.plural().trim_end_matches('s')
     }
@@ -73,7 +75,7 @@ impl Kind {
         Self::ALL.into_iter().find(|kind| kind.plural() == segment)
     }
 
-    /// The kind that must be registered first, and the key that names it.
+    /// The kind of the parent, which must be registered first, and the key that holds the parent's id.
     pub(crate) fn parent(self, api: ApiVersion) -> Option<(Self, &'static str)> {
         match (self, api) {
             (Self::Node, _) => None,
@@ -102,15 +104,16 @@ impl Id {
     pub fn parse(text: &str) -> Option<Self> {
         let uuid = Uuid::try_parse(text).ok()?;
         let is_known = (1..=5).contains(&uuid.get_version_num()) && uuid.get_variant() == Variant::RFC4122;
-        (is_known && text.len() == 36 && !text.bytes().any(|byte| byte.is_ascii_uppercase())).then_some(Self(uuid))
+        let is_canonical = text.len() == 36 && !text.bytes().any(|byte| byte.is_ascii_uppercase());
+        if is_known && is_canonical { Some(Self(uuid)) } else { None }
     }
 
-    /// A new one.
+    /// A new random id.
     pub fn random() -> Self {
         Self(Uuid::new_v4())
     }
 
-    /// The one that `name` always has.
+    /// An id that is derived from `name`, and so is always the same for it.
     pub fn named(name: &str) -> Self {
         Self(Uuid::new_v5(&Uuid::NAMESPACE_URL, format!("https://lanyard.dev/nmos/{name}").as_bytes()))
     }

@@ -1,3 +1,5 @@
+//! IS-04's timestamps, and a clock that makes them.
+
 use std::fmt;
 use std::time::{Duration, SystemTime};
 
@@ -12,15 +14,19 @@ pub struct Timestamp {
 }
 
 impl Timestamp {
-    /// The schemas allow any number of digits, so a part that is too large reads as the largest.
+    /// Reads `<seconds>:<nanoseconds>`. The schemas allow any number of digits, so a part that is too large reads as
+    /// the largest possible value.
     pub fn parse(text: &str) -> Option<Self> {
-        let part = |digits: &str| {
-            let is_number = !digits.is_empty() && digits.bytes().all(|byte| byte.is_ascii_digit());
-            is_number.then(|| digits.parse().unwrap_or(u64::MAX))
-        };
         let (seconds, nanoseconds) = text.split_once(':')?;
-        Some(Self { seconds: part(seconds)?, nanoseconds: part(nanoseconds)? })
+        Some(Self { seconds: parse_part(seconds)?, nanoseconds: parse_part(nanoseconds)? })
     }
+}
+
+fn parse_part(digits: &str) -> Option<u64> {
+    if digits.is_empty() || !digits.bytes().all(|byte| byte.is_ascii_digit()) {
+        return None;
+    }
+    Some(digits.parse().unwrap_or(u64::MAX))
 }
 
 impl fmt::Display for Timestamp {
@@ -34,10 +40,12 @@ impl fmt::Display for Timestamp {
 pub struct Clock(Duration);
 
 impl Clock {
+    /// A clock whose timestamps are all later than `last`.
     pub fn after(last: Timestamp) -> Self {
         Self(Duration::from_secs(last.seconds).saturating_add(Duration::from_nanos(last.nanoseconds)))
     }
 
+    /// The next timestamp: the wall clock's time in TAI, or one nanosecond after the last timestamp if that is later.
     pub fn tick(&mut self, wall: SystemTime) -> Timestamp {
         let tai = wall.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default() + LEAP_SECONDS;
         self.0 = tai.max(self.0 + Duration::from_nanos(1));

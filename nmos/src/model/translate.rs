@@ -20,11 +20,14 @@ const ADDED: &[(ApiVersion, Kind, &str)] = &[
     (V1_3, Flow, "event_type"),
 ];
 
+/// A resource's JSON without the keys that versions after `api` added.
 pub fn down_to(api: ApiVersion, kind: Kind, text: &str) -> String {
-    let newer = ADDED.iter().filter(|&&(since, of, _)| since > api && of == kind);
-    without(text, &newer.flat_map(|(.., paths)| paths.split(' ')).collect::<Vec<_>>())
+    let newer = ADDED.iter().filter(|&&(added_in, added_to, _)| added_in > api && added_to == kind);
+    let paths: Vec<&str> = newer.flat_map(|(.., paths)| paths.split(' ')).collect();
+    without(text, &paths)
 }
 
+/// The JSON `text` without the keys at the dotted `paths`.
 fn without(text: &str, paths: &[&str]) -> String {
     if paths.is_empty() {
         return text.to_owned();

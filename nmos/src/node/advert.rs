@@ -9,7 +9,7 @@ use crate::model::ApiVersion;
 /// A Registration API that a Node could use.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Advert {
-    /// The lowest is tried first.
+    /// The registry with the lowest number is tried first.
     pub priority: u32,
     /// The scheme, the host and the port.
     pub url: String,
@@ -18,7 +18,8 @@ pub struct Advert {
 }
 
 impl Advert {
-    /// Reads an instance's TXT entries. `None` means that it does not suit a Node that speaks `api`, with TLS or without.
+    /// Reads a DNS-SD instance's TXT entries. It returns `None` if the registry does not suit a Node that speaks `api`,
+    /// with TLS if `is_secure` and without it otherwise.
     pub fn discovered(
         (api, is_secure): (ApiVersion, bool),
         host: &str,
@@ -26,17 +27,24 @@ impl Advert {
         text: &BTreeMap<String, String>,
     ) -> Option<Self> {
         let entry = |key| text.iter().find(|(name, _)| name.eq_ignore_ascii_case(key)).map(|(_, value)| value.trim());
-        let is_suitable = entry("api_ver").unwrap_or("v1.0").split(',').any(|version| version.parse() == Ok(api))
-            && entry("api_proto").unwrap_or("http").eq_ignore_ascii_case(scheme(is_secure))
-            && !entry("api_auth").is_some_and(|auth| auth.eq_ignore_ascii_case("true"));
-        let is_name = host.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte));
-        // A certificate names a host. Without one, the address spares a lookup.
-        let url = match is_secure {
-            true => is_name.then(|| format!("https://{}:{}", host.trim_end_matches('.'), address.port()))?,
-            false => format!("http://{address}"),
+        let has_version = entry("api_ver").unwrap_or("v1.0").split(',').any(|version| version.parse() == Ok(api));
+        let has_scheme = entry("api_proto").unwrap_or("http").eq_ignore_ascii_case(scheme(is_secure));
+        let needs_authorization = entry("api_auth").is_some_and(|auth| auth.eq_ignore_ascii_case("true"));
+        if !has_version || !has_scheme || needs_authorization {
+            return None;
+        }
+        // With TLS, the URL needs the host name that the certificate is for. Without, an address saves a lookup.
+        let url = if is_secure {
+            let is_host_name = host.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte));
+            if !is_host_name {
+                return None;
+            }
+            format!("https://{}:{}", host.trim_end_matches('.'), address.port())
+        } else {
+            format!("http://{address}")
         };
         let priority = entry("pri").and_then(|priority| priority.parse().ok()).unwrap_or(u32::MAX);
-        is_suitable.then_some(Self { priority, url, address: Some(address.ip()) })
+        Some(Self { priority, url, address: Some(address.ip()) })
     }
 }
 
@@ -50,7 +58,7 @@ mod tests {
             let text = entries
                 .split(';')
                 .filter_map(|entry| entry.split_once('='))
-                .map(|(k, v)| (k.into(), v.into()))
+                .map(|(key, value)| (key.into(), value.into()))
                 .collect();
             let advert =
                 Advert::discovered((ApiVersion::V1_3, is_secure), "reg.local.", "10.0.0.1:80".parse().unwrap(), &text);

@@ -14,14 +14,14 @@ use crate::model::{ApiVersion, Kind};
 
 /// Serves the Node API of one version, until dropped.
 pub async fn serve(listener: TcpListener, api: ApiVersion, resources: watch::Receiver<Resources>) {
-    let connection = |stream| {
+    let serve_connection = |stream| {
         let resources = resources.clone();
         Limits::LOCAL.serve(stream, move |request| {
             let resources = resources.borrow().clone();
             reply::answer(request, async move |path, request| route(api, &resources, path, &request))
         })
     };
-    Limits::LOCAL.accept(listener, connection).await;
+    Limits::LOCAL.accept(listener, serve_connection).await;
 }
 
 fn route(api: ApiVersion, resources: &Resources, path: &[&str], request: &Request) -> Reply {
@@ -29,12 +29,15 @@ fn route(api: ApiVersion, resources: &Resources, path: &[&str], request: &Reques
         [] => reply::children(request, ["x-nmos"]),
         ["x-nmos"] => reply::children(request, ["node"]),
         ["x-nmos", "node"] => reply::children(request, [api.as_str()]),
-        ["x-nmos", "node", version, ref rest @ ..] if version == api.as_str() => versioned(resources, rest, request),
+        ["x-nmos", "node", version, ref rest @ ..] if version == api.as_str() => {
+            route_resources(resources, rest, request)
+        }
         _ => Err(Failure::no_such_path()),
     }
 }
 
-fn versioned(resources: &Resources, path: &[&str], request: &Request) -> Reply {
+/// Answers a request whose path continues with `path` after `/x-nmos/node/<version>`.
+fn route_resources(resources: &Resources, path: &[&str], request: &Request) -> Reply {
     let of_kind = |kind| resources.iter().filter(move |resource| resource.kind == kind);
     let find = |kind, segment| {
         let id = parse_id(segment)?;
@@ -43,14 +46,12 @@ fn versioned(resources: &Resources, path: &[&str], request: &Request) -> Reply {
     };
     let text = match *path {
         [] => {
-            return reply::children(
-                request,
-                Kind::ALL.map(|kind| if kind == Kind::Node { "self" } else { kind.plural() }),
-            );
+            let names = Kind::ALL.map(|kind| if kind == Kind::Node { "self" } else { kind.plural() });
+            return reply::children(request, names);
         }
         ["self"] => {
-            let unplaced = || Failure::new(StatusCode::SERVICE_UNAVAILABLE, "this Node is on no network yet");
-            resources.first().ok_or_else(unplaced)?.text().to_owned()
+            let unattached = || Failure::new(StatusCode::SERVICE_UNAVAILABLE, "this Node is on no network yet");
+            resources.first().ok_or_else(unattached)?.text().to_owned()
         }
         ["nodes", ..] => return Err(Failure::no_such_path()),
         [kinds] => json::array(of_kind(parse_kind(kinds)?).map(|resource| resource.text())),

@@ -1,4 +1,4 @@
-//! Reads a Node's resources from the file that a person wrote, and fills in what need not be said.
+//! Reads a Node's resources from the file that a person wrote, and fills in the keys that the file may leave out.
 
 use std::collections::{BTreeMap, HashSet};
 use std::net::{Ipv4Addr, SocketAddr};
@@ -9,16 +9,18 @@ use serde_json::json;
 
 use super::Resources;
 use crate::json::{self, Json};
-use crate::model::{ApiVersion, Clock, Id, Kind, down_to};
+use crate::model::{ApiVersion, Clock, Id, Kind, Timestamp, down_to};
 use crate::resource::Resource;
 use crate::schema::Invalid;
 use crate::store::{Limits, Store};
 
-/// Each key's JSON.
-type Draft = BTreeMap<String, String>;
+/// The keys of a resource, each with the JSON text of its value.
+type Members = BTreeMap<String, String>;
 
-const REFERENCES: [&str; 8] = ["id", "node_id", "device_id", "source_id", "flow_id", "parents", "senders", "receivers"];
+/// The keys whose values are ids. The file may give names in their place.
+const ID_KEYS: [&str; 8] = ["id", "node_id", "device_id", "source_id", "flow_id", "parents", "senders", "receivers"];
 
+/// The values for the keys of one kind that the file leaves out.
 fn defaults(kind: Kind) -> &'static str {
     match kind {
         Kind::Node => r#"{"caps":{},"services":[],"clocks":[]}"#,
@@ -41,137 +43,165 @@ pub struct Place {
     pub mac: [u8; 6],
 }
 
+/// One resource from the file, without the keys that depend on when and where the Node runs.
+#[derive(Debug)]
+struct Draft {
+    kind: Kind,
+    /// Where the resource is in the file, such as `flows[0]`. Error messages use it.
+    path: String,
+    members: Members,
+}
+
 /// A Node and its resources, known to be valid, but without their versions and the Node's addresses.
 #[derive(Debug)]
 pub struct Description {
     api: ApiVersion,
-    /// Parents first, each with its place in the file.
-    drafts: Vec<(Kind, String, Draft)>,
+    /// The resources, with parents before their children.
+    drafts: Vec<Draft>,
 }
 
 impl Description {
-    /// Reads `{"node": {...}, "devices": [...], ...}`. An id that is no UUID becomes the one that it has under `seed`.
+    /// Reads `{"node": {...}, "devices": [...], ...}`. An id that is not a UUID is taken as a name, and is replaced by
+    /// a UUID that is derived from that name and `seed`.
     pub fn parse(text: &str, api: ApiVersion, seed: &str) -> Result<Self, Invalid> {
         let text = json::compact(text.as_bytes()).map_err(Invalid::new)?;
         let mut drafts = Vec::new();
         for (key, value) in Json::of(&text).members() {
             let name = key.trim().to_ascii_lowercase().replace("self", "node");
-            let kind = Kind::ALL.into_iter().find(|kind| [kind.as_str(), kind.plural()].contains(&&*name));
-            let unknown = || {
-                Invalid::new("is not node, devices, sources, flows, senders or receivers").within(key.escape_debug())
+            let Some(kind) = Kind::ALL.into_iter().find(|kind| name == kind.as_str() || name == kind.plural()) else {
+                let unknown = Invalid::new("is not node, devices, sources, flows, senders or receivers");
+                return Err(unknown.within(key.escape_debug()));
             };
-            let (kind, value) = (kind.ok_or_else(unknown)?, Json::of(value));
+            let value = Json::of(value);
             let items = match value {
                 Json::Array(_) => value.items().enumerate().map(|(n, item)| (format!("{name}[{n}]"), item)).collect(),
                 _ => vec![(name, value)],
             };
-            for (place, item) in items {
-                let draft = draft(kind, &item, seed).map_err(|invalid| invalid.within(&place))?;
-                drafts.push((kind, place, draft));
+            for (path, item) in items {
+                let members = read_members(kind, &item, seed).map_err(|invalid| invalid.within(&path))?;
+                drafts.push(Draft { kind, path, members });
             }
         }
-        drafts.sort_by_key(|(kind, ..)| *kind);
+        drafts.sort_by_key(|draft| draft.kind);
         let mut description = Self { api, drafts };
         if description.ids(Kind::Node, None).len() != 1 {
             return Err(Invalid::new(r#"must be an object with one "node""#));
         }
-        description.link();
+        description.fill_in_parents();
+        description.fill_in_device_lists();
         description.check()?;
         Ok(description)
     }
 
-    /// The resources of a Node at `places`. Those that are as in `previous` keep their versions.
+    /// The resources of a Node at `places`. A resource that is the same as in `previous` keeps its version.
     pub fn resources(&self, places: &[Place], previous: &Resources, wall: SystemTime) -> Result<Resources, Invalid> {
-        let known: BTreeMap<String, &Arc<Resource>> =
+        let previous_by_quoted_id: BTreeMap<String, &Arc<Resource>> =
             previous.iter().map(|old| (format!("\"{}\"", old.id), old)).collect();
-        let newest = previous.iter().map(|old| old.version).max().unwrap_or_default();
-        let version = Clock::after(newest).tick(wall);
-        let listed = self.drafts.first().and_then(|(.., node)| node.get("interfaces"));
-        let interfaces = listed.cloned().unwrap_or_else(|| interfaces(places));
-        let binding = json::array(Json::of(&interfaces).items().take(1).filter_map(|first| first.raw("name")));
-        let resource = |(kind, place, draft): &(Kind, String, Draft)| {
-            let mut draft = draft.clone();
-            match kind {
+        let newest_version = previous.iter().map(|old| old.version).max().unwrap_or_default();
+        let new_version = Clock::after(newest_version).tick(wall);
+        let listed_interfaces = self.drafts.first().and_then(|node| node.members.get("interfaces"));
+        let interfaces = listed_interfaces.cloned().unwrap_or_else(|| interfaces(places));
+        let first_interface = Json::of(&interfaces).items().next();
+        let default_bindings = json::array(first_interface.and_then(|interface| interface.raw("name")));
+
+        let mut resources = Vec::new();
+        for draft in &self.drafts {
+            let mut members = draft.members.clone();
+            match draft.kind {
                 Kind::Node => {
-                    draft.extend(self.location(places));
-                    draft.insert("interfaces".to_owned(), interfaces.clone());
+                    members.extend(self.address_members(places));
+                    members.insert("interfaces".to_owned(), interfaces.clone());
                 }
                 Kind::Sender | Kind::Receiver => {
-                    _ = draft.entry("interface_bindings".to_owned()).or_insert_with(|| binding.clone())
+                    members.entry("interface_bindings".to_owned()).or_insert_with(|| default_bindings.clone());
                 }
                 _ => {}
             }
-            let old = draft.get("id").and_then(|id| known.get(id));
-            let mut text_at = |version| {
-                draft.insert("version".to_owned(), format!("\"{version}\""));
-                down_to(self.api, *kind, &json::object(draft.iter().map(|(key, value)| (&**key, value))))
-            };
-            match old.filter(|old| old.text() == text_at(old.version)) {
-                Some(&old) => Ok(old.clone()),
-                None => {
-                    Resource::new(self.api, *kind, &text_at(version)).map(Arc::new).map_err(|fault| fault.within(place))
-                }
+            let old = members.get("id").and_then(|id| previous_by_quoted_id.get(id));
+            if let Some(&old) = old
+                && old.text() == self.text_with_version(draft.kind, &mut members, old.version)
+            {
+                resources.push(old.clone());
+                continue;
             }
-        };
-        self.drafts.iter().map(resource).collect()
+            let text = self.text_with_version(draft.kind, &mut members, new_version);
+            let resource = Resource::new(self.api, draft.kind, &text).map_err(|invalid| invalid.within(&draft.path))?;
+            resources.push(Arc::new(resource));
+        }
+        Ok(resources.into())
     }
 
-    fn location(&self, places: &[Place]) -> Draft {
-        let endpoint = |Place { endpoint, .. }: &Place| json!({"host": endpoint.ip(), "port": endpoint.port(), "protocol": "http"});
-        let api =
-            json!({"versions": [self.api.as_str()], "endpoints": places.iter().map(endpoint).collect::<Vec<_>>()});
+    /// Sets a resource's version, and returns its JSON for the Node's API version.
+    fn text_with_version(&self, kind: Kind, members: &mut Members, version: Timestamp) -> String {
+        members.insert("version".to_owned(), format!("\"{version}\""));
+        let text = json::object(members.iter().map(|(key, value)| (key.as_str(), value)));
+        down_to(self.api, kind, &text)
+    }
+
+    /// The Node's `api` and `href`, which say where its Node API is.
+    fn address_members(&self, places: &[Place]) -> Members {
+        let endpoints: Vec<_> = places
+            .iter()
+            .map(|place| json!({"host": place.endpoint.ip(), "port": place.endpoint.port(), "protocol": "http"}))
+            .collect();
+        let api = json!({"versions": [self.api.as_str()], "endpoints": endpoints});
         let href = places.first().map(|first| format!("http://{}/", first.endpoint)).unwrap_or_default();
         [("api".to_owned(), api.to_string()), ("href".to_owned(), json::quoted(&href))].into()
     }
 
-    /// The ids of a kind, as JSON: all of them, or those of one Device.
+    /// The ids of the resources of a kind, as JSON strings: all of them, or those of one Device.
     fn ids(&self, kind: Kind, device: Option<&String>) -> Vec<String> {
-        let drafts = self
-            .drafts
-            .iter()
-            .filter(|(of, _, draft)| *of == kind && device.is_none_or(|id| draft.get("device_id") == Some(id)));
-        drafts.filter_map(|(.., draft)| draft.get("id").cloned()).collect()
+        let is_of_device = |draft: &Draft| device.is_none_or(|id| draft.members.get("device_id") == Some(id));
+        let drafts = self.drafts.iter().filter(|draft| draft.kind == kind && is_of_device(draft));
+        drafts.filter_map(|draft| draft.members.get("id").cloned()).collect()
     }
 
-    /// Where there is only one parent to choose, it need not be named. A Device's lists follow from its children.
-    fn link(&mut self) {
+    /// Names the parent of each resource that names none, if there is only one parent to choose.
+    fn fill_in_parents(&mut self) {
         for (key, parent, children) in [
             ("node_id", Kind::Node, Kind::Device..=Kind::Device),
             ("device_id", Kind::Device, Kind::Source..=Kind::Receiver),
             ("source_id", Kind::Source, Kind::Flow..=Kind::Flow),
         ] {
             let [only] = &self.ids(parent, None)[..] else { continue };
-            for (.., draft) in self.drafts.iter_mut().filter(|(kind, ..)| children.contains(kind)) {
-                draft.entry(key.to_owned()).or_insert_with(|| only.clone());
-            }
-        }
-        for (n, device) in self.ids(Kind::Device, None).iter().enumerate() {
-            for kind in [Kind::Sender, Kind::Receiver] {
-                let ids = json::array(self.ids(kind, Some(device)));
-                // The Node comes first, and the Devices follow it.
-                self.drafts[1 + n].2.insert(kind.plural().to_owned(), ids);
+            for draft in self.drafts.iter_mut().filter(|draft| children.contains(&draft.kind)) {
+                draft.members.entry(key.to_owned()).or_insert_with(|| only.clone());
             }
         }
     }
 
-    /// Registers it with a store of its own, which refuses whatever a registry would.
-    fn check(&self) -> Result<(), Invalid> {
-        let (endpoint, wall) = (SocketAddr::from((Ipv4Addr::LOCALHOST, 80)), SystemTime::UNIX_EPOCH);
-        let anywhere = Place { endpoint, interface: "lo".to_owned(), mac: [0; 6] };
-        let (mut store, mut ids) = (Store::new(Limits { nodes: 1, bytes: usize::MAX }), HashSet::new());
-        for (resource, (_, place, _)) in
-            self.resources(&[anywhere], &Resources::default(), wall)?.iter().zip(&self.drafts)
-        {
-            if !ids.insert(resource.id) {
-                return Err(Invalid::new("is another resource's too").within("id").within(place));
+    /// Lists in each Device the Senders and Receivers that name it as their parent.
+    fn fill_in_device_lists(&mut self) {
+        for (n, device) in self.ids(Kind::Device, None).iter().enumerate() {
+            for kind in [Kind::Sender, Kind::Receiver] {
+                let ids = json::array(self.ids(kind, Some(device)));
+                // The Node comes first, and the Devices follow it.
+                self.drafts[1 + n].members.insert(kind.plural().to_owned(), ids);
             }
-            let registered = store.register(Instant::now(), wall, endpoint.ip(), Resource::clone(resource));
-            registered.map_err(|refusal| Invalid::new(format!("would be refused: {refusal}")).within(place))?;
+        }
+    }
+
+    /// Registers the resources with a temporary store, which refuses whatever a registry would.
+    fn check(&self) -> Result<(), Invalid> {
+        let endpoint = SocketAddr::from((Ipv4Addr::LOCALHOST, 80));
+        let wall = SystemTime::UNIX_EPOCH;
+        let any_place = Place { endpoint, interface: "lo".to_owned(), mac: [0; 6] };
+        let resources = self.resources(&[any_place], &Resources::default(), wall)?;
+        let mut store = Store::new(Limits { nodes: 1, bytes: usize::MAX });
+        let mut ids = HashSet::new();
+        for (resource, draft) in resources.iter().zip(&self.drafts) {
+            if !ids.insert(resource.id) {
+                return Err(Invalid::new("is another resource's too").within("id").within(&draft.path));
+            }
+            if let Err(refusal) = store.register(Instant::now(), wall, endpoint.ip(), Resource::clone(resource)) {
+                return Err(Invalid::new(format!("would be refused: {refusal}")).within(&draft.path));
+            }
         }
         Ok(())
     }
 }
 
+/// The Node's `interfaces` as JSON, for a file that does not list them.
 fn interfaces(places: &[Place]) -> String {
     let by_name: BTreeMap<&String, [u8; 6]> = places.iter().map(|place| (&place.interface, place.mac)).collect();
     json::array(by_name.into_iter().map(|(name, mac)| {
@@ -180,23 +210,32 @@ fn interfaces(places: &[Place]) -> String {
     }))
 }
 
-fn draft(kind: Kind, item: &Json<'_>, seed: &str) -> Result<Draft, Invalid> {
+/// Reads one resource from the file. It adds the default values, and replaces names with ids.
+fn read_members(kind: Kind, item: &Json<'_>, seed: &str) -> Result<Members, Invalid> {
     if !matches!(item, Json::Object(_)) {
         return Err(Invalid::new("must be an object"));
     }
-    let name = item.get("id").text().or((kind == Kind::Node).then(|| "node".into()));
-    let name = name.ok_or_else(|| Invalid::new("must be a UUID, or any name").within("id"))?;
+    let name = match item.get("id").text() {
+        Some(name) => name,
+        None if kind == Kind::Node => "node".into(),
+        None => return Err(Invalid::new("must be a UUID, or any name").within("id")),
+    };
     let common = format!(r#"{{"id":{0},"label":{0},"description":"","tags":{{}}}}"#, json::quoted(name.trim()));
-    let (common, own) = (Json::of(&common), Json::of(defaults(kind)));
-    let members = common.members().iter().chain(own.members()).chain(item.members());
-    let resolved =
-        |key: &str, value: &str| if REFERENCES.contains(&key) { reference(value, seed) } else { value.to_owned() };
-    Ok(members.map(|(key, value)| (key.to_string(), resolved(key, value))).collect())
+    let mut members = Members::new();
+    // A later layer replaces the keys of an earlier one.
+    for layer in [&Json::of(&common), &Json::of(defaults(kind)), item] {
+        for &(ref key, value) in layer.members() {
+            let value = if ID_KEYS.contains(&key.as_ref()) { resolve_ids(value, seed) } else { value.to_owned() };
+            members.insert(key.to_string(), value);
+        }
+    }
+    Ok(members)
 }
 
-fn reference(value: &str, seed: &str) -> String {
+/// Replaces a name, or each name in an array, with its id. A UUID stays, in lower case.
+fn resolve_ids(value: &str, seed: &str) -> String {
     match Json::of(value) {
-        Json::Array(items) => json::array(items.iter().map(|item| reference(item, seed))),
+        Json::Array(items) => json::array(items.iter().map(|item| resolve_ids(item, seed))),
         Json::Text(name) => {
             let name = name.trim().to_lowercase();
             format!("\"{}\"", Id::parse(&name).unwrap_or_else(|| Id::named(&format!("{seed}/{name}"))))

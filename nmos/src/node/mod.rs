@@ -1,4 +1,4 @@
-//! A Node's side: its resources from a file, its Node API, and its dealings with a registry.
+//! A Node's side of IS-04: reading its resources from a file, serving its Node API, and registering it.
 
 mod advert;
 mod api;
@@ -28,5 +28,5 @@ pub type Resources = Arc<[Arc<Resource>]>;
 
 /// The DNS-SD services that a Node of `api` browses for.
 pub fn services(api: ApiVersion) -> &'static [&'static str] {
-    &REGISTRATION_SERVICES[..if api >= ApiVersion::V1_3 { 1 } else { 2 }]
+    if api >= ApiVersion::V1_3 { &REGISTRATION_SERVICES[..1] } else { &REGISTRATION_SERVICES }
 }

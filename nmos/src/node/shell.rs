@@ -3,7 +3,6 @@
 use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
-use futures::FutureExt;
 use hickory_resolver::proto::rr::Name;
 use lanyard_discovery::printable;
 use reqwest::header::{CONTENT_LENGTH, CONTENT_TYPE, LOCATION};
@@ -15,10 +14,12 @@ use super::{Advert, Answer, Client, Request, Resources, unicast};
 use crate::model::ApiVersion;
 
 /// How long unregistering may hold up a shutdown.
-const FAREWELL: Duration = Duration::from_secs(3);
-/// How often unicast DNS is asked, with a registry and without.
-const LOOKUP_GAPS: [Duration; 2] = [Duration::from_secs(30), Duration::from_secs(3)];
-/// This much of a refusal's body is read, for the log.
+const UNREGISTER_TIMEOUT: Duration = Duration::from_secs(3);
+/// How often unicast DNS is asked while a registry has the Node.
+const LOOKUP_INTERVAL_REGISTERED: Duration = Duration::from_secs(30);
+/// How often unicast DNS is asked while no registry has the Node.
+const LOOKUP_INTERVAL_UNREGISTERED: Duration = Duration::from_secs(3);
+/// This many bytes of a refusal's body are kept for the log.
 const MAX_EXPLANATION: usize = 400;
 
 /// How a Node registers.
@@ -30,9 +31,9 @@ pub struct Settings {
     pub heartbeat: Duration,
     /// The only registries to use. If there are none, they are discovered.
     pub registries: Vec<Advert>,
-    /// The domains to browse by unicast DNS. If there are none, the host's search domains are.
+    /// The domains to browse by unicast DNS. If there are none, the host's search domains are browsed.
     pub domains: Vec<Name>,
-    /// With these, only registries that have TLS are discovered.
+    /// The certificate authorities to trust. If they are given, only registries that have TLS are discovered.
     pub authorities: Option<RootCertStore>,
 }
 
@@ -45,7 +46,7 @@ pub struct Inputs {
     pub browsed: watch::Receiver<Vec<Advert>>,
     /// Whether a registry has the Node.
     pub is_registered: watch::Sender<bool>,
-    /// Told each time that a new registry is discovered.
+    /// Signalled each time that a new registry is discovered.
     pub found: watch::Sender<()>,
 }
 
@@ -60,69 +61,77 @@ pub async fn register(settings: Settings, inputs: Inputs, stop: CancellationToke
     };
     let overdue = async {
         stop.cancelled().await;
-        tokio::time::sleep(FAREWELL).await;
+        tokio::time::sleep(UNREGISTER_TIMEOUT).await;
     };
     tokio::select! {
-        () = keep(&settings, &inputs, registries.subscribe(), &stop) => {}
+        () = keep_registered(&settings, &inputs, registries.subscribe(), &stop) => {}
         () = discover => {}
         () = overdue => {}
     }
     inputs.is_registered.send_replace(false);
 }
 
-/// Unicast DNS comes first: mDNS counts only while it has no registry at all. If DNS fails, its last answer stands.
+/// Keeps `registries` current. Unicast DNS comes first: mDNS's registries count only while DNS lists none at all. If a
+/// DNS lookup fails, the last answer stands.
 async fn discover(settings: &Settings, inputs: &Inputs, registries: &watch::Sender<Vec<Advert>>) {
-    let (mut browsed, mut is_registered) = (inputs.browsed.clone(), inputs.is_registered.subscribe());
-    let (mut listed, mut asked) = (None, None::<Instant>);
+    let mut browsed = inputs.browsed.clone();
+    let mut is_registered = inputs.is_registered.subscribe();
+    let mut from_unicast = None;
+    let mut last_lookup: Option<Instant> = None;
     loop {
-        let gap = LOOKUP_GAPS[usize::from(!*is_registered.borrow_and_update())];
-        if asked.is_none_or(|asked| asked.elapsed() >= gap) {
+        let interval =
+            if *is_registered.borrow_and_update() { LOOKUP_INTERVAL_REGISTERED } else { LOOKUP_INTERVAL_UNREGISTERED };
+        if last_lookup.is_none_or(|at| at.elapsed() >= interval) {
             match unicast::browse((settings.api, settings.authorities.is_some()), &settings.domains).await {
-                Ok(found) => listed = found,
+                Ok(found) => from_unicast = found,
                 Err(error) => tracing::debug!(%error, "cannot browse for NMOS registries by unicast DNS"),
             }
-            asked = Some(Instant::now());
+            last_lookup = Some(Instant::now());
         }
-        let known = registries.send_replace(listed.clone().unwrap_or_else(|| browsed.borrow_and_update().clone()));
-        if registries.borrow().iter().any(|registry| !known.contains(registry)) {
+        let current = from_unicast.clone().unwrap_or_else(|| browsed.borrow_and_update().clone());
+        let previous = registries.send_replace(current);
+        if registries.borrow().iter().any(|registry| !previous.contains(registry)) {
             inputs.found.send_replace(());
         }
+        let until_next_lookup = last_lookup.map_or(Duration::ZERO, |at| interval.saturating_sub(at.elapsed()));
         tokio::select! {
             Ok(()) = browsed.changed() => {}
             Ok(()) = is_registered.changed() => {}
-            () = tokio::time::sleep(gap.saturating_sub(asked.map_or(gap, |asked| asked.elapsed()))) => {}
+            () = tokio::time::sleep(until_next_lookup) => {}
         }
     }
 }
 
-async fn keep(
+/// Sends the [`Client`]'s requests, and passes it every change. It returns once the Node has unregistered.
+async fn keep_registered(
     settings: &Settings,
     inputs: &Inputs,
     mut registries: watch::Receiver<Vec<Advert>>,
     stop: &CancellationToken,
 ) {
     let mut client = Client::new(settings.api, settings.heartbeat, Instant::now(), fastrand::u64(..));
-    let (mut resources, mut http, mut is_leaving) =
-        (inputs.resources.clone(), None::<(Advert, reqwest::Client)>, false);
+    let mut resources = inputs.resources.clone();
+    // The HTTP client is kept for as long as the registry is the same, so that its connection is used again.
+    let mut http: Option<(Advert, reqwest::Client)> = None;
+    let mut is_leaving = false;
     resources.mark_changed();
     registries.mark_changed();
     loop {
         let now = Instant::now();
         let next = client.poll(now);
-        let wake = if next.is_some() { Some(now) } else { client.deadline(now) };
+        let wake_at = if next.is_some() { Some(now) } else { client.deadline(now) };
         if let Some((registry, request)) = next {
-            http = http
-                .filter(|(known, _)| *known == registry)
-                .or_else(|| Some((registry.clone(), connect(settings, &registry)?)));
+            if http.as_ref().is_none_or(|(known, _)| *known != registry) {
+                http = http_client(settings, &registry).map(|http| (registry.clone(), http));
+            }
             let answer = match &http {
                 Some((_, http)) => send(http, settings.api, &registry.url, &request).await,
                 None => Answer::Failed,
             };
             client.finish(Instant::now(), &request, answer);
             let is_registered = client.registered_with().is_some();
-            if inputs.is_registered.send_if_modified(|was| std::mem::replace(was, is_registered) != is_registered)
-                && is_registered
-            {
+            let has_changed = send_if_changed(&inputs.is_registered, is_registered);
+            if has_changed && is_registered {
                 tracing::info!(registry = registry.url, "registered as an NMOS Node");
             }
         } else if is_leaving {
@@ -136,59 +145,88 @@ async fn keep(
                 client.leave(Instant::now());
             }
             Ok(()) = resources.changed() => client.set_resources(resources.borrow_and_update().clone()),
-            Ok(()) = registries.changed() => client.set_registries(Instant::now(), registries.borrow_and_update().clone()),
-            Some(()) = async { tokio::time::sleep_until(wake?.into()).map(Some).await } => {}
+            Ok(()) = registries.changed() => {
+                client.set_registries(Instant::now(), registries.borrow_and_update().clone());
+            }
+            () = sleep_until(wake_at) => {}
         }
     }
 }
 
-fn connect(settings: &Settings, registry: &Advert) -> Option<reqwest::Client> {
+/// Sets a flag, and wakes its receivers only if that changes it. It returns whether the flag changed.
+fn send_if_changed(flag: &watch::Sender<bool>, new: bool) -> bool {
+    flag.send_if_modified(|value| {
+        let has_changed = *value != new;
+        *value = new;
+        has_changed
+    })
+}
+
+/// Sleeps until `deadline`, or for ever if there is none.
+async fn sleep_until(deadline: Option<Instant>) {
+    match deadline {
+        Some(deadline) => tokio::time::sleep_until(deadline.into()).await,
+        None => std::future::pending().await,
+    }
+}
+
+/// An HTTP client for one registry. It uses no proxy and follows no redirect.
+fn http_client(settings: &Settings, registry: &Advert) -> Option<reqwest::Client> {
     let tls = ClientConfig::builder_with_provider(lanyard_telemetry::crypto_provider().into());
     let authorities = settings.authorities.clone().unwrap_or_else(RootCertStore::empty);
     let tls = tls.with_safe_default_protocol_versions().ok()?.with_root_certificates(authorities).with_no_client_auth();
     let mut builder = reqwest::Client::builder().tls_backend_preconfigured(tls).timeout(settings.heartbeat);
     builder = builder.no_proxy().redirect(reqwest::redirect::Policy::none()).http1_title_case_headers();
-    if let Some((address, url)) = registry.address.zip(reqwest::Url::parse(&registry.url).ok()) {
+    if let Some(address) = registry.address
+        && let Ok(url) = reqwest::Url::parse(&registry.url)
+    {
         builder = builder.resolve(url.host_str()?, SocketAddr::new(address, 0));
     }
-    builder.build().inspect_err(|error| tracing::warn!(%error, "cannot make an HTTP client")).ok()
+    match builder.build() {
+        Ok(client) => Some(client),
+        Err(error) => {
+            tracing::warn!(%error, "cannot make an HTTP client");
+            None
+        }
+    }
 }
 
-async fn send(http: &reqwest::Client, own: ApiVersion, registry: &str, request: &Request) -> Answer {
+/// Sends one request to the registry whose URL is `registry`, and logs a failure.
+async fn send(http: &reqwest::Client, own_api: ApiVersion, registry: &str, request: &Request) -> Answer {
     let url = |api, path: &str| format!("{registry}/x-nmos/registration/{api}/{path}");
-    let (built, what) = match request {
+    let (http_request, action) = match request {
         Request::Register(resource) => (
-            http.post(url(own, "resource")).header(CONTENT_TYPE, "application/json").body(resource.registration()),
+            http.post(url(own_api, "resource")).header(CONTENT_TYPE, "application/json").body(resource.registration()),
             format!("register the {} {}", resource.kind, resource.id),
         ),
         &Request::Delete(api, kind, id) => {
             (http.delete(url(api, &format!("resource/{}/{id}", kind.plural()))), format!("unregister the {kind} {id}"))
         }
         Request::Heartbeat(id) => (
-            http.post(url(own, &format!("health/nodes/{id}"))).header(CONTENT_LENGTH, 0),
+            http.post(url(own_api, &format!("health/nodes/{id}"))).header(CONTENT_LENGTH, 0),
             "send a heartbeat".to_owned(),
         ),
     };
-    let mut response = match built.send().await {
+    let mut response = match http_request.send().await {
         Ok(response) => response,
         Err(error) => {
             let cause = std::iter::successors(Some(&error as &dyn std::error::Error), |error| error.source()).last();
-            tracing::warn!(registry, "cannot {what}: {}", cause.unwrap_or(&error));
+            tracing::warn!(registry, "cannot {action}: {}", cause.unwrap_or(&error));
             return Answer::Failed;
         }
     };
     let status = response.status().as_u16();
     let location = response.headers().get(LOCATION).and_then(|location| location.to_str().ok());
-    let conflict = location.and_then(|location| location.split('/').find_map(ApiVersion::from_path));
-    // A connection is used again only if its body has been read. The request's timeout bounds this.
+    let conflicting_api = location.and_then(|location| location.split('/').find_map(ApiVersion::from_path));
+    // A connection is used again only if its body has been read. The request's timeout bounds the reading.
     let mut explanation = Vec::new();
     while let Ok(Some(chunk)) = response.chunk().await {
         explanation.extend(chunk.iter().take(MAX_EXPLANATION - explanation.len()));
     }
     match status {
         200..=299 => {}
-        404 | 409 if !matches!(request, Request::Register(_)) => tracing::info!(registry, status, "cannot {what}"),
-        _ => tracing::warn!(registry, status, "cannot {what}: {}", printable(explanation.trim_ascii())),
+        404 | 409 if !matches!(request, Request::Register(_)) => tracing::info!(registry, status, "cannot {action}"),
+        _ => tracing::warn!(registry, status, "cannot {action}: {}", printable(explanation.trim_ascii())),
     }
-    if status == 409 { Answer::Conflict(conflict) } else { Answer::Status(status) }
+    if status == 409 { Answer::Conflict(conflicting_api) } else { Answer::Status(status) }
 }

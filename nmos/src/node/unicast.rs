@@ -17,44 +17,71 @@ use crate::model::ApiVersion;
 const TIMEOUT: Duration = Duration::from_secs(2);
 const MAX_INSTANCES: usize = 32;
 
-/// The registries of `domains`, or else of the host's search domains. `None` if DNS has none at all, suitable or not.
+/// The suitable registries in `domains`, or else in the host's search domains. `wanted` is the Node's API version, and
+/// whether it uses TLS. The result is `None` if DNS lists no registry at all, suitable or not.
 ///
 /// The host's settings are read each time, because DHCP may have changed them.
 pub async fn browse(wanted: (ApiVersion, bool), domains: &[Name]) -> Result<Option<Vec<Advert>>, NetError> {
     let Ok((config, _)) = system_conf::read_system_conf() else { return Ok(None) };
-    let domains = if domains.is_empty() {
+    let domains: Vec<Name> = if domains.is_empty() {
         config.domain().into_iter().chain(config.search()).cloned().collect()
     } else {
         domains.to_vec()
     };
-    let services = super::services(wanted.0);
-    let kind =
-        |service, domain: &Name| Name::from_labels([&*format!("_{service}"), "_tcp"]).ok()?.append_domain(domain).ok();
-    let mut kinds: Vec<Name> =
-        domains.iter().flat_map(|domain| services.iter().filter_map(|s| kind(s, domain))).collect();
-    kinds.sort();
-    kinds.dedup();
+    let (api, _) = wanted;
+    let service_types = service_types(api, &domains);
 
     let resolver = resolver(config)?;
-    let answers = join_all(kinds.into_iter().map(|kind| records(&resolver, kind, RecordType::PTR))).await;
-    let pointers = answers.iter().flatten().flatten();
-    let instances: Vec<&Name> =
-        pointers.filter_map(|data| if let RData::PTR(name) = data { Some(&name.0) } else { None }).collect();
-    if instances.is_empty() {
-        return answers.into_iter().find_map(Result::err).map_or(Ok(None), Err);
+    let answers = join_all(service_types.into_iter().map(|name| records(&resolver, name, RecordType::PTR))).await;
+    let mut instances = Vec::new();
+    let mut first_error = None;
+    for answer in answers {
+        match answer {
+            Ok(records) => instances.extend(records.into_iter().filter_map(pointer_target)),
+            Err(error) => first_error = first_error.or(Some(error)),
+        }
     }
-    let adverts =
-        join_all(instances.into_iter().take(MAX_INSTANCES).map(|name| resolve(&resolver, wanted, name))).await;
-    Ok(Some(adverts.into_iter().flatten().flatten().collect()))
+    if instances.is_empty() {
+        return match first_error {
+            Some(error) => Err(error),
+            None => Ok(None),
+        };
+    }
+    let lookups = instances.iter().take(MAX_INSTANCES).map(|instance| resolve(&resolver, wanted, instance));
+    let resolved = join_all(lookups).await;
+    Ok(Some(resolved.into_iter().flat_map(Option::unwrap_or_default).collect()))
+}
+
+/// `_<service>._tcp.<domain>` for each service that a Node of `api` browses for, in each domain, without repeats.
+fn service_types(api: ApiVersion, domains: &[Name]) -> Vec<Name> {
+    let mut names = Vec::new();
+    for domain in domains {
+        for service in super::services(api) {
+            let service_type = Name::from_labels([format!("_{service}").as_str(), "_tcp"]);
+            if let Ok(name) = service_type.and_then(|name| name.append_domain(domain)) {
+                names.push(name);
+            }
+        }
+    }
+    names.sort();
+    names.dedup();
+    names
+}
+
+fn pointer_target(record: RData) -> Option<Name> {
+    if let RData::PTR(pointer) = record { Some(pointer.0) } else { None }
 }
 
 fn resolver(config: ResolverConfig) -> Result<TokioResolver, NetError> {
     let mut builder = TokioResolver::builder_with_config(config, TokioRuntimeProvider::default());
     let options = builder.options_mut();
-    (options.timeout, options.attempts, options.ip_strategy) = (TIMEOUT, 1, LookupIpStrategy::Ipv4thenIpv6);
+    options.timeout = TIMEOUT;
+    options.attempts = 1;
+    options.ip_strategy = LookupIpStrategy::Ipv4thenIpv6;
     builder.build()
 }
 
+/// Looks up the records of one type. A name that has none is not an error.
 async fn records(resolver: &TokioResolver, name: Name, kind: RecordType) -> Result<Vec<RData>, NetError> {
     match resolver.lookup(name, kind).await {
         Ok(found) => Ok(found.answers().iter().map(|record| record.data.clone()).collect()),
@@ -63,21 +90,33 @@ async fn records(resolver: &TokioResolver, name: Name, kind: RecordType) -> Resu
     }
 }
 
+/// One advert for each address of an instance, if the instance suits the Node. It is `None` if a lookup fails.
 async fn resolve(resolver: &TokioResolver, wanted: (ApiVersion, bool), instance: &Name) -> Option<Vec<Advert>> {
-    let [locations, texts] = [RecordType::SRV, RecordType::TXT].map(|kind| records(resolver, instance.clone(), kind));
-    let (locations, texts) = tokio::try_join!(locations, texts).ok()?;
-    let location =
-        locations.into_iter().find_map(|data| if let RData::SRV(location) = data { Some(location) } else { None })?;
-    let entries =
-        texts.iter().filter_map(|data| if let RData::TXT(text) = data { Some(text.txt_data.iter()) } else { None });
-    let mut text: BTreeMap<String, String> = entries
-        .flatten()
-        .filter_map(|entry| str::from_utf8(entry).ok()?.split_once('='))
-        .map(|(key, value)| (key.to_ascii_lowercase(), value.to_owned()))
-        .collect();
-    text.entry("pri".to_owned()).or_insert_with(|| location.priority.to_string());
+    let srv_lookup = records(resolver, instance.clone(), RecordType::SRV);
+    let txt_lookup = records(resolver, instance.clone(), RecordType::TXT);
+    let (srv_records, txt_records) = tokio::try_join!(srv_lookup, txt_lookup).ok()?;
+    let srv = srv_records.into_iter().find_map(|data| if let RData::SRV(srv) = data { Some(srv) } else { None })?;
+    let mut text = text_entries(&txt_records);
+    text.entry("pri".to_owned()).or_insert_with(|| srv.priority.to_string());
 
-    let (host, addresses) = (location.target.to_ascii(), resolver.lookup_ip(location.target.clone()).await.ok()?);
-    let advert = |address| Advert::discovered(wanted, &host, SocketAddr::new(address, location.port), &text);
+    let host = srv.target.to_ascii();
+    let addresses = resolver.lookup_ip(srv.target.clone()).await.ok()?;
+    let advert = |address| Advert::discovered(wanted, &host, SocketAddr::new(address, srv.port), &text);
     Some(addresses.iter().filter_map(advert).collect())
+}
+
+/// The `key=value` entries of TXT records, with their keys in lower case.
+fn text_entries(records: &[RData]) -> BTreeMap<String, String> {
+    let mut entries = BTreeMap::new();
+    for record in records {
+        let RData::TXT(txt) = record else { continue };
+        for entry in &txt.txt_data {
+            if let Ok(entry) = str::from_utf8(entry)
+                && let Some((key, value)) = entry.split_once('=')
+            {
+                entries.insert(key.to_ascii_lowercase(), value.to_owned());
+            }
+        }
+    }
+    entries
 }

@@ -15,50 +15,59 @@ pub use summary::PROTOCOL;
 use crate::model::{Id, Kind};
 use crate::store::Store;
 
-const QUIET: Duration = Duration::from_millis(700);
+/// A Node has settled once it has not changed for this long.
+const SETTLE_TIME: Duration = Duration::from_millis(700);
 /// A Node that never stops changing is reported this often.
 const LONGEST_WAIT: Duration = Duration::from_secs(5);
 
+/// The Nodes that wait to be reported, and what was last reported of each Node.
 #[derive(Debug, Default)]
 pub struct Peers {
     unsettled: HashMap<Id, Unsettled>,
     reported: HashMap<Id, Arc<Peer>>,
 }
 
+/// A Node that has changed since it was last reported.
 #[derive(Debug)]
 struct Unsettled {
-    first: Instant,
-    last: Instant,
-    fell_silent: bool,
+    first_change: Instant,
+    last_change: Instant,
+    has_expired: bool,
+}
+
+impl Unsettled {
+    fn due_at(&self) -> Instant {
+        (self.last_change + SETTLE_TIME).min(self.first_change + LONGEST_WAIT)
+    }
 }
 
 impl Peers {
     /// Notes a change to a Node, or to anything below it.
     pub fn touch(&mut self, now: Instant, node: Id) {
-        self.entry(now, node).last = now;
+        self.entry(now, node).last_change = now;
     }
 
-    /// Notes that a Node was collected, and did not unregister.
-    pub fn fell_silent(&mut self, now: Instant, node: Id) {
-        self.entry(now, node).fell_silent = true;
+    /// Notes that a Node was removed because its heartbeats stopped, and not because it unregistered.
+    pub fn mark_expired(&mut self, now: Instant, node: Id) {
+        self.entry(now, node).has_expired = true;
     }
 
     fn entry(&mut self, now: Instant, node: Id) -> &mut Unsettled {
-        self.unsettled.entry(node).or_insert(Unsettled { first: now, last: now, fell_silent: false })
+        self.unsettled.entry(node).or_insert(Unsettled { first_change: now, last_change: now, has_expired: false })
     }
 
     /// The Nodes that are due for [`review`](Self::review).
     pub fn settled(&self, now: Instant) -> Vec<Id> {
-        let due = self.unsettled.iter().filter(|(_, node)| now >= (node.last + QUIET).min(node.first + LONGEST_WAIT));
+        let due = self.unsettled.iter().filter(|(_, node)| now >= node.due_at());
         due.map(|(&id, _)| id).collect()
     }
 
-    /// What has become of a Node since it was last reported.
+    /// The event that says what has become of a Node since it was last reported, if anything has.
     pub fn review(&mut self, store: &Store, id: Id) -> Option<PeerEvent> {
-        let Unsettled { fell_silent, .. } = self.unsettled.remove(&id)?;
-        let Some((node, health)) = store.find(Kind::Node, id).ok().zip(store.health(id)) else {
+        let Unsettled { has_expired, .. } = self.unsettled.remove(&id)?;
+        let (Ok(node), Some(health)) = (store.find(Kind::Node, id), store.health(id)) else {
             let id = self.reported.remove(&id)?.id.clone();
-            return Some(if fell_silent { PeerEvent::Lost(id) } else { PeerEvent::Departed(id) });
+            return Some(if has_expired { PeerEvent::Lost(id) } else { PeerEvent::Departed(id) });
         };
         let peer = Arc::new(summary::describe(node, &store.descendants(id), health.address));
         if self.reported.get(&id) == Some(&peer) {

@@ -15,84 +15,107 @@ use crate::resource::Resource;
 /// The value of `spec.protocol` for a registered Node.
 pub const PROTOCOL: &str = "nmos";
 
-/// This many Senders are listed, and this many Receivers.
+/// The most Senders, and the most Receivers, that a peer's attributes list.
 const MAX_LISTED: usize = 16;
 const MAX_ADDRESSES: usize = 8;
 
+/// A place where the Node's API can be reached.
 struct Endpoint {
+    /// This is `None` where the Node gives a host name.
     address: Option<IpAddr>,
     port: u16,
     is_secure: bool,
 }
 
-/// `registered_from` stands in where the Node gives only host names.
+/// The peer for a Node and the `resources` below it. `registered_from` is its address if it gives only host names.
 pub fn describe(node: &Resource, resources: &[Arc<Resource>], registered_from: IpAddr) -> Peer {
     let json = node.json();
     let mut peer = Peer::new(PROTOCOL, PeerId::new(&node.id.to_string()), format!("{PROTOCOL}:{}", node.name()));
 
     let endpoints = endpoints(&json);
-    let is_usable =
-        |address: &IpAddr| !address.is_unspecified() && (!address.is_loopback() || registered_from.is_loopback());
-    for address in endpoints.iter().filter_map(|endpoint| endpoint.address).filter(is_usable) {
-        if !peer.addresses.contains(&address) && peer.addresses.len() < MAX_ADDRESSES {
-            peer.addresses.push(address);
-        }
+    peer.addresses = addresses(&endpoints, registered_from);
+    if let Some(endpoint) = endpoints.first() {
+        peer.services.push(Service::tcp(NODE_SERVICE, endpoint.port));
     }
-    if peer.addresses.is_empty() {
-        peer.addresses.push(registered_from);
-    }
-    peer.services.extend(endpoints.first().map(|endpoint| Service::tcp(NODE_SERVICE, endpoint.port)));
 
-    let mut set = |key: &str, value: String| {
+    let mut set_attribute = |key: &str, value: String| {
         if !value.is_empty() {
             peer.attributes.insert(key.to_owned(), value);
         }
     };
-    set("api_proto", scheme(endpoints.first().is_some_and(|endpoint| endpoint.is_secure)).to_owned());
-    set("api_ver", node.api.to_string());
-    ["href", "description"].into_iter().for_each(|key| set(key, json.short_text(key)));
+    let is_secure = endpoints.first().is_some_and(|endpoint| endpoint.is_secure);
+    set_attribute("api_proto", scheme(is_secure).to_owned());
+    set_attribute("api_ver", node.api.to_string());
+    set_attribute("href", json.short_text("href"));
+    set_attribute("description", json.short_text("description"));
 
     let of_kind = |kind| resources.iter().filter(move |resource| resource.kind == kind);
     let flows: HashMap<Id, &Resource> = of_kind(Kind::Flow).map(|flow| (flow.id, &**flow)).collect();
     for (kind, role) in [(Kind::Sender, Roles::SOURCE), (Kind::Receiver, Roles::SINK)] {
-        let streams: BTreeSet<(String, Id)> = of_kind(kind).map(|end| (stream(&end.json(), &flows), end.id)).collect();
-        set(kind.plural(), streams.len().to_string());
+        let streams: BTreeSet<(String, Id)> =
+            of_kind(kind).map(|resource| (describe_stream(&resource.json(), &flows), resource.id)).collect();
+        set_attribute(kind.plural(), streams.len().to_string());
         for (n, (line, id)) in streams.iter().take(MAX_LISTED).enumerate() {
-            set(&format!("{kind}.{}", n + 1), format!("{line} {id}"));
+            set_attribute(&format!("{kind}.{}", n + 1), format!("{line} {id}"));
+        }
+        if !streams.is_empty() {
             peer.roles = peer.roles | role;
         }
     }
     peer
 }
 
-/// `<label> (<format>, <transport>)`. A Sender's format is its Flow's.
-fn stream(end: &Json<'_>, flows: &HashMap<Id, &Resource>) -> String {
-    let flow = Id::parse(&end.short_text("flow_id")).and_then(|id| flows.get(&id));
-    let urns = [
-        flow.map_or_else(|| end.short_text("format"), |flow| flow.json().short_text("format")),
-        end.short_text("transport"),
-    ];
-    let details: Vec<&str> =
-        urns.iter().filter_map(|urn| urn.rsplit(':').next()).filter(|name| !name.is_empty()).collect();
-    format!("{} ({})", end.short_text("label"), details.join(", ")).trim_start().to_owned()
+/// The usable addresses of the endpoints, without repeats. If there are none, `registered_from` stands in.
+fn addresses(endpoints: &[Endpoint], registered_from: IpAddr) -> Vec<IpAddr> {
+    let is_usable =
+        |address: &IpAddr| !address.is_unspecified() && (!address.is_loopback() || registered_from.is_loopback());
+    let mut addresses = Vec::new();
+    for address in endpoints.iter().filter_map(|endpoint| endpoint.address).filter(is_usable) {
+        if !addresses.contains(&address) && addresses.len() < MAX_ADDRESSES {
+            addresses.push(address);
+        }
+    }
+    if addresses.is_empty() {
+        addresses.push(registered_from);
+    }
+    addresses
 }
 
-/// Those of `api`, and then `href`, which is all that a v1.0 Node has.
+/// Describes a Sender or a Receiver as `<label> (<format>, <transport>)`. A Sender's format is its Flow's.
+fn describe_stream(resource: &Json<'_>, flows: &HashMap<Id, &Resource>) -> String {
+    let format = match Id::parse(&resource.short_text("flow_id")).and_then(|id| flows.get(&id)) {
+        Some(flow) => flow.json().short_text("format"),
+        None => resource.short_text("format"),
+    };
+    let urns = [format, resource.short_text("transport")];
+    let details: Vec<&str> =
+        urns.iter().filter_map(|urn| urn.rsplit(':').next()).filter(|name| !name.is_empty()).collect();
+    format!("{} ({})", resource.short_text("label"), details.join(", ")).trim_start().to_owned()
+}
+
+/// The endpoints that the Node lists under `api`, and then its `href`, which is all that a v1.0 Node has.
 fn endpoints(node: &Json<'_>) -> Vec<Endpoint> {
-    let address = |host: &str| host.trim_matches(['[', ']']).parse().ok().map(|address: IpAddr| address.to_canonical());
-    let listed = node.get("api").get("endpoints").items().filter_map(|endpoint| {
-        let port = endpoint.raw("port")?.parse().ok()?;
-        Some(Endpoint {
-            address: address(&endpoint.short_text("host")),
-            port,
-            is_secure: endpoint.short_text("protocol") == "https",
-        })
-    });
-    let href = node.get("href").text().and_then(|href| href.parse::<Uri>().ok()).filter(|href| href.scheme().is_some());
-    let href = href.map(|href| {
-        let is_secure = href.scheme_str() == Some("https");
-        let port = href.port_u16().unwrap_or(if is_secure { 443 } else { 80 });
-        Endpoint { address: href.host().and_then(address), port, is_secure }
-    });
-    listed.chain(href).filter(|endpoint| endpoint.port != 0).collect()
+    let listed = node.get("api").get("endpoints").items().filter_map(|endpoint| listed_endpoint(&endpoint));
+    listed.chain(href_endpoint(node)).filter(|endpoint| endpoint.port != 0).collect()
+}
+
+fn listed_endpoint(endpoint: &Json<'_>) -> Option<Endpoint> {
+    Some(Endpoint {
+        address: parse_address(&endpoint.short_text("host")),
+        port: endpoint.raw("port")?.parse().ok()?,
+        is_secure: endpoint.short_text("protocol") == "https",
+    })
+}
+
+fn href_endpoint(node: &Json<'_>) -> Option<Endpoint> {
+    let href: Uri = node.get("href").text()?.parse().ok()?;
+    let is_secure = href.scheme_str()? == "https";
+    let port = href.port_u16().unwrap_or(if is_secure { 443 } else { 80 });
+    Some(Endpoint { address: href.host().and_then(parse_address), port, is_secure })
+}
+
+/// Reads an IP address, with or without brackets. A host name gives `None`.
+fn parse_address(host: &str) -> Option<IpAddr> {
+    let address: IpAddr = host.trim_matches(['[', ']']).parse().ok()?;
+    Some(address.to_canonical())
 }

@@ -9,13 +9,16 @@ use crate::resource::Resource;
 
 const MAX_GENERATIONS: usize = 100;
 
+/// A query for the ancestors or the descendants of one resource.
 #[derive(Clone, Copy, Debug)]
 pub struct Ancestry {
     id: Id,
     wants_parents: bool,
+    /// How many generations to follow.
     pub generations: usize,
 }
 
+/// The `query.ancestry_*` parameters that have been read so far.
 #[derive(Default)]
 pub struct Parameters {
     id: Option<Id>,
@@ -24,6 +27,7 @@ pub struct Parameters {
 }
 
 impl Parameters {
+    /// Reads one parameter whose name starts with `query.`.
     pub fn set(&mut self, name: &str, value: &str) -> Result<(), QueryError> {
         match (name, value) {
             ("query.ancestry_id", _) => {
@@ -31,16 +35,16 @@ impl Parameters {
             }
             ("query.ancestry_type", "parents" | "children") => self.wants_parents = Some(value == "parents"),
             ("query.ancestry_type", _) => return Err(bad_parameter(name, "must be parents or children")),
-            ("query.ancestry_generations", _) => {
-                let count = value.parse().ok().filter(|count| *count <= MAX_GENERATIONS);
-                self.generations =
-                    Some(count.ok_or_else(|| bad_parameter(name, &format!("must be from 0 to {MAX_GENERATIONS}")))?);
-            }
+            ("query.ancestry_generations", _) => match value.parse() {
+                Ok(count) if count <= MAX_GENERATIONS => self.generations = Some(count),
+                _ => return Err(bad_parameter(name, &format!("must be from 0 to {MAX_GENERATIONS}"))),
+            },
             _ => return Err(QueryError::Unsupported(format!("{name:.60}"))),
         }
         Ok(())
     }
 
+    /// The ancestry query that the parameters make up, or `None` if there were none.
     pub fn finish(self, kind: Option<Kind>) -> Result<Option<Ancestry>, QueryError> {
         match (self.id, self.wants_parents, kind) {
             (None, None, _) if self.generations.is_none() => Ok(None),
@@ -54,19 +58,28 @@ impl Parameters {
 }
 
 impl Ancestry {
-    /// The relatives among `resources`. One is never its own, even in a loop.
+    /// The ids of the relatives among `resources`. A resource is never its own relative, even if parents form a loop.
     pub fn relatives_among<'r>(&self, resources: impl IntoIterator<Item = &'r Arc<Resource>>) -> HashSet<Id> {
-        let mut steps: HashMap<Id, Vec<Id>> = HashMap::new();
+        // For each resource, the ones that are a single generation away in the wanted direction.
+        let mut edges: HashMap<Id, Vec<Id>> = HashMap::new();
         for child in resources {
             for parent in child.json().get("parents").items().filter_map(|id| Id::parse(&id.text()?)) {
                 let (from, to) = if self.wants_parents { (child.id, parent) } else { (parent, child.id) };
-                steps.entry(from).or_default().push(to);
+                edges.entry(from).or_default().push(to);
             }
         }
-        let (mut found, mut generation) = (HashSet::new(), vec![self.id]);
+        let mut found = HashSet::new();
+        let mut generation = vec![self.id];
         for _ in 0..self.generations {
-            let next = generation.iter().filter_map(|id| steps.remove(id)).flatten();
-            generation = next.filter(|&id| id != self.id && found.insert(id)).collect();
+            let mut next_generation = Vec::new();
+            for id in generation {
+                for relative in edges.remove(&id).unwrap_or_default() {
+                    if relative != self.id && found.insert(relative) {
+                        next_generation.push(relative);
+                    }
+                }
+            }
+            generation = next_generation;
         }
         found
     }

@@ -10,19 +10,24 @@ use crate::model::Timestamp;
 /// The most comparisons in one query.
 pub const MAX_TERMS: usize = 256;
 
+/// A condition on a JSON value.
 #[derive(Debug)]
 pub enum Filter {
     All(Vec<Self>),
     Any(Vec<Self>),
     Not(Box<Self>),
-    /// Holds if any value at a dotted path does.
+    /// Holds if the comparison holds for any value at the dotted path.
     Compare(String, Comparison),
 }
 
+/// A condition on a single string, number, boolean or null.
 #[derive(Debug)]
 pub enum Comparison {
+    /// The value equals one of the literals.
     AnyOf(Vec<Literal>),
+    /// The function accepts the order of the value relative to the literal.
     Ordered(Literal, fn(Ordering) -> bool),
+    /// The value is a string that the regular expression matches.
     Pattern(Regex),
 }
 
@@ -30,7 +35,9 @@ pub enum Comparison {
 #[derive(Debug)]
 pub struct Literal {
     pub text: String,
+    /// Whether it can be compared with a string.
     pub may_be_text: bool,
+    /// Whether it can be compared with a number, a boolean or null.
     pub may_be_other: bool,
 }
 
@@ -44,11 +51,13 @@ impl Filter {
         }
     }
 
-    /// Rules most resources out without parsing them: a string that is looked for must stand in their text.
+    /// A quick test that rules most resources out without parsing them: a string that the filter looks for must appear
+    /// somewhere in their text.
     pub fn may_match(&self, text: &str) -> bool {
         match self {
             Self::All(filters) => filters.iter().all(|filter| filter.may_match(text)),
             Self::Compare(_, Comparison::AnyOf(values)) => {
+                // A number has several spellings, and so does a string with escapes. A search cannot rule those out.
                 values.iter().any(|value| text.contains(&value.text) || value.number().is_some()) || text.contains('\\')
             }
             _ => true,
@@ -57,18 +66,23 @@ impl Filter {
 }
 
 impl Comparison {
-    /// An array stands for each of its items. A key may have dots of its own, as the names of many tags do.
+    /// Whether the comparison holds for any value at `path`, or for `value` itself if there is no path. An array stands
+    /// for each of its items. A key may have dots of its own, as the names of many tags do.
     fn holds_at(&self, value: &Json<'_>, path: Option<&str>) -> bool {
         match (value, path) {
             (Json::Array(items), _) => items.iter().any(|item| self.holds_at(&Json::of(item), path)),
-            (_, Some(path)) => value.members().iter().any(|(key, inner)| match path.strip_prefix(&**key) {
-                Some("") => self.holds_at(&Json::of(inner), None),
-                rest => rest
-                    .and_then(|rest| rest.strip_prefix('.'))
-                    .is_some_and(|rest| self.holds_at(&Json::of(inner), Some(rest))),
-            }),
+            (_, Some(path)) => value.members().iter().any(|(key, inner)| self.holds_at_member(key, inner, path)),
             (_, None) => self.holds_for(value),
         }
+    }
+
+    /// Whether `path` starts with a member's `key`, and the comparison holds at the rest of the path in its `value`.
+    fn holds_at_member(&self, key: &str, value: &str, path: &str) -> bool {
+        let Some(rest) = path.strip_prefix(key) else { return false };
+        if rest.is_empty() {
+            return self.holds_at(&Json::of(value), None);
+        }
+        rest.strip_prefix('.').is_some_and(|rest| self.holds_at(&Json::of(value), Some(rest)))
     }
 
     fn holds_for(&self, value: &Json<'_>) -> bool {
@@ -86,15 +100,18 @@ impl Literal {
     }
 
     fn number(&self) -> Option<f64> {
-        self.text.parse().ok().filter(|_| self.may_be_other)
+        if self.may_be_other { self.text.parse().ok() } else { None }
     }
 
-    /// How `value` stands to this, if the two can be compared.
+    /// Whether `value` is less than, equal to or greater than this literal, if the two can be compared.
     fn order_of(&self, value: &Json<'_>) -> Option<Ordering> {
         match value {
             Json::Text(text) if self.may_be_text => {
-                let as_times = Timestamp::parse(text).zip(Timestamp::parse(&self.text)).map(|(a, b)| a.cmp(&b));
-                Some(as_times.unwrap_or(Ordering::Equal).then_with(|| (**text).cmp(&self.text)))
+                let as_timestamps = match (Timestamp::parse(text), Timestamp::parse(&self.text)) {
+                    (Some(value), Some(literal)) => value.cmp(&literal),
+                    _ => Ordering::Equal,
+                };
+                Some(as_timestamps.then_with(|| (**text).cmp(&self.text)))
             }
             Json::Number(digits) => digits.parse::<f64>().ok()?.partial_cmp(&self.number()?),
             Json::Bool(flag) if self.may_be_other => Some(flag.cmp(&self.text.parse().ok()?)),

@@ -8,19 +8,21 @@ use super::encoding::percent_decode;
 use super::error::{QueryError, bad_parameter};
 use super::filter::{Comparison, Filter, Literal, MAX_TERMS};
 
+/// The most values and calls in all the RQL of one query.
+const MAX_RQL_TERMS: usize = 4 * MAX_TERMS;
 const MAX_DEPTH: usize = 16;
 const MAX_PATTERN_BYTES: usize = 16 * 1024;
 
-/// A call has a name, and a list has none.
+/// A node of the syntax tree. A list in brackets is a call whose name is empty.
 enum Term<'a> {
     Value(&'a str),
     Call(&'a str, Vec<Self>),
 }
 
-/// Its limits hold over all that it is given.
+/// Reads the `query.rql` parameters of one query. Its limits apply to all of them together.
 #[derive(Default)]
 pub struct Parser {
-    terms: usize,
+    term_count: usize,
     /// The keys that `select` has named.
     pub selected: Vec<String>,
 }
@@ -30,7 +32,7 @@ fn malformed(advice: &str) -> QueryError {
 }
 
 impl Parser {
-    /// The filters that a resource must all pass.
+    /// Reads one parameter, and returns the filters that a resource must all pass.
     pub fn parse(&mut self, mut text: &str) -> Result<Vec<Filter>, QueryError> {
         let terms = self.terms(&mut text, 0)?;
         if !text.is_empty() {
@@ -46,21 +48,22 @@ impl Parser {
             return Ok(terms);
         }
         loop {
-            self.terms += 1;
-            if depth > MAX_DEPTH || self.terms > 4 * MAX_TERMS {
-                return Err(malformed(&format!("may have at most {} terms, {MAX_DEPTH} deep", 4 * MAX_TERMS)));
+            self.term_count += 1;
+            if depth > MAX_DEPTH || self.term_count > MAX_RQL_TERMS {
+                return Err(malformed(&format!("may have at most {MAX_RQL_TERMS} terms, {MAX_DEPTH} deep")));
             }
-            let word;
-            (word, *rest) = rest.split_at(rest.find(['(', ')', ',']).unwrap_or(rest.len()));
-            if take(rest, '(') {
-                terms.push(Term::Call(word.trim(), self.terms(rest, depth + 1)?));
-                if !take(rest, ')') {
+            let token_len = rest.find(['(', ')', ',']).unwrap_or(rest.len());
+            let (token, after) = rest.split_at(token_len);
+            *rest = after;
+            if consume(rest, '(') {
+                terms.push(Term::Call(token.trim(), self.terms(rest, depth + 1)?));
+                if !consume(rest, ')') {
                     return Err(malformed("lacks a closing bracket"));
                 }
             } else {
-                terms.push(Term::Value(word));
+                terms.push(Term::Value(token));
             }
-            if !take(rest, ',') {
+            if !consume(rest, ',') {
                 return Ok(terms);
             }
         }
@@ -88,8 +91,8 @@ impl Parser {
             "lt" => ordered(Ordering::is_lt)?,
             "le" => ordered(Ordering::is_le)?,
             "matches" => match &arguments[..] {
-                [both @ .., Term::Value("i")] if both.len() == 2 => {
-                    compare(operator, both, |value| pattern(value, true))?
+                [key_and_pattern @ .., Term::Value("i")] if key_and_pattern.len() == 2 => {
+                    compare(operator, key_and_pattern, |value| pattern(value, true))?
                 }
                 _ => compare(operator, arguments, |value| pattern(value, false))?,
             },
@@ -106,10 +109,14 @@ impl Parser {
     }
 }
 
-fn take(rest: &mut &str, sign: char) -> bool {
-    rest.strip_prefix(sign).map(|after| *rest = after).is_some()
+/// Removes `sign` from the start of `rest`, and says whether it was there.
+fn consume(rest: &mut &str, sign: char) -> bool {
+    let Some(after) = rest.strip_prefix(sign) else { return false };
+    *rest = after;
+    true
 }
 
+/// The filter for an operator whose arguments are a key and a value.
 fn compare(
     operator: &str,
     arguments: &[Term<'_>],
@@ -119,7 +126,7 @@ fn compare(
     Ok(Filter::Compare(path(key)?, comparison(value)?))
 }
 
-/// `a.b`, or the same as a list: `(a,b)`.
+/// Reads a dotted path, written as `a.b` or as the list `(a,b)`.
 fn path(term: &Term<'_>) -> Result<String, QueryError> {
     match term {
         Term::Call("", steps) => Ok(steps.iter().map(path).collect::<Result<Vec<_>, _>>()?.join(".")),
@@ -127,6 +134,7 @@ fn path(term: &Term<'_>) -> Result<String, QueryError> {
     }
 }
 
+/// Reads one value, or a list of values.
 fn any_of(term: &Term<'_>) -> Result<Comparison, QueryError> {
     let values = if let Term::Call("", values) = term { values } else { std::slice::from_ref(term) };
     values.iter().map(literal).collect::<Result<_, _>>().map(Comparison::AnyOf)
@@ -138,7 +146,8 @@ fn pattern(term: &Term<'_>, ignores_case: bool) -> Result<Comparison, QueryError
     built.map(Comparison::Pattern).map_err(|error| malformed(&format!("has a bad pattern: {error}")))
 }
 
-/// Any other prefix is part of the value, because people leave the colons of a URN as they are.
+/// Reads a value, which may start with a type such as `string:`. Any other prefix is part of the value, because people
+/// leave the colons of a URN unencoded.
 fn literal(term: &Term<'_>) -> Result<Literal, QueryError> {
     let text = match term {
         Term::Value(text) => text,

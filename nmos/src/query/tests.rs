@@ -11,6 +11,7 @@ fn query(text: &str) -> Result<Query, QueryError> {
     Query::from_url(ApiVersion::V1_2, Some(Kind::Flow), text)
 }
 
+/// Whether [`SENDER`] passes the query.
 fn passes(query: &Query) -> bool {
     let text = json::compact(SENDER.as_bytes()).unwrap();
     query.filters.iter().all(|filter| filter.may_match(&text)) && query.view_text(text.into()).is_some()
@@ -61,7 +62,8 @@ fn a_bad_query_is_told_from_an_unsupported_one() {
     }
 }
 
-/// The entries of one page of `all`, newest first, and its cursors.
+/// The entries of one page, newest first, and its two cursors. `all` has the number of each entry, and whether that
+/// entry passes the filter.
 fn page(all: &[(u64, bool)], parameters: &str) -> (Vec<u64>, Timestamp, Timestamp) {
     let at = |n: u64| Timestamp::parse(&format!("0:{n}")).unwrap();
     let mut page = query(parameters).unwrap().paging.start(ApiVersion::V1_3, at(all.len() as u64), at(99));
@@ -69,7 +71,9 @@ fn page(all: &[(u64, bool)], parameters: &str) -> (Vec<u64>, Timestamp, Timestam
     if !page.is_forward {
         ordered.reverse();
     }
-    ordered.into_iter().for_each(|&(n, passes)| page.offer(at(n), || passes.then_some(n)));
+    for &(n, passes) in ordered {
+        page.offer(at(n), || if passes { Some(n) } else { None });
+    }
     (page.take_entries().collect(), page.since, page.until)
 }
 
@@ -91,14 +95,21 @@ proptest! {
     #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(6), ..ProptestConfig::default() })]
 
     #[test]
-    fn following_the_links_either_way_gives_every_match_once(passing in prop::collection::vec(any::<bool>(), 0..40), limit in 1..8) {
+    fn following_the_links_either_way_gives_every_match_once(
+        passing in prop::collection::vec(any::<bool>(), 0..40),
+        limit in 1..8,
+    ) {
         let all: Vec<(u64, bool)> = (1..).zip(passing).collect();
         let expected: Vec<u64> = all.iter().rev().filter(|(_, passes)| *passes).map(|(n, _)| *n).collect();
-        let (mut backward, mut forward, mut prev, mut next) = (Vec::new(), Vec::new(), String::new(), "0:0".to_owned());
+        let mut backward = Vec::new();
+        let mut forward = Vec::new();
+        let mut prev = String::new();
+        let mut next = "0:0".to_owned();
         for _ in 0..=all.len() {
             let (older, since, _) = page(&all, &format!("paging.limit={limit}{prev}"));
             let (newer, _, until) = page(&all, &format!("paging.limit={limit}&paging.since={next}"));
-            (prev, next) = (format!("&paging.until={since}"), until.to_string());
+            prev = format!("&paging.until={since}");
+            next = until.to_string();
             backward.extend(older);
             forward.splice(..0, newer);
         }
@@ -106,7 +117,9 @@ proptest! {
     }
 
     #[test]
-    fn negation_inverts_any_query_that_parses(rql in r"((and|or|not|eq|in|gt|matches)?\(|\)|,|label|width|1920|%[0-9a-f]{0,2}|é){0,12}") {
+    fn negation_inverts_any_query_that_parses(
+        rql in r"((and|or|not|eq|in|gt|matches)?\(|\)|,|label|width|1920|%[0-9a-f]{0,2}|é){0,12}",
+    ) {
         let negated = query(&format!("query.rql=not({rql})"));
         if let (Ok(plain), Ok(negated)) = (query(&format!("query.rql=and({rql})")), negated) {
             prop_assert!(plain.filters.len() > 1 || passes(&plain) != passes(&negated));

@@ -1,4 +1,4 @@
-//! The words that the rules are written in. A check takes a value, and passes it or says what is wrong.
+//! The building blocks of the rules. A check takes a value, and passes it or says what is wrong.
 
 use std::fmt;
 
@@ -12,11 +12,12 @@ pub struct Invalid {
 }
 
 impl Invalid {
+    /// `problem` completes a sentence that starts with the path of the value, such as "must be a string".
     pub(crate) fn new(problem: impl Into<String>) -> Self {
         Self { path: String::new(), problem: problem.into() }
     }
 
-    /// The same fault, as seen from the object that has it under `key`.
+    /// The same error, with `key` put in front of its path.
     pub(crate) fn within(self, key: impl fmt::Display) -> Self {
         let dot = if self.path.is_empty() || self.path.starts_with('[') { "" } else { "." };
         Self { path: format!("{:.100}{dot}{}", key.to_string(), self.path), ..self }
@@ -29,8 +30,10 @@ impl fmt::Display for Invalid {
     }
 }
 
+/// The result of a check.
 pub type Checked<T = ()> = Result<T, Invalid>;
 
+/// Fails with "must be `what`" unless the condition holds.
 pub fn ensure(holds: bool, what: impl fmt::Display) -> Checked {
     if holds { Ok(()) } else { Err(Invalid::new(format!("must be {what}"))) }
 }
@@ -40,33 +43,47 @@ pub fn ensure(holds: bool, what: impl fmt::Display) -> Checked {
 pub struct Fields<'j, 'a>(&'j Json<'a>);
 
 impl<'j, 'a> Fields<'j, 'a> {
+    /// Checks that the value is an object, and starts a chain of checks on its members.
     pub fn of(value: &'j Json<'a>) -> Checked<Self> {
-        any_object(value).map(|()| Self(value))
+        any_object(value)?;
+        Ok(Self(value))
     }
 
+    /// Checks a member, if the object has it.
     pub fn optional(self, key: &str, check: impl Fn(&Json<'_>) -> Checked) -> Checked<Self> {
-        let checked = self.0.raw(key).map_or(Ok(()), |value| check(&Json::of(value)));
-        checked.map(|()| self).map_err(|invalid| invalid.within(key))
+        if let Some(value) = self.0.raw(key) {
+            check(&Json::of(value)).map_err(|invalid| invalid.within(key))?;
+        }
+        Ok(self)
     }
 
+    /// Checks a member that the object must have.
     pub fn required(self, key: &str, check: impl Fn(&Json<'_>) -> Checked) -> Checked<Self> {
-        self.0.raw(key).ok_or_else(|| Invalid::new("is missing").within(key))?;
+        if self.0.raw(key).is_none() {
+            return Err(Invalid::new("is missing").within(key));
+        }
         self.optional(key, check)
     }
 
+    /// Runs `checks` only if `applies` is true.
     pub fn when(self, applies: bool, checks: impl FnOnce(Self) -> Checked<Self>) -> Checked<Self> {
         if applies { checks(self) } else { Ok(self) }
     }
 
+    /// Checks every member, whatever its key.
     pub fn each(self, check: impl Fn(&Json<'_>) -> Checked) -> Checked {
-        self.0.members().iter().try_for_each(|(key, value)| check(&Json::of(value)).map_err(|fault| fault.within(key)))
+        for (key, value) in self.0.members() {
+            check(&Json::of(value)).map_err(|invalid| invalid.within(key))?;
+        }
+        Ok(())
     }
 
-    /// A member that has been checked to be a string.
+    /// The value of a member that has been checked to be a string.
     pub fn text(self, key: &str) -> String {
         self.0.get(key).text().unwrap_or_default().into_owned()
     }
 
+    /// Ends a chain of checks.
     pub fn done(self) -> Checked {
         Ok(())
     }
@@ -76,23 +93,27 @@ pub fn any_object(value: &Json<'_>) -> Checked {
     ensure(matches!(value, Json::Object(_)), "an object")
 }
 
+/// An object whose members pass `checks`.
 pub fn object(checks: impl for<'j, 'a> Fn(Fields<'j, 'a>) -> Checked<Fields<'j, 'a>>) -> impl Fn(&Json<'_>) -> Checked {
     move |value| checks(Fields::of(value)?)?.done()
 }
 
+/// An array whose items all pass `check`.
 pub fn array(check: impl Fn(&Json<'_>) -> Checked) -> impl Fn(&Json<'_>) -> Checked {
     move |value| {
         let Json::Array(items) = value else { return ensure(false, "an array") };
-        let check =
-            |(n, item): (usize, &&str)| check(&Json::of(item)).map_err(|fault| fault.within(format_args!("[{n}]")));
-        items.iter().enumerate().try_for_each(check)
+        for (n, item) in items.iter().enumerate() {
+            check(&Json::of(item)).map_err(|invalid| invalid.within(format_args!("[{n}]")))?;
+        }
+        Ok(())
     }
 }
 
-pub fn filled_array(check: impl Fn(&Json<'_>) -> Checked) -> impl Fn(&Json<'_>) -> Checked {
+pub fn non_empty_array(check: impl Fn(&Json<'_>) -> Checked) -> impl Fn(&Json<'_>) -> Checked {
     let check = array(check);
     move |value| {
-        check(value).and(ensure(!matches!(value, Json::Array(items) if items.is_empty()), "at least one item long"))
+        check(value)?;
+        ensure(!matches!(value, Json::Array(items) if items.is_empty()), "at least one item long")
     }
 }
 
@@ -112,12 +133,14 @@ pub fn text(value: &Json<'_>) -> Checked {
     text_that(value, |_| true, "a string")
 }
 
+/// A string that `passes` accepts. The error says that it must be `what`.
 pub fn text_that(value: &Json<'_>, passes: impl Fn(&str) -> bool, what: impl fmt::Display) -> Checked {
     ensure(matches!(value, Json::Text(text) if passes(text)), what)
 }
 
 pub fn one_of(choices: &[&str]) -> impl Fn(&Json<'_>) -> Checked {
     move |value| {
-        text_that(value, |text| choices.contains(&text), fmt::from_fn(|f| write!(f, "one of {}", choices.join(", "))))
+        let what = fmt::from_fn(|f| write!(f, "one of {}", choices.join(", ")));
+        text_that(value, |text| choices.contains(&text), what)
     }
 }

@@ -1,6 +1,6 @@
-//! Sources, Flows, Senders and Receivers.
+//! The rules for Sources, Flows, Senders and Receivers.
 
-use super::check::{Checked, Fields, any_object, array, boolean, filled_array, integer, object, one_of, or_null};
+use super::check::{Checked, Fields, any_object, array, boolean, integer, non_empty_array, object, one_of, or_null};
 use super::check::{text, text_that};
 use super::patterns::{clock_name, id, is_digits, media_type, uri, urn, word};
 use crate::json::Json;
@@ -21,7 +21,7 @@ pub fn source(api: ApiVersion, fields: Fields<'_, '_>) -> Checked {
     fields
         .required("clock_name", or_null(clock_name))?
         .optional("grain_rate", rational)?
-        .when(format == AUDIO, |fields| fields.required("channels", filled_array(channel)))?
+        .when(format == AUDIO, |fields| fields.required("channels", non_empty_array(channel)))?
         .when(format == DATA && api >= V1_3, |fields| fields.optional("event_type", text))?
         .done()
 }
@@ -33,14 +33,14 @@ pub fn flow(api: ApiVersion, fields: Fields<'_, '_>) -> Checked {
         return Ok(());
     }
     fields.required("device_id", id)?.optional("grain_rate", rational)?;
-    let media = fields.required("media_type", media_type(family(&format)))?.text("media_type");
+    let media = fields.required("media_type", media_type(top_level_type(&format)))?.text("media_type");
     let is_linear = media.strip_prefix("audio/L").is_some_and(is_digits);
-    let ancillary = object(|fields| fields.optional("DID", byte)?.optional("SDID", byte));
+    let ancillary = object(|fields| fields.optional("DID", hex_byte)?.optional("SDID", hex_byte));
     match (&*format, &*media) {
-        (VIDEO, "video/raw") => video(api, fields)?.required("components", filled_array(component))?,
+        (VIDEO, "video/raw") => video(api, fields)?.required("components", non_empty_array(component))?,
         (VIDEO, _) => video(api, fields)?,
         (AUDIO, _) => {
-            fields.required("sample_rate", rational)?.when(is_linear, |f| f.required("bit_depth", integer))?
+            fields.required("sample_rate", rational)?.when(is_linear, |fields| fields.required("bit_depth", integer))?
         }
         (DATA, "video/smpte291") => fields.optional("DID_SDID", array(ancillary))?,
         (DATA, "application/json") if api >= V1_3 => fields.optional("event_type", text)?,
@@ -68,8 +68,8 @@ pub fn receiver(api: ApiVersion, fields: Fields<'_, '_>) -> Checked {
     }
     let caps = object(|fields| {
         fields
-            .optional("media_types", filled_array(media_type(family(&format))))?
-            .when(format == DATA && api >= V1_3, |fields| fields.optional("event_types", filled_array(text)))
+            .optional("media_types", non_empty_array(media_type(top_level_type(&format))))?
+            .when(format == DATA && api >= V1_3, |fields| fields.optional("event_types", non_empty_array(text)))
     });
     fields
         .required("caps", caps)?
@@ -78,13 +78,14 @@ pub fn receiver(api: ApiVersion, fields: Fields<'_, '_>) -> Checked {
         .done()
 }
 
+/// Checks a resource's `format`, and returns it.
 fn format(api: ApiVersion, fields: Fields<'_, '_>) -> Checked<String> {
     let known: &[&str] = if api == V1_0 { &[VIDEO, AUDIO, DATA] } else { &[VIDEO, AUDIO, DATA, MUX] };
     Ok(fields.required("format", one_of(known))?.text("format"))
 }
 
-/// What the media types of a format must start with.
-fn family(format: &str) -> Option<&'static str> {
+/// The part before the slash that the media types of a format must have, if the format fixes it.
+fn top_level_type(format: &str) -> Option<&'static str> {
     match format {
         VIDEO => Some("video"),
         AUDIO => Some("audio"),
@@ -99,17 +100,19 @@ fn transport(api: ApiVersion) -> impl Fn(&Json<'_>) -> Checked {
     }
 }
 
+/// Checks the keys that v1.2 gave Senders and Receivers. `other_end` is the key for the id of what they connect to.
 fn bindings<'j, 'a>(fields: Fields<'j, 'a>, other_end: &str) -> Checked<Fields<'j, 'a>> {
     let subscription = object(|fields| fields.required(other_end, or_null(id))?.required("active", boolean));
     fields.required("interface_bindings", array(text))?.required("subscription", subscription)
 }
 
+/// Checks the keys that every video Flow has.
 fn video<'j, 'a>(api: ApiVersion, fields: Fields<'j, 'a>) -> Checked<Fields<'j, 'a>> {
-    let scans = ["progressive", "interlaced_tff", "interlaced_bff", "interlaced_psf"];
+    let interlace_modes = ["progressive", "interlaced_tff", "interlaced_bff", "interlaced_psf"];
     fields
         .required("frame_width", integer)?
         .required("frame_height", integer)?
-        .optional("interlace_mode", one_of(&scans))?;
+        .optional("interlace_mode", one_of(&interlace_modes))?;
     if api >= V1_3 {
         return fields.required("colorspace", word)?.optional("transfer_characteristic", word);
     }
@@ -131,7 +134,7 @@ fn rational(value: &Json<'_>) -> Checked {
     Fields::of(value)?.required("numerator", integer)?.optional("denominator", integer)?.done()
 }
 
-fn byte(value: &Json<'_>) -> Checked {
+fn hex_byte(value: &Json<'_>) -> Checked {
     let is_pair = |digits: &str| digits.len() == 2 && digits.bytes().all(|digit| digit.is_ascii_hexdigit());
     text_that(value, |text| text.strip_prefix("0x").is_some_and(is_pair), "0x and two hex digits")
 }
@@ -139,8 +142,10 @@ fn byte(value: &Json<'_>) -> Checked {
 fn channel_symbol(value: &Json<'_>) -> Checked {
     const NAMED: &str = "L R C LFE Ls Rs Lss Rss Lrs Rrs Lc Rc Cs HI VIN M1 M2 Lt Rt Lst Rst S";
     let passes = |text: &str| {
-        let number =
-            |prefix, len| text.strip_prefix(prefix).filter(|n| n.len() == len && is_digits(n))?.parse::<u16>().ok();
+        let number = |prefix, len| {
+            let digits = text.strip_prefix(prefix)?;
+            if digits.len() == len && is_digits(digits) { digits.parse::<u16>().ok() } else { None }
+        };
         NAMED.split(' ').any(|name| name == text)
             || matches!(number("NSC", 3), Some(0..=128))
             || matches!(number("U", 2), Some(1..=64))

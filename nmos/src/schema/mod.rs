@@ -13,10 +13,12 @@ use crate::json::Json;
 use crate::model::ApiVersion::{self, V1_0, V1_1, V1_3};
 use crate::model::Kind;
 
+/// Checks the envelope of a registration. [`resource`] checks its `data`.
 pub fn registration(body: &Json<'_>) -> Checked {
     Fields::of(body)?.required("type", text)?.required("data", |_| Ok(()))?.done()
 }
 
+/// Checks a resource against the schema for its kind and its API version.
 pub fn resource(api: ApiVersion, kind: Kind, data: &Json<'_>) -> Checked {
     let fields = Fields::of(data)?.required("id", id)?.required("version", timestamp)?.required("label", text)?;
     match (api, kind) {
@@ -34,6 +36,7 @@ pub fn resource(api: ApiVersion, kind: Kind, data: &Json<'_>) -> Checked {
     }
 }
 
+/// Checks a request for a subscription.
 pub fn subscription(api: ApiVersion, body: &Json<'_>) -> Checked {
     let paths = ["/nodes", "/devices", "/sources", "/flows", "/senders", "/receivers"];
     Fields::of(body)?

@@ -1,4 +1,4 @@
-//! Nodes and Devices.
+//! The rules for Nodes and Devices.
 
 use super::check::{Checked, Fields, any_object, array, boolean, ensure, object, one_of, or_null, text, text_that};
 use super::patterns::{clock_name, id, is_digits, is_line_break, line, octets, uri, urn};
@@ -52,23 +52,27 @@ fn port(value: &Json<'_>) -> Checked {
 }
 
 fn version(api: ApiVersion) -> impl Fn(&Json<'_>) -> Checked {
-    let is_exact = |text: &str| {
-        let parts = text.strip_prefix('v').and_then(|number| number.split_once('.'));
-        parts.is_some_and(|(major, minor)| is_digits(major) && is_digits(minor))
-    };
-    // v1.1's pattern may match anywhere in the string, and its dot stands for any character.
-    let starts_loosely = |rest: &str| {
+    let passes = if api == V1_1 { contains_loose_version } else { is_exact_version };
+    move |value| text_that(value, passes, "a version such as v1.3")
+}
+
+/// Whether the text is `v<major>.<minor>`.
+fn is_exact_version(text: &str) -> bool {
+    let parts = text.strip_prefix('v').and_then(|number| number.split_once('.'));
+    parts.is_some_and(|(major, minor)| is_digits(major) && is_digits(minor))
+}
+
+/// Whether the text matches the pattern in v1.1's schema. That pattern may match anywhere in the string, and its dot
+/// stands for any character, even a digit.
+fn contains_loose_version(text: &str) -> bool {
+    text.match_indices('v').any(|(at, _)| {
+        let rest = &text[at + 1..];
         let digits = rest.bytes().take_while(u8::is_ascii_digit).count();
         let mut after = rest[digits..].chars();
         let has_minor =
             after.next().is_some_and(|dot| !is_line_break(dot)) && after.next().is_some_and(|c| c.is_ascii_digit());
-        digits >= 3 || digits >= 1 && has_minor
-    };
-    let passes = move |text: &str| match api {
-        V1_1 => text.match_indices('v').any(|(at, _)| starts_loosely(&text[at + 1..])),
-        _ => is_exact(text),
-    };
-    move |value| text_that(value, passes, "a version such as v1.3")
+        digits >= 3 || (digits >= 1 && has_minor)
+    })
 }
 
 fn clock(value: &Json<'_>) -> Checked {

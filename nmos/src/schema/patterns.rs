@@ -1,4 +1,4 @@
-//! The forms of strings.
+//! The checks for strings of a particular form.
 
 use super::check::{Checked, text_that};
 use crate::json::Json;
@@ -13,14 +13,14 @@ pub fn timestamp(value: &Json<'_>) -> Checked {
     text_that(value, |text| Timestamp::parse(text).is_some(), "a string of the form <seconds>:<nanoseconds>")
 }
 
-/// Only the characters are checked. Devices in service send relative and empty ones.
+/// A URI. Only its characters are checked, because devices in service send relative and empty ones.
 pub fn uri(value: &Json<'_>) -> Checked {
     let is_allowed = |byte: u8| byte.is_ascii_graphic() && !br#""<>\^`{|}"#.contains(&byte);
     let is_escape = |rest: &str| rest.get(..2).is_some_and(|code| code.bytes().all(|byte| byte.is_ascii_hexdigit()));
     text_that(value, |text| text.bytes().all(is_allowed) && text.split('%').skip(1).all(is_escape), "a URI")
 }
 
-/// A vendor's URI, or one of NMOS's own in `family`. Before v1.3, that must be one of `known`.
+/// A vendor's URI, or `urn:x-nmos:<family>:<name>`. Before v1.3, the name must be one of `known`.
 pub fn urn(api: ApiVersion, family: &str, known: &[&str]) -> impl Fn(&Json<'_>) -> Checked {
     move |value| {
         let is_allowed = |text: &str| {
@@ -54,14 +54,16 @@ pub fn word(value: &Json<'_>) -> Checked {
     text_that(value, is_word, "a string without spaces")
 }
 
-/// `<type>/<subtype>`, where the type is `family`, if that is given.
-pub fn media_type(family: Option<&str>) -> impl Fn(&Json<'_>) -> Checked {
+/// `<type>/<subtype>`, where the type is `wanted_type`, if that is given.
+pub fn media_type(wanted_type: Option<&str>) -> impl Fn(&Json<'_>) -> Checked {
     move |value| {
-        let passes = |(kind, subtype): (&str, &str)| {
-            is_word(kind) && is_word(subtype) && !subtype.contains('/') && family.is_none_or(|family| family == kind)
+        let passes = |text: &str| {
+            let Some((top_level, subtype)) = text.split_once('/') else { return false };
+            let is_well_formed = is_word(top_level) && is_word(subtype) && !subtype.contains('/');
+            is_well_formed && wanted_type.is_none_or(|wanted| wanted == top_level)
         };
-        let what = format_args!("a media type of the form {}/<subtype>", family.unwrap_or("<type>"));
-        text_that(value, |text| text.split_once('/').is_some_and(passes), what)
+        let what = format_args!("a media type of the form {}/<subtype>", wanted_type.unwrap_or("<type>"));
+        text_that(value, passes, what)
     }
 }
 
