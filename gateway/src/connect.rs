@@ -1,4 +1,4 @@
-//! Brings the link up, and brings it up again: dialling or listening, TLS, and the hello.
+//! Brings the link up, and again after each failure: dialling or listening, TLS, and the exchange of hellos.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -14,7 +14,7 @@ use tokio::io::AsyncWriteExt;
 use tokio::net::{TcpListener, TcpStream};
 use tokio::task::{AbortHandle, JoinSet};
 use tokio::time::timeout;
-use tokio_rustls::TlsStream;
+use tokio_rustls::{TlsAcceptor, TlsStream};
 
 use crate::bridge::Bridge;
 use crate::credentials::{Credentials, SERVER_NAME};
@@ -24,16 +24,24 @@ use crate::session;
 use crate::socket::Socket;
 
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(5);
-/// Past this many, the oldest unfinished handshake is dropped, so that idle strangers cannot lock the other end out.
+/// Past this many unfinished handshakes, the oldest is dropped, so that idle connections cannot lock the other end out.
 const MAX_HANDSHAKES: usize = 64;
+/// The first pause of the back-off between attempts to dial.
 const FIRST_PAUSE: Duration = Duration::from_millis(250);
+/// The longest pause between attempts to dial.
 const LONGEST_PAUSE: Duration = Duration::from_secs(5);
+/// The pause after `accept` fails, as it does when the process is out of file descriptors.
+const ACCEPT_RETRY_PAUSE: Duration = Duration::from_millis(250);
+
+/// A connection on which the hellos have been exchanged, and the other gateway's name.
+type Established = (TlsStream<Socket>, String);
 
 /// Which end of the TCP connection this gateway is. Nothing else depends on it.
 #[derive(Debug)]
 pub enum Endpoint {
+    /// Wait on this listener for the other gateway to connect.
     Listen(TcpListener),
-    /// `host:port`, looked up again at each attempt.
+    /// Dial this `host:port`. The host is looked up again at each attempt.
     Connect(String),
 }
 
@@ -45,18 +53,11 @@ pub async fn run(bridge: Arc<Bridge>, endpoint: Endpoint, credentials: Credentia
     }
 }
 
+/// Dials for ever, with a back-off after each failed attempt and each link that ends.
 async fn dial(bridge: Arc<Bridge>, address: &str, credentials: Credentials) {
     let mut backoff = Backoff::new(FIRST_PAUSE, LONGEST_PAUSE);
     loop {
-        let attempt = async {
-            let tcp =
-                timeout(HANDSHAKE_TIMEOUT, TcpStream::connect(address)).await.unwrap_or_else(|late| Err(late.into()));
-            let socket = Socket::new(tcp.map_err(|error| LinkError::Unreachable(address.to_owned(), error))?)?;
-            let name = ServerName::try_from(SERVER_NAME).map_err(|_| LinkError::Credentials)?;
-            in_time(async { greet(&bridge, credentials.connector.connect(name, socket).await?.into(), false).await })
-                .await
-        };
-        let error = match attempt.await {
+        let error = match dial_once(&bridge, address, &credentials).await {
             Ok((tls, remote)) => {
                 let started = Instant::now();
                 let error = session::run(bridge.clone(), tls, remote).await;
@@ -73,8 +74,23 @@ async fn dial(bridge: Arc<Bridge>, address: &str, credentials: Credentials) {
     }
 }
 
+async fn dial_once(bridge: &Bridge, address: &str, credentials: &Credentials) -> Result<Established, LinkError> {
+    let connected = timeout(HANDSHAKE_TIMEOUT, TcpStream::connect(address)).await;
+    let connected = connected.unwrap_or_else(|elapsed| Err(elapsed.into()));
+    let tcp = connected.map_err(|error| LinkError::Unreachable(address.to_owned(), error))?;
+    let socket = Socket::new(tcp)?;
+    let name = ServerName::try_from(SERVER_NAME).map_err(|_| LinkError::Credentials)?;
+    let handshake = async {
+        let tls = credentials.connector.connect(name, socket).await?;
+        exchange_hellos(bridge, tls.into(), false).await
+    };
+    with_handshake_timeout(handshake).await
+}
+
+/// Accepts connections for ever. The first one to finish its handshake becomes the link, until that link ends.
 async fn listen(bridge: Arc<Bridge>, listener: TcpListener, credentials: Credentials) {
-    let (mut handshakes, mut oldest_first) = (JoinSet::new(), VecDeque::<AbortHandle>::new());
+    let mut handshakes = JoinSet::new();
+    let mut oldest_first: VecDeque<AbortHandle> = VecDeque::new();
     let mut link = None;
     loop {
         tokio::select! {
@@ -83,71 +99,84 @@ async fn listen(bridge: Arc<Bridge>, listener: TcpListener, credentials: Credent
                 bridge.failed(&error);
             }
             Some(joined) = handshakes.join_next() => match joined {
-                Ok(Ok((tls, remote))) if link.is_none() => link = Some(session::run(bridge.clone(), tls, remote).boxed()),
+                Ok(Ok((tls, remote))) if link.is_none() => {
+                    link = Some(session::run(bridge.clone(), tls, remote).boxed());
+                }
                 Ok(Err(error @ (LinkError::Credentials | LinkError::Sites(_)))) => bridge.failed(&error),
-                // A port scan says nothing about the link.
+                // Any other failure may come from a port scan, so it is not reported as the link's.
                 Ok(Err(error)) => {
                     count_refusal("malformed");
                     tracing::debug!(%error, "a connection was not a gateway's");
                 }
-                // It lost a race for the link, or made room for a newer handshake.
+                // Another connection became the link first, or this handshake was aborted to make room for a newer one.
                 Ok(Ok(_)) | Err(_) => {}
             },
             accepted = listener.accept() => {
                 let Ok((tcp, _)) = accepted else {
-                    tokio::time::sleep(FIRST_PAUSE).await;
+                    tokio::time::sleep(ACCEPT_RETRY_PAUSE).await;
                     continue;
                 };
                 oldest_first.retain(|handshake| !handshake.is_finished());
                 if oldest_first.len() >= MAX_HANDSHAKES {
                     count_refusal("busy");
-                    oldest_first.pop_front().inspect(AbortHandle::abort);
+                    if let Some(oldest) = oldest_first.pop_front() {
+                        oldest.abort();
+                    }
                 }
-                let (bridge, acceptor, is_busy) = (bridge.clone(), credentials.acceptor.clone(), link.is_some());
-                let handshake = async move { greet(&bridge, acceptor.accept(Socket::new(tcp)?).await?.into(), is_busy).await };
-                oldest_first.push_back(handshakes.spawn(in_time(handshake)));
+                let handshake = accept_handshake(bridge.clone(), credentials.acceptor.clone(), tcp, link.is_some());
+                oldest_first.push_back(handshakes.spawn(with_handshake_timeout(handshake)));
             }
         }
     }
 }
 
-async fn in_time<T>(step: impl Future<Output = Result<T, LinkError>>) -> Result<T, LinkError> {
+/// The listening end's handshake on a new connection. `is_busy` says that this gateway has a link already.
+async fn accept_handshake(
+    bridge: Arc<Bridge>,
+    acceptor: TlsAcceptor,
+    tcp: TcpStream,
+    is_busy: bool,
+) -> Result<Established, LinkError> {
+    let tls = acceptor.accept(Socket::new(tcp)?).await?;
+    exchange_hellos(&bridge, tls.into(), is_busy).await
+}
+
+async fn with_handshake_timeout<T>(step: impl Future<Output = Result<T, LinkError>>) -> Result<T, LinkError> {
     timeout(HANDSHAKE_TIMEOUT, step).await.unwrap_or(Err(LinkError::Silent))
 }
 
-/// Exchanges hellos, and returns the other gateway's name.
-async fn greet(
-    bridge: &Bridge,
-    mut tls: TlsStream<Socket>,
-    busy: bool,
-) -> Result<(TlsStream<Socket>, String), LinkError> {
-    let (name, sites) = (bridge.settings.name.clone(), bridge.settings.sites);
+/// Sends our hello, and reads and checks the other one. `busy` says that this gateway has a link already.
+async fn exchange_hellos(bridge: &Bridge, mut tls: TlsStream<Socket>, busy: bool) -> Result<Established, LinkError> {
+    let name = bridge.settings.name.clone();
+    let sites = bridge.settings.sites;
     let ours = Hello { name, site_id: sites.local, remote_site_id: sites.remote, busy };
-    let sent = async {
+    let send_hello = async {
         Message::Hello(ours.clone()).write(&mut tls).await?;
         tls.flush().await
     };
-    // If the other end has refused our certificate, its alert says more than our failed write.
-    let sent = sent.await;
+    // A failed write is reported only after the read. If the other end has refused our certificate, its TLS alert
+    // explains more than the failed write does.
+    let sent = send_hello.await;
     let Message::Hello(mut theirs) = Message::read(&mut tls).await? else {
         return Err(LinkError::Protocol("it did not say hello"));
     };
     sent?;
     theirs.name = printable(theirs.name.as_bytes()).chars().take(255).collect();
-    agree(&ours, &theirs).map_err(LinkError::Sites)?;
+    check_site_ids(&ours, &theirs).map_err(LinkError::Sites)?;
     if ours.busy || theirs.busy {
         return Err(LinkError::Busy);
     }
     Ok((tls, theirs.name))
 }
 
-fn agree(ours: &Hello, theirs: &Hello) -> Result<(), String> {
+/// Checks that the two ends have different site ids, and that each has the id that the other expects.
+fn check_site_ids(ours: &Hello, theirs: &Hello) -> Result<(), String> {
     let Hello { name: us, site_id: here, remote_site_id: expected, .. } = ours;
     let Hello { name: them, site_id: there, remote_site_id: assumed, .. } = theirs;
     if here == there {
         return Err(format!("the site ids clash: {us} here and {them} at the other end are both site {here}"));
     }
-    if (here, expected) != (assumed, there) {
+    if here != assumed || expected != there {
         return Err(format!(
             "the site ids clash: {us} here is site {here} and expects site {expected}, but {them} at the other end is \
              site {there} and expects site {assumed}"

@@ -22,6 +22,7 @@ pub const FILES: [&str; 3] = ["tls.crt", "tls.key", "ca.crt"];
 /// The contents of [`FILES`], in order.
 pub type Pem = [String; 3];
 
+/// Why credentials cannot be made or used.
 #[derive(Debug, thiserror::Error)]
 pub enum CredentialsError {
     #[error("{0} is not what `gateway keygen` wrote there")]
@@ -32,18 +33,22 @@ pub enum CredentialsError {
     Generation(#[from] rcgen::Error),
 }
 
-/// Credentials for the two ends of one link. They never expire, so that they cannot do so on air.
+/// Makes credentials for the two ends of one link. They never expire, so that an expiry cannot cut a live broadcast.
 pub fn generate() -> Result<[Pem; 2], CredentialsError> {
-    let end = |name: &str| {
-        let (mut params, key) = (CertificateParams::new([SERVER_NAME.to_owned()])?, KeyPair::generate()?);
-        params.distinguished_name.push(DnType::CommonName, name);
-        Ok::<_, rcgen::Error>((params.self_signed(&key)?.pem(), key.serialize_pem()))
-    };
-    let ((a, a_key), (b, b_key)) = (end("Lanyard link, end A")?, end("Lanyard link, end B")?);
-    Ok([[a.clone(), a_key, b.clone()], [b, b_key, a]])
+    let (a_certificate, a_key) = self_signed("Lanyard link, end A")?;
+    let (b_certificate, b_key) = self_signed("Lanyard link, end B")?;
+    Ok([[a_certificate.clone(), a_key, b_certificate.clone()], [b_certificate, b_key, a_certificate]])
 }
 
-/// One end's credentials, ready for either role.
+/// A new certificate and its key, both as PEM.
+fn self_signed(common_name: &str) -> Result<(String, String), rcgen::Error> {
+    let mut params = CertificateParams::new([SERVER_NAME.to_owned()])?;
+    params.distinguished_name.push(DnType::CommonName, common_name);
+    let key = KeyPair::generate()?;
+    Ok((params.self_signed(&key)?.pem(), key.serialize_pem()))
+}
+
+/// One end's credentials, ready for listening and for dialling.
 #[derive(Clone)]
 pub struct Credentials {
     pub(crate) acceptor: TlsAcceptor,
@@ -51,19 +56,21 @@ pub struct Credentials {
 }
 
 impl Credentials {
+    /// Sets up TLS 1.3 from the contents of [`FILES`].
     pub fn new([own, key, other]: &Pem, mut provider: CryptoProvider) -> Result<Self, CredentialsError> {
         use CredentialsError::Unreadable;
         // Text that was pasted through YAML or a mail may be indented.
-        let tidy = |pem: &str| pem.lines().map(str::trim).collect::<Vec<_>>().join("\n").into_bytes();
-        let own = vec![CertificateDer::from_pem_slice(&tidy(own)).map_err(|_| Unreadable(FILES[0]))?];
-        let key = PrivateKeyDer::from_pem_slice(&tidy(key)).map_err(|_| Unreadable(FILES[1]))?;
+        let unindent = |pem: &str| pem.lines().map(str::trim).collect::<Vec<_>>().join("\n").into_bytes();
+        let own = vec![CertificateDer::from_pem_slice(&unindent(own)).map_err(|_| Unreadable(FILES[0]))?];
+        let key = PrivateKeyDer::from_pem_slice(&unindent(key)).map_err(|_| Unreadable(FILES[1]))?;
         let mut roots = RootCertStore::empty();
-        let other = CertificateDer::from_pem_slice(&tidy(other)).ok();
-        other.and_then(|other| roots.add(other).ok()).ok_or(Unreadable(FILES[2]))?;
+        let other = CertificateDer::from_pem_slice(&unindent(other)).map_err(|_| Unreadable(FILES[2]))?;
+        roots.add(other).map_err(|_| Unreadable(FILES[2]))?;
 
-        // AES-128 is the quickest that is strong enough.
+        // AES-128 goes first, because it is the quickest cipher that is strong enough.
         provider.cipher_suites.sort_by_key(|suite| suite.suite() != rustls::CipherSuite::TLS13_AES_128_GCM_SHA256);
-        let (provider, roots) = (Arc::new(provider), Arc::new(roots));
+        let provider = Arc::new(provider);
+        let roots = Arc::new(roots);
         let verifier = WebPkiClientVerifier::builder_with_provider(roots.clone(), provider.clone()).build();
         let mut server = ServerConfig::builder_with_provider(provider.clone())
             .with_protocol_versions(&[&TLS13])?
@@ -73,7 +80,8 @@ impl Credentials {
             .with_protocol_versions(&[&TLS13])?
             .with_root_certificates(roots)
             .with_client_auth_cert(own, key)?;
-        (server.alpn_protocols, client.alpn_protocols) = (vec![ALPN.to_vec()], vec![ALPN.to_vec()]);
+        client.alpn_protocols = vec![ALPN.to_vec()];
+        server.alpn_protocols = vec![ALPN.to_vec()];
         server.send_tls13_tickets = 0;
         Ok(Self { acceptor: Arc::new(server).into(), connector: Arc::new(client).into() })
     }

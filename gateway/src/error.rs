@@ -1,3 +1,5 @@
+//! The ways in which a link fails.
+
 use std::io;
 
 /// Why a link did not come up, or ended.

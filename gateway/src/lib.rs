@@ -1,7 +1,7 @@
 //! The link between two sites. `docs/sites.md` describes its behaviour and its protocol.
 //!
 //! A [`Bridge`] sits between the sidecar's drivers and the link. The drivers tell it what they hear, and announce what
-//! it hands them; [`run`] keeps the link up, and carries the bridge's announcements and connections across.
+//! it hands them. [`run`] keeps the link up, and carries the bridge's announcements and connections across.
 
 mod bridge;
 mod connect;

@@ -1,3 +1,5 @@
+//! Passes changes in a set of peers to readers that may be slow.
+
 use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
 
@@ -6,19 +8,19 @@ use lanyard_discovery::announce::Announcement;
 use tokio::sync::Notify;
 
 /// A peer's latest announcement, or `None` once it is gone.
-pub type News = Option<Arc<Announcement>>;
+pub type Update = Option<Arc<Announcement>>;
 
 /// Changes that wait for one reader. A newer change to a peer replaces an older, so a slow reader costs no more than
 /// one entry for each peer.
 #[derive(Debug, Default)]
 pub struct Mailbox {
-    waiting: Mutex<BTreeMap<PeerId, News>>,
+    waiting: Mutex<BTreeMap<PeerId, Update>>,
     arrived: Notify,
 }
 
 impl Mailbox {
-    /// Waits for changes, and takes them all. Safe to cancel.
-    pub async fn take(&self) -> BTreeMap<PeerId, News> {
+    /// Waits for changes, and takes them all. No change is lost if the future is cancelled.
+    pub async fn take(&self) -> BTreeMap<PeerId, Update> {
         loop {
             let waiting = std::mem::take(&mut *lock(&self.waiting));
             if !waiting.is_empty() {
@@ -28,8 +30,8 @@ impl Mailbox {
         }
     }
 
-    fn put(&self, id: PeerId, news: News) {
-        lock(&self.waiting).insert(id, news);
+    fn put(&self, id: PeerId, update: Update) {
+        lock(&self.waiting).insert(id, update);
         self.arrived.notify_one();
     }
 }
@@ -39,20 +41,26 @@ impl Mailbox {
 pub(crate) struct Readers(Vec<Weak<Mailbox>>);
 
 impl Readers {
-    /// A mailbox that starts with the `current` announcements.
+    /// Adds a reader, whose mailbox starts with the `current` announcements.
     pub fn add(&mut self, current: impl Iterator<Item = (PeerId, Arc<Announcement>)>) -> Arc<Mailbox> {
         let mailbox = Arc::new(Mailbox::default());
-        current.for_each(|(id, announcement)| mailbox.put(id, Some(announcement)));
+        for (id, announcement) in current {
+            mailbox.put(id, Some(announcement));
+        }
         self.0.retain(|reader| reader.strong_count() > 0);
         self.0.push(Arc::downgrade(&mailbox));
         mailbox
     }
 
-    pub fn tell(&self, id: &PeerId, news: &News) {
-        self.0.iter().filter_map(Weak::upgrade).for_each(|mailbox| mailbox.put(id.clone(), news.clone()));
+    /// Puts a change in every reader's mailbox.
+    pub fn publish(&self, id: &PeerId, update: &Update) {
+        for mailbox in self.0.iter().filter_map(Weak::upgrade) {
+            mailbox.put(id.clone(), update.clone());
+        }
     }
 }
 
+/// Locks a mutex, even if a thread has panicked while it held the lock.
 pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }

@@ -10,9 +10,12 @@ use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 
 use crate::error::LinkError;
 
+/// The length of the type and the length field together.
 pub const HEADER_LEN: usize = 5;
+/// The longest body. With its header, such a message is 128 KiB.
 pub const MAX_BODY: usize = 128 * 1024 - HEADER_LEN;
 
+/// The type byte of each message.
 mod kind {
     pub const HELLO: u8 = 1;
     pub const ALIVE: u8 = 2;
@@ -23,25 +26,33 @@ mod kind {
     pub const END: u8 = 7;
 }
 
+/// The first message from each end.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct Hello {
     pub name: String,
+    /// The id of the sender's site.
     pub site_id: u16,
+    /// The id that the sender expects the receiver's site to have.
     pub remote_site_id: u16,
     /// The sender has a link already, and will close this one.
     #[serde(default)]
     pub busy: bool,
 }
 
+/// One message on a link.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Message {
     Hello(Hello),
+    /// Starts a stream of announcements, and keeps an idle link alive.
     Alive,
+    /// A peer is new, or has changed.
     Announce(Announcement),
+    /// A peer is gone.
     Withdraw(PeerId),
-    /// Asks for a connection to a peer; sent back, it says that the connection is made.
+    /// Asks for a connection to a peer. The other end sends it back once the connection is made.
     Open(PeerId),
+    /// Bytes of a forwarded connection.
     Data(Vec<u8>),
     /// No more data in this direction.
     End,
@@ -52,6 +63,7 @@ pub enum Message {
 }
 
 impl Message {
+    /// The message's header and body.
     pub fn encode(&self) -> Vec<u8> {
         let (kind, body) = match self {
             Self::Hello(hello) => (kind::HELLO, serde_json::json!(hello).to_string().into_bytes()),
@@ -69,6 +81,7 @@ impl Message {
         to.write_all(&self.encode()).await
     }
 
+    /// Reads one message. A bad body gives [`Self::Malformed`] and not an error.
     pub async fn read(from: &mut (impl AsyncRead + Unpin)) -> Result<Self, LinkError> {
         let mut header = [0; HEADER_LEN];
         from.read_exact(&mut header).await?;

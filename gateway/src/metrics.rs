@@ -6,31 +6,35 @@ use prometheus_client::metrics::gauge::Gauge;
 use prometheus_client::registry::Registry;
 
 /// Metrics with one label, whose value comes from a fixed set.
-type ByWord<M> = Family<[(&'static str, &'static str); 1], M>;
+type ByLabel<M> = Family<[(&'static str, &'static str); 1], M>;
 
 #[derive(Debug, Default)]
 pub struct Metrics {
     pub connected: Gauge,
-    pub peers: ByWord<Gauge>,
+    pub peers: ByLabel<Gauge>,
     pub streams: Gauge,
-    pub bytes: ByWord<Counter>,
-    pub link_failures: ByWord<Counter>,
-    pub peers_refused: ByWord<Counter>,
-    pub streams_refused: ByWord<Counter>,
+    pub bytes: ByLabel<Counter>,
+    pub link_failures: ByLabel<Counter>,
+    pub peers_refused: ByLabel<Counter>,
+    pub streams_refused: ByLabel<Counter>,
     pub protocol_errors: Counter,
 }
 
 impl Metrics {
     pub fn new(registry: &mut Registry) -> Self {
-        let all = Self::default();
-        registry.register("link_connected", "1 while the link is up", all.connected.clone());
-        registry.register("link_peers", "Peers imported and exported", all.peers.clone());
-        registry.register("link_streams", "Connections being forwarded", all.streams.clone());
-        registry.register("link_bytes", "Bytes forwarded", all.bytes.clone());
-        registry.register("link_failures", "Links that did not come up, or ended", all.link_failures.clone());
-        registry.register("link_peers_refused", "Announcements that did not cross", all.peers_refused.clone());
-        registry.register("link_streams_refused", "Connections that were not forwarded", all.streams_refused.clone());
-        registry.register("link_protocol_errors", "Messages that no gateway may send", all.protocol_errors.clone());
-        all
+        let metrics = Self::default();
+        registry.register("link_connected", "1 while the link is up", metrics.connected.clone());
+        registry.register("link_peers", "Peers imported and exported", metrics.peers.clone());
+        registry.register("link_streams", "Connections being forwarded", metrics.streams.clone());
+        registry.register("link_bytes", "Bytes forwarded", metrics.bytes.clone());
+        registry.register("link_failures", "Links that did not come up, or ended", metrics.link_failures.clone());
+        registry.register("link_peers_refused", "Announcements that did not cross", metrics.peers_refused.clone());
+        registry.register(
+            "link_streams_refused",
+            "Connections that were not forwarded",
+            metrics.streams_refused.clone(),
+        );
+        registry.register("link_protocol_errors", "Messages that no gateway may send", metrics.protocol_errors.clone());
+        metrics
     }
 }

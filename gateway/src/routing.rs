@@ -10,11 +10,13 @@ use wildmatch::WildMatch;
 /// The ids of a link's two sites. They differ, and neither is 0.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Sites {
+    /// The id of this gateway's site.
     pub local: u16,
+    /// The id of the site at the other end.
     pub remote: u16,
 }
 
-/// Which peers are exported. A peer must pass both tests; an empty one passes all.
+/// Which peers are exported. A peer must match both the roles and the names. An empty set of either matches every peer.
 #[derive(Clone, Debug, Default)]
 pub struct Filter {
     roles: Roles,
@@ -30,8 +32,9 @@ impl Filter {
 
     fn passes(&self, announcement: &Announcement) -> bool {
         let name = printable(&announcement.name);
-        (self.roles == Roles::default() || self.roles.intersects(announcement.roles))
-            && (self.names.is_empty() || self.names.iter().any(|pattern| pattern.matches(&name)))
+        let has_role = self.roles == Roles::default() || self.roles.intersects(announcement.roles);
+        let has_name = self.names.is_empty() || self.names.iter().any(|pattern| pattern.matches(&name));
+        has_role && has_name
     }
 }
 
@@ -49,7 +52,7 @@ pub enum Refusal {
     #[error("it is not a valid announcement, or has crossed too many links")]
     Invalid,
     #[error("its address is outside the subnet that it was heard on")]
-    OffLink,
+    OutsideSubnet,
     #[error("there is no room for another remote peer")]
     Full,
     #[error("no port in the gateway's range is free")]
@@ -65,7 +68,7 @@ impl Refusal {
             Self::SiteClash => "site_clash",
             Self::SiteZero => "site_zero",
             Self::Invalid => "invalid",
-            Self::OffLink => "off_link",
+            Self::OutsideSubnet => "off_link",
             Self::Full => "full",
             Self::NoPort => "no_port",
         }
@@ -99,18 +102,24 @@ pub fn outbound(heard: &Announcement, sites: Sites, filter: &Filter) -> Result<A
         );
         sent.extension.get_or_insert_default().attributes.clear();
     }
-    sent.validate().map(|()| sent).map_err(|_| Refusal::Invalid)
+    sent.validate().map_err(|_| Refusal::Invalid)?;
+    Ok(sent)
 }
 
 /// Checks an announcement that arrived on the link.
 pub fn inbound(arrived: &Announcement, sites: Sites) -> Result<(), Refusal> {
-    let has_flag = arrived.extension.as_ref().is_some_and(|extension| extension.goodbye || extension.solicit);
-    match arrived.via() {
-        via if arrived.site_id == 0 || via.contains(&0) => Err(Refusal::SiteZero),
-        via if arrived.site_id == sites.local || via.contains(&sites.local) => Err(Refusal::Loop),
-        via if via.last() != Some(&sites.remote) || has_flag || arrived.validate().is_err() => Err(Refusal::Invalid),
-        _ => Ok(()),
+    let via = arrived.via();
+    if arrived.site_id == 0 || via.contains(&0) {
+        return Err(Refusal::SiteZero);
     }
+    if arrived.site_id == sites.local || via.contains(&sites.local) {
+        return Err(Refusal::Loop);
+    }
+    let has_flag = arrived.extension.as_ref().is_some_and(|extension| extension.goodbye || extension.solicit);
+    if via.last() != Some(&sites.remote) || has_flag || arrived.validate().is_err() {
+        return Err(Refusal::Invalid);
+    }
+    Ok(())
 }
 
 #[cfg(test)]
@@ -156,9 +165,16 @@ mod tests {
         #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(9), ..ProptestConfig::default() })]
 
         #[test]
-        fn in_any_mesh_an_announcement_reaches_each_linked_site_and_never_returns(links in prop::collection::vec((1..7u16, 1..7u16), 0..9)) {
-            let links: Vec<Sites> = links.iter().filter(|(a, b)| a != b).flat_map(|&(a, b)| [(a, b), (b, a)]).map(|(local, remote)| Sites { local, remote }).collect();
-            let (mut heard, mut reached) = (vec![(1, camera(0))], BTreeSet::new());
+        fn in_any_mesh_an_announcement_reaches_each_linked_site_and_never_returns(
+            pairs in prop::collection::vec((1..7u16, 1..7u16), 0..9),
+        ) {
+            let mut links = Vec::new();
+            for (a, b) in pairs.into_iter().filter(|(a, b)| a != b) {
+                links.push(Sites { local: a, remote: b });
+                links.push(Sites { local: b, remote: a });
+            }
+            let mut heard = vec![(1, camera(0))];
+            let mut reached = BTreeSet::new();
             while let Some((site, announcement)) = heard.pop() {
                 for &link in links.iter().filter(|link| link.local == site) {
                     let Ok(sent) = outbound(&announcement, link, &Filter::default()) else { continue };

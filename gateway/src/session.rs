@@ -24,74 +24,96 @@ use yamux::Mode;
 use crate::bridge::Bridge;
 use crate::error::LinkError;
 use crate::forward::Connection;
-use crate::imports::Door;
+use crate::imports::PeerListener;
+use crate::mailbox::Update;
 use crate::message::{HEADER_LEN, MAX_BODY, Message};
 use crate::socket::Socket;
 
-/// In each direction.
+/// The most forwarded connections in each direction.
 const MAX_CONNECTIONS: usize = 500;
-/// yamux ends the link at its own limit, so that one has room for streams that are still closing.
+/// yamux's own limit on streams. It ends the link when that is passed, so the limit leaves room for streams that are
+/// still closing.
 const MAX_STREAMS: usize = 8 * MAX_CONNECTIONS;
-/// Every stream may have 256 KiB unread. Busy ones share this much more, which is what fills a long, fast path.
+/// Every stream may have 256 KiB unread. Busy streams share this many bytes more, which lets them fill a long, fast
+/// path.
 const SPARE_WINDOW: usize = 8 << 20;
-const BEAT: Duration = Duration::from_secs(1);
-/// The link is dead after this many beats in which nothing arrived.
-const SILENT_BEATS: u32 = 4;
+/// An end that has had nothing to announce for this long sends [`Message::Alive`].
+const KEEPALIVE_INTERVAL: Duration = Duration::from_secs(1);
+/// The link is dead after this many keepalive intervals in a row in which nothing arrived.
+const MAX_SILENT_INTERVALS: u32 = 4;
+/// How long to wait for a new stream's first message, and for a peer to accept a connection.
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
+/// The pause after `accept` fails.
+const ACCEPT_RETRY_PAUSE: Duration = Duration::from_secs(1);
 
 type Stream = Compat<yamux::Stream>;
 
 /// What a link's tasks share.
 struct Session {
     bridge: Arc<Bridge>,
-    openings: mpsc::UnboundedSender<oneshot::Sender<Stream>>,
+    /// Asks the task that owns the multiplexer for a new stream.
+    stream_requests: mpsc::UnboundedSender<oneshot::Sender<Stream>>,
+    /// The first error that is sent here ends the link.
     failures: mpsc::UnboundedSender<LinkError>,
+    /// Limits the connections from this site's LAN to remote peers.
     outgoing: Arc<Semaphore>,
+    /// Limits the connections from the other site to this site's peers.
     incoming: Semaphore,
     ended: CancellationToken,
 }
 
-/// Runs the link, and says why it ended. Its peers are withdrawn and its connections reset, also if it is dropped.
+/// Runs the link, and returns the reason why it ended. The remote peers are then withdrawn and the connections are
+/// reset, as they also are if the future is dropped.
 pub async fn run(bridge: Arc<Bridge>, mut tls: TlsStream<Socket>, remote: String) -> LinkError {
-    let has_heard = tls.get_ref().0.has_heard.clone();
+    let has_received = tls.get_ref().0.has_received.clone();
     let mode = if matches!(tls, TlsStream::Client(_)) { Mode::Client } else { Mode::Server };
     let mut config = yamux::Config::default();
     config.set_max_connection_receive_window(Some(MAX_STREAMS * yamux::DEFAULT_CREDIT as usize + SPARE_WINDOW));
     config.set_max_num_streams(MAX_STREAMS).set_split_send_size(HEADER_LEN + MAX_BODY);
-    // yamux writes a frame's header and body apart. With room for both here and in TLS, a frame is one system call.
-    let room = 2 * MAX_BODY;
+    // yamux writes a frame's header and its body separately. With room for both in this buffer and in TLS's, a frame
+    // takes one system call.
+    let buffer_size = 2 * MAX_BODY;
     match &mut tls {
-        TlsStream::Client(tls) => tls.get_mut().1.set_buffer_limit(Some(room)),
-        TlsStream::Server(tls) => tls.get_mut().1.set_buffer_limit(Some(room)),
+        TlsStream::Client(tls) => tls.get_mut().1.set_buffer_limit(Some(buffer_size)),
+        TlsStream::Server(tls) => tls.get_mut().1.set_buffer_limit(Some(buffer_size)),
     }
-    let multiplexer = yamux::Connection::new(BufWriter::with_capacity(room, tls).compat(), config, mode);
+    let multiplexer = yamux::Connection::new(BufWriter::with_capacity(buffer_size, tls).compat(), config, mode);
 
-    let ((openings, wanted), (failures, mut failed)) = (mpsc::unbounded_channel(), mpsc::unbounded_channel());
-    let (outgoing, incoming) = (Arc::new(Semaphore::new(MAX_CONNECTIONS)), Semaphore::new(MAX_CONNECTIONS));
-    let session = Arc::new(Session { bridge, openings, failures, outgoing, incoming, ended: CancellationToken::new() });
-    let _end = End(session.clone());
+    let (stream_requests, requested_streams) = mpsc::unbounded_channel();
+    let (failures, mut failed) = mpsc::unbounded_channel();
+    let session = Arc::new(Session {
+        bridge,
+        stream_requests,
+        failures,
+        outgoing: Arc::new(Semaphore::new(MAX_CONNECTIONS)),
+        incoming: Semaphore::new(MAX_CONNECTIONS),
+        ended: CancellationToken::new(),
+    });
+    let _guard = SessionGuard(session.clone());
     session.bridge.link_up(remote);
-    session.spawn_vital(session.clone().multiplex(multiplexer, wanted));
-    session.spawn_vital(session.clone().send_announcements());
-    session.spawn_vital(watch_for_silence(has_heard));
+    session.spawn_essential(session.clone().multiplex(multiplexer, requested_streams));
+    session.spawn_essential(session.clone().send_announcements());
+    session.spawn_essential(watch_for_silence(has_received));
     failed.recv().await.unwrap_or(LinkError::Closed)
 }
 
-struct End(Arc<Session>);
+/// Stops the link's tasks and withdraws the remote peers when it is dropped.
+struct SessionGuard(Arc<Session>);
 
-impl Drop for End {
+impl Drop for SessionGuard {
     fn drop(&mut self) {
         self.0.ended.cancel();
         self.0.bridge.link_down();
     }
 }
 
-/// It counts beats instead of reading a clock, so a gateway that was itself paused gives the other end its chance.
-async fn watch_for_silence(has_heard: Arc<AtomicBool>) -> Result<(), LinkError> {
-    let mut silent = 0;
-    while silent < SILENT_BEATS {
-        tokio::time::sleep(BEAT).await;
-        silent = if has_heard.swap(false, Ordering::Relaxed) { 0 } else { silent + 1 };
+/// Fails once nothing has arrived for several keepalive intervals. It counts intervals instead of reading a clock, so
+/// that a gateway that was itself paused does not take its own pause for silence at the other end.
+async fn watch_for_silence(has_received: Arc<AtomicBool>) -> Result<(), LinkError> {
+    let mut silent_intervals = 0;
+    while silent_intervals < MAX_SILENT_INTERVALS {
+        tokio::time::sleep(KEEPALIVE_INTERVAL).await;
+        silent_intervals = if has_received.swap(false, Ordering::Relaxed) { 0 } else { silent_intervals + 1 };
     }
     Err(LinkError::Silent)
 }
@@ -109,26 +131,35 @@ impl Session {
         });
     }
 
-    /// Runs a task that the link cannot do without.
-    fn spawn_vital(&self, task: impl Future<Output = Result<(), LinkError>> + Send + 'static) {
+    /// Runs a task that the link cannot do without. When the task ends, so does the link.
+    fn spawn_essential(&self, task: impl Future<Output = Result<(), LinkError>> + Send + 'static) {
         let failures = self.failures.clone();
-        self.spawn(async move { drop(failures.send(task.await.err().unwrap_or(LinkError::Closed))) });
+        self.spawn(async move {
+            let error = task.await.err().unwrap_or(LinkError::Closed);
+            // Sending fails only if the link has ended already.
+            let _ = failures.send(error);
+        });
     }
 
+    /// Drives the multiplexer: opens the streams that this end's tasks request, and serves those that the other end
+    /// opens.
     async fn multiplex(
         self: Arc<Self>,
         mut multiplexer: yamux::Connection<Compat<BufWriter<TlsStream<Socket>>>>,
-        mut wanted: mpsc::UnboundedReceiver<oneshot::Sender<Stream>>,
+        mut requested_streams: mpsc::UnboundedReceiver<oneshot::Sender<Stream>>,
     ) -> Result<(), LinkError> {
         let mut waiting = VecDeque::new();
         poll_fn(|cx| {
-            while let Poll::Ready(Some(opener)) = wanted.poll_recv(cx) {
-                waiting.push_back(opener);
+            while let Poll::Ready(Some(requester)) = requested_streams.poll_recv(cx) {
+                waiting.push_back(requester);
             }
             while !waiting.is_empty()
                 && let Poll::Ready(stream) = multiplexer.poll_new_outbound(cx)?
             {
-                waiting.pop_front().map(|opener| opener.send(stream.compat()));
+                if let Some(requester) = waiting.pop_front() {
+                    // If the requester has gone, the stream is dropped.
+                    let _ = requester.send(stream.compat());
+                }
             }
             while let Some(stream) = std::task::ready!(multiplexer.poll_next_inbound(cx)) {
                 self.spawn(self.clone().serve(stream?.compat()));
@@ -138,22 +169,21 @@ impl Session {
         .await
     }
 
+    /// Opens a new stream.
     async fn open(&self) -> Result<Stream, LinkError> {
-        let (opener, opened) = oneshot::channel();
-        self.openings.send(opener).map_err(|_| LinkError::Closed)?;
+        let (requester, opened) = oneshot::channel();
+        self.stream_requests.send(requester).map_err(|_| LinkError::Closed)?;
         opened.await.map_err(|_| LinkError::Closed)
     }
 
+    /// Sends the exported peers and each change in them, with keepalives in between.
     async fn send_announcements(self: Arc<Self>) -> Result<(), LinkError> {
-        let (mut stream, exports) = (self.open().await?, self.bridge.follow_exports());
+        let mut stream = self.open().await?;
+        let exports = self.bridge.follow_exports();
         Message::Alive.write(&mut stream).await?;
         loop {
-            let message = |(id, news): (PeerId, crate::mailbox::News)| match news {
-                Some(announcement) => Message::Announce(Arc::unwrap_or_clone(announcement)).encode(),
-                None => Message::Withdraw(id).encode(),
-            };
-            let bytes = match timeout(BEAT, exports.take()).await {
-                Ok(changes) => changes.into_iter().flat_map(message).collect(),
+            let bytes = match timeout(KEEPALIVE_INTERVAL, exports.take()).await {
+                Ok(changes) => changes.into_iter().flat_map(|(id, update)| message_for(id, update).encode()).collect(),
                 Err(_) => Message::Alive.encode(),
             };
             stream.write_all(&bytes).await?;
@@ -163,30 +193,34 @@ impl Session {
     /// Handles a stream that the other end opened. Its first message says what it is for.
     async fn serve(self: Arc<Self>, mut stream: Stream) {
         match timeout(CONNECT_TIMEOUT, Message::read(&mut stream)).await {
-            Ok(Ok(Message::Alive)) => self.spawn_vital(self.clone().receive_announcements(stream)),
-            Ok(Ok(Message::Open(id))) => self.connect_to(id, stream).await,
+            Ok(Ok(Message::Alive)) => self.spawn_essential(self.clone().receive_announcements(stream)),
+            Ok(Ok(Message::Open(id))) => self.connect_to_local(id, stream).await,
             _ => self.refuse_stream("unknown_purpose"),
         }
     }
 
+    /// Imports and withdraws remote peers as the other end announces them.
     async fn receive_announcements(self: Arc<Self>, mut stream: Stream) -> Result<(), LinkError> {
         loop {
             match Message::read(&mut stream).await? {
                 Message::Announce(announcement) => {
-                    if let Some(door) = self.bridge.import(announcement) {
-                        self.spawn(self.clone().keep_door(door));
+                    if let Some(listener) = self.bridge.import(announcement) {
+                        self.spawn(self.clone().accept_connections(listener));
                     }
                 }
                 Message::Withdraw(id) => self.bridge.withdraw(&id),
                 Message::Alive | Message::Unknown => {}
-                _ => drop(self.bridge.metrics.protocol_errors.inc()),
+                _ => {
+                    self.bridge.metrics.protocol_errors.inc();
+                }
             }
             tokio::task::coop::consume_budget().await;
         }
     }
 
-    /// The other end names a peer, never an address, so it can reach only what this gateway exports.
-    async fn connect_to(&self, id: PeerId, mut stream: Stream) {
+    /// Connects a stream to one of this site's peers. The other end names a peer and never an address, so it can reach
+    /// only what this gateway exports.
+    async fn connect_to_local(&self, id: PeerId, mut stream: Stream) {
         let Ok(_permit) = self.incoming.try_acquire() else { return self.refuse_stream("limit") };
         let targets = self.bridge.targets(&id);
         for &target in &targets {
@@ -196,21 +230,21 @@ impl Session {
                 Message::Open(id.clone()).write(&mut stream).await?;
                 connection.carry(stream, &self.bridge.metrics).await
             };
-            return report(&id, carry.await);
+            return log_if_reset(&id, carry.await);
         }
         self.refuse_stream(if targets.is_empty() { "not_exported" } else { "unreachable" });
     }
 
     /// Accepts connections for one remote peer, until it is withdrawn.
-    async fn keep_door(self: Arc<Self>, Door { id, listener, closed }: Door) {
+    async fn accept_connections(self: Arc<Self>, PeerListener { id, listener, closed }: PeerListener) {
         let accept = async {
             listener.set_nonblocking(true)?;
             let acceptor = TcpListener::from_std(listener.try_clone()?)?;
             loop {
                 match acceptor.accept().await {
-                    Ok((tcp, _)) => self.admit(&id, tcp),
-                    // The process is out of files, and the connection waits its turn.
-                    Err(_) => tokio::time::sleep(BEAT).await,
+                    Ok((tcp, _)) => self.forward_to_remote(&id, tcp),
+                    // The process is out of file descriptors. The connection waits in the backlog until the next try.
+                    Err(_) => tokio::time::sleep(ACCEPT_RETRY_PAUSE).await,
                 }
             }
         };
@@ -219,7 +253,8 @@ impl Session {
         }
     }
 
-    fn admit(self: &Arc<Self>, id: &PeerId, tcp: TcpStream) {
+    /// Forwards a connection from this site's LAN to the remote peer `id`, or resets it if it is not allowed.
+    fn forward_to_remote(self: &Arc<Self>, id: &PeerId, tcp: TcpStream) {
         // The port is open on every address, so that it survives a change of address, but serves only the LAN's.
         let is_from_lan = matches!(tcp.local_addr(), Ok(SocketAddr::V4(at)) if self.bridge.is_announced_at(*at.ip()));
         let connection = Connection::new(tcp, &self.bridge.metrics);
@@ -227,7 +262,8 @@ impl Session {
             return self.refuse_stream("wrong_network");
         }
         let Ok(permit) = self.outgoing.clone().try_acquire_owned() else { return self.refuse_stream("limit") };
-        let (session, id) = (self.clone(), id.clone());
+        let session = self.clone();
+        let id = id.clone();
         self.spawn(async move {
             let _permit = permit;
             let carry = async {
@@ -235,16 +271,24 @@ impl Session {
                 Message::Open(id.clone()).write(&mut stream).await?;
                 connection.carry(stream, &session.bridge.metrics).await
             };
-            report(&id, carry.await);
+            log_if_reset(&id, carry.await);
         });
     }
 
+    /// Counts a connection that is not forwarded.
     fn refuse_stream(&self, reason: &'static str) {
         self.bridge.metrics.streams_refused.get_or_create(&[("reason", reason)]).inc();
     }
 }
 
-fn report(id: &PeerId, result: Result<(), LinkError>) {
+fn message_for(id: PeerId, update: Update) -> Message {
+    match update {
+        Some(announcement) => Message::Announce(Arc::unwrap_or_clone(announcement)),
+        None => Message::Withdraw(id),
+    }
+}
+
+fn log_if_reset(id: &PeerId, result: Result<(), LinkError>) {
     if let Err(error) = result {
         tracing::debug!(peer = %id, %error, "a forwarded connection was reset");
     }

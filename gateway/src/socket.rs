@@ -15,35 +15,40 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
 
 const READ_SIZE: usize = 128 * 1024;
+/// The most unread bytes that a blocked writer takes in.
 const MAX_READ_AHEAD: usize = 8 << 20;
-/// Data that waits here can still be overtaken by another stream's. In the kernel's queue it cannot.
+/// The most unsent bytes in the kernel's queue. It is small because data that waits in this process can still be
+/// overtaken by another stream's, and data in the kernel's queue cannot.
 const MAX_UNSENT: u32 = 256 * 1024;
 
+/// A TCP stream that goes on reading while a write is blocked.
 #[derive(Debug)]
 pub struct Socket {
     stream: TcpStream,
     buffer: Vec<u8>,
+    /// How many bytes at the start of `buffer` have been passed to the reader.
     consumed: usize,
     /// Set whenever bytes arrive, so that a link that is merely busy is not taken for dead.
-    pub has_heard: Arc<AtomicBool>,
+    pub has_received: Arc<AtomicBool>,
 }
 
 impl Socket {
     pub fn new(stream: TcpStream) -> io::Result<Self> {
         stream.set_nodelay(true)?;
         SockRef::from(&stream).set_tcp_notsent_lowat(MAX_UNSENT)?;
-        Ok(Self { stream, buffer: Vec::new(), consumed: 0, has_heard: Arc::default() })
+        Ok(Self { stream, buffer: Vec::new(), consumed: 0, has_received: Arc::default() })
     }
 
-    /// Reads more into the buffer, and says how much.
+    /// Reads more into the buffer, and returns the number of bytes that it read.
     fn poll_fill(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<usize>> {
         if self.consumed == self.buffer.len() || self.consumed > MAX_READ_AHEAD {
-            self.buffer.drain(..std::mem::take(&mut self.consumed));
+            self.buffer.drain(..self.consumed);
+            self.consumed = 0;
         }
         self.buffer.reserve(READ_SIZE);
         let read = std::pin::pin!(tokio::io::AsyncReadExt::read_buf(&mut self.stream, &mut self.buffer)).poll(cx);
         if matches!(read, Poll::Ready(Ok(1..))) {
-            self.has_heard.store(true, Ordering::Relaxed);
+            self.has_received.store(true, Ordering::Relaxed);
         }
         read
     }
