@@ -1,10 +1,13 @@
+//! The API server's failures, sorted by what the caller should do about them.
+
 use std::time::Duration;
 
 /// A failure to reach the API server, or its refusal.
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
     #[error(
-        "no Kubernetes credentials: this is not a pod with a service account token, and no kubeconfig could be read; set KUBECONFIG ({0})"
+        "no Kubernetes credentials: this is not a pod with a service account token, and no kubeconfig could be \
+         read; set KUBECONFIG ({0})"
     )]
     NoCredentials(String),
     #[error(
@@ -55,11 +58,13 @@ impl From<kube::Error> for Error {
             kube::Error::SerdeError(error) if error.is_data() => return Self::Invalid(error.to_string()),
             other => return Self::Unavailable(root_cause(&other)),
         };
-        let (name, retry_after) = status.details.map(|d| (d.name, d.retry_after_seconds)).unwrap_or_default();
+        let details = status.details.as_ref();
+        let names_an_object = details.is_some_and(|details| !details.name.is_empty());
+        let retry_after = details.map_or(0, |details| details.retry_after_seconds);
         match status.code {
             401 => Self::Unauthorized,
             403 => Self::Forbidden(status.message),
-            404 if name.is_empty() => Self::MissingCrds,
+            404 if !names_an_object => Self::MissingCrds,
             404 => Self::NotFound(status.message),
             409 => Self::Conflict(status.message),
             400 | 413 | 422 => Self::Invalid(status.message),

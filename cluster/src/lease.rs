@@ -13,7 +13,8 @@ use crate::{Error, call};
 
 /// The label on every Lease that a daemon keeps: `sidecar`, `gateway` or `operator`.
 pub const LABEL: &str = "lanyard.dev/lease";
-/// An idle Lease from the chart. It owns the others, so that an uninstall takes them all with it.
+/// The name of a Lease that the chart installs and nobody renews. It owns the others, so that an uninstall deletes
+/// them.
 const OWNER: &str = "lanyard";
 
 /// A name for this run of this process. It is never reused, so a restarted daemon cannot be taken to vouch for what
@@ -36,7 +37,9 @@ pub fn held_by(holder: &str, duration: Duration) -> LeaseSpec {
 
 /// The owner for anything that must not outlast the chart; `None` where no chart is installed.
 pub async fn chart_owner(leases: &Api<Lease>) -> Result<Option<Vec<OwnerReference>>, Error> {
-    Ok(call(leases.get_opt(OWNER)).await?.and_then(|owner| owner.owner_ref(&())).map(|owner| vec![owner]))
+    let lease = call(leases.get_opt(OWNER)).await?;
+    let reference = lease.and_then(|lease| lease.owner_ref(&()));
+    Ok(reference.map(|reference| vec![reference]))
 }
 
 /// Creates a Lease with [`LABEL`] set to `kind`.
@@ -47,16 +50,16 @@ pub async fn create(leases: &Api<Lease>, name: &str, kind: &str, mut lease: Leas
     call(leases.create(&PostParams::default(), &lease)).await
 }
 
-/// Renews a Lease that has no rival, or creates it, and sets an annotation on it.
+/// Renews a Lease that no other process competes for, and sets an annotation on it. A missing Lease is created.
 pub async fn renew(
     leases: &Api<Lease>,
     name: &str,
     kind: &str,
     duration: Duration,
-    note: Option<(&str, String)>,
+    annotation: Option<(&str, String)>,
 ) -> Result<(), Error> {
     let mut lease = Lease { spec: Some(held_by(name, duration)), ..Lease::default() };
-    lease.metadata.annotations = note.map(|(key, value)| [(key.to_owned(), value)].into());
+    lease.metadata.annotations = annotation.map(|(key, value)| [(key.to_owned(), value)].into());
     match call(leases.patch(name, &PatchParams::default(), &Patch::Merge(&lease))).await {
         Err(Error::NotFound(_)) => create(leases, name, kind, lease).await.map(drop),
         result => result.map(drop),

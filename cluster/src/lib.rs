@@ -1,5 +1,5 @@
 //! How both daemons talk to the API server: with a deadline on every call, errors that say what to do, watches that
-//! survive anything, and a limit on their own rate.
+//! resume after any failure, and a limit on their own rate.
 
 mod client;
 mod error;

@@ -1,4 +1,5 @@
-//! What a gateway tells the operator. It rides on the gateway's Lease, so news and signs of life are one write.
+//! What a gateway tells the operator. It is an annotation on the gateway's Lease, so that one write both reports and
+//! renews.
 
 use k8s_openapi::api::coordination::v1::Lease;
 use kube::ResourceExt;
@@ -8,17 +9,20 @@ use serde::{Deserialize, Serialize};
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default, rename_all = "camelCase")]
 pub struct LinkReport {
-    /// The gateway's pod, which tells its report from its predecessor's.
+    /// The name of the gateway's pod. It tells this gateway's report apart from that of the gateway that it replaced.
     pub pod: String,
     /// The other gateway's name, while the link is up.
     pub remote: Option<String>,
+    /// How many remote peers the gateway announces here.
     pub imported: usize,
+    /// How many peers it offers to the other site.
     pub exported: usize,
+    /// The latest error. It stays after the link has recovered.
     pub last_error: Option<String>,
 }
 
 impl LinkReport {
-    /// The annotation that holds it, as JSON.
+    /// The annotation that holds the report, as JSON.
     pub const ANNOTATION: &str = "lanyard.dev/link-report";
 
     /// The name of a SiteLink's Lease, and of its Deployment.
@@ -26,6 +30,7 @@ impl LinkReport {
         format!("lanyard-gateway-{link}")
     }
 
+    /// The report on a Lease, if it has one that can be read.
     pub fn of(lease: &Lease) -> Option<Self> {
         serde_json::from_str(lease.annotations().get(Self::ANNOTATION)?).ok()
     }

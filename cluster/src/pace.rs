@@ -1,4 +1,4 @@
-//! Limits on how often a daemon asks.
+//! Limits on how often a daemon sends requests to the API server.
 
 use std::time::{Duration, Instant};
 
@@ -38,7 +38,9 @@ impl Backoff {
 /// A token bucket.
 #[derive(Clone, Copy, Debug)]
 pub struct TokenBucket {
+    /// The time that one token takes to refill.
     cost: Duration,
+    /// The most tokens that the bucket holds.
     burst: u32,
     /// When the bucket will be full again.
     full_at: Option<Instant>,
@@ -55,13 +57,14 @@ impl TokenBucket {
         Self::new(Duration::from_secs(1).checked_div(rate).unwrap_or_default(), rate.saturating_mul(5))
     }
 
-    /// The first moment, from `now` on, at which there is something to spend.
+    /// The first moment, from `now` on, at which the bucket has a token.
     pub fn available_at(&self, now: Instant) -> Instant {
-        let debt = self.full_at.map_or(Duration::ZERO, |full_at| full_at.saturating_duration_since(now));
-        now + debt.saturating_sub(self.cost * self.burst.saturating_sub(1))
+        let until_full = self.full_at.map_or(Duration::ZERO, |full_at| full_at.saturating_duration_since(now));
+        // The first token is there once only the other `burst - 1` are still to be refilled.
+        now + until_full.saturating_sub(self.cost * self.burst.saturating_sub(1))
     }
 
-    /// Spends one. The bucket empties, but never goes into debt.
+    /// Takes one token. Taking one from an empty bucket leaves it empty, and puts it in no debt.
     pub fn spend(&mut self, now: Instant) {
         let full_at = self.full_at.map_or(now, |full_at| full_at.max(now)) + self.cost;
         self.full_at = Some(full_at.min(now + self.cost * self.burst));
@@ -71,7 +74,7 @@ impl TokenBucket {
 /// Decides when the next write may start: within a rate, and not right after a failure.
 #[derive(Debug)]
 pub struct Pacer {
-    budget: TokenBucket,
+    bucket: TokenBucket,
     paused_until: Option<Instant>,
     backoff: Backoff,
     failure_log: FailureLog,
@@ -83,18 +86,22 @@ impl Pacer {
 
     /// Allows `rate` writes a second, as [`TokenBucket::per_second`] does.
     pub fn new(rate: u32) -> Self {
-        let (paused_until, backoff, failure_log) = Default::default();
-        Self { budget: TokenBucket::per_second(rate), paused_until, backoff, failure_log }
+        Self {
+            bucket: TokenBucket::per_second(rate),
+            paused_until: None,
+            backoff: Backoff::default(),
+            failure_log: FailureLog::default(),
+        }
     }
 
     /// The first moment, from `now` on, at which a write may start.
     pub fn open_at(&self, now: Instant) -> Instant {
-        self.budget.available_at(now).max(self.paused_until.unwrap_or(now))
+        self.bucket.available_at(now).max(self.paused_until.unwrap_or(now))
     }
 
     /// Notes that a write has started.
     pub fn started(&mut self, now: Instant) {
-        self.budget.spend(now);
+        self.bucket.spend(now);
     }
 
     /// Notes that a write succeeded.
@@ -102,7 +109,7 @@ impl Pacer {
         self.backoff.reset();
     }
 
-    /// Logs a failure to do `action`, and pauses all writes unless the fault is that one object's.
+    /// Logs a failure to do `action`. It also pauses all writes, unless only the one object was invalid.
     pub fn failed(&mut self, now: Instant, action: &str, error: &Error) {
         self.failure_log.report(action, error);
         if !matches!(error, Error::Invalid(_)) {
@@ -117,12 +124,13 @@ mod tests {
 
     #[test]
     fn a_budget_allows_its_burst_and_then_its_rate() {
-        let (now, mut budget) = (Instant::now(), TokenBucket::per_second(10));
+        let now = Instant::now();
+        let mut bucket = TokenBucket::per_second(10);
         for _ in 0..50 {
-            assert_eq!(budget.available_at(now), now);
-            budget.spend(now);
+            assert_eq!(bucket.available_at(now), now);
+            bucket.spend(now);
         }
-        assert_eq!(budget.available_at(now), now + Duration::from_millis(100));
+        assert_eq!(bucket.available_at(now), now + Duration::from_millis(100));
 
         let mut unlimited = TokenBucket::per_second(0);
         unlimited.spend(now);

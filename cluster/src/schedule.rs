@@ -14,6 +14,7 @@ pub struct Schedule {
 }
 
 impl Schedule {
+    /// Schedules `name` for `at`, unless it is scheduled for an earlier time already.
     pub fn add(&mut self, name: &Name, at: Instant) {
         if self.by_name.get(name).is_none_or(|&earlier| at < earlier) {
             self.remove(name);
@@ -22,22 +23,30 @@ impl Schedule {
         }
     }
 
+    /// Cancels the timer of `name`, if it has one.
     pub fn remove(&mut self, name: &Name) {
         if let Some(at) = self.by_name.remove(name) {
             self.by_time.remove(&(at, name.clone()));
         }
     }
 
+    /// How many names are scheduled.
     pub fn waiting(&self) -> usize {
         self.by_name.len()
     }
 
+    /// The earliest scheduled time.
     pub fn deadline(&self) -> Option<Instant> {
         self.by_time.first().map(|(at, _)| *at)
     }
 
+    /// Removes and returns the earliest name, if its time has come.
     pub fn pop_due(&mut self, now: Instant) -> Option<Name> {
-        let name = self.by_time.first().filter(|(at, _)| *at <= now)?.1.clone();
+        let (at, name) = self.by_time.first()?;
+        if *at > now {
+            return None;
+        }
+        let name = name.clone();
         self.remove(&name);
         Some(name)
     }

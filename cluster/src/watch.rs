@@ -16,8 +16,9 @@ use crate::{Backoff, Error, FailureLog};
 /// A watch is renewed this often, which is how a silently dead connection is noticed.
 pub(crate) const WATCH_SECONDS: u32 = 25;
 
-/// A list comes in pages of this many. Decoding one takes about 15 kB an object, which the heap then keeps.
-const PAGE: u32 = 50;
+/// A list comes in pages of this many objects. Decoding a page takes about 15 kB for each object, and the heap does not
+/// give that memory back.
+const PAGE_SIZE: u32 = 50;
 
 /// What a watch reports.
 #[derive(Debug)]
@@ -34,7 +35,7 @@ pub enum Change<K> {
 }
 
 impl<K> Change<K> {
-    /// Why the watch is interrupted, if that is the news.
+    /// Why the watch is interrupted, if this is [`Change::Failed`].
     pub fn failure(&self) -> Option<&Error> {
         if let Self::Failed(error) = self { Some(error) } else { None }
     }
@@ -51,10 +52,13 @@ pub fn version_of(metadata: &ObjectMeta) -> u64 {
     metadata.resource_version.as_deref().and_then(|version| version.parse().ok()).unwrap_or_default()
 }
 
+/// What a watch keeps between the changes that it reports.
 struct State<K> {
     events: BoxStream<'static, watcher::Result<Event<DeserializeGuard<K>>>>,
+    /// The keys of the objects in the list that is arriving.
     listed: HashSet<String>,
     backoff: Backoff,
+    /// How long to wait before the next event is read, after a failure.
     pause: Duration,
     failure_log: FailureLog,
 }
@@ -64,9 +68,14 @@ pub fn watch<K>(api: Api<DeserializeGuard<K>>, config: watcher::Config) -> BoxSt
 where
     K: Resource<DynamicType = ()> + Clone + DeserializeOwned + Debug + Send + 'static,
 {
-    let events = watcher::watcher(api, config.timeout(WATCH_SECONDS).page_size(PAGE)).boxed();
-    let (listed, backoff, pause, failure_log) = Default::default();
-    let state = State { events, listed, backoff, pause, failure_log };
+    let events = watcher::watcher(api, config.timeout(WATCH_SECONDS).page_size(PAGE_SIZE)).boxed();
+    let state = State {
+        events,
+        listed: HashSet::new(),
+        backoff: Backoff::default(),
+        pause: Duration::ZERO,
+        failure_log: FailureLog::default(),
+    };
     stream::unfold(state, async |mut state| Some((state.next().await?, state))).boxed()
 }
 
@@ -110,6 +119,7 @@ impl<K: Resource<DynamicType = ()>> State<K> {
     }
 }
 
+/// The change for an object that was added or modified. One that cannot be read is reported as deleted.
 fn applied<K: Resource<DynamicType = ()>>(object: DeserializeGuard<K>) -> Change<K> {
     match object.0 {
         Ok(mut object) => {
@@ -117,17 +127,18 @@ fn applied<K: Resource<DynamicType = ()>>(object: DeserializeGuard<K>) -> Change
             Change::Applied(object)
         }
         Err(invalid) => {
-            let (kind, name) = (K::kind(&()), invalid.metadata.name.as_deref());
+            let kind = K::kind(&());
+            let name = invalid.metadata.name.as_deref();
             tracing::warn!(%kind, name, error = invalid.error, "ignoring an object that cannot be read");
             Change::Deleted(invalid.metadata)
         }
     }
 }
 
-/// A whole copy of a small collection, kept by its watch.
+/// A whole copy of a small collection, which its watch keeps current.
 #[derive(Debug)]
 pub struct Mirror<K> {
-    /// By [`Change::key`].
+    /// The objects, by [`Change::key`].
     pub objects: BTreeMap<String, K>,
     /// Whether the first list has arrived.
     pub is_synced: bool,
@@ -140,11 +151,15 @@ impl<K> Default for Mirror<K> {
 }
 
 impl<K: ResourceExt> Mirror<K> {
-    /// Takes in one change.
+    /// Applies one change from the watch.
     pub fn apply(&mut self, change: Change<K>) {
         match change {
-            Change::Applied(object) => drop(self.objects.insert(Change::<K>::key(object.meta()), object)),
-            Change::Deleted(metadata) => drop(self.objects.remove(&Change::<K>::key(&metadata))),
+            Change::Applied(object) => {
+                self.objects.insert(Change::<K>::key(object.meta()), object);
+            }
+            Change::Deleted(metadata) => {
+                self.objects.remove(&Change::<K>::key(&metadata));
+            }
             Change::Listed(keys) => {
                 self.objects.retain(|key, _| keys.contains(key));
                 self.is_synced = true;

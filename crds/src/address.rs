@@ -1,3 +1,5 @@
+//! A peer's address, as people write it.
+
 use std::fmt;
 use std::str::FromStr;
 
@@ -7,11 +9,11 @@ const DEFAULT_NAMESPACE: &str = "default";
 /// `site_id:namespace:instance`, where the site may be left out.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct PeerAddress {
-    /// `None` means the site that one is in.
+    /// The id of the peer's site. `None` means the reader's own site.
     pub site_id: Option<u16>,
     /// The part of the peer's name before its first colon.
     pub namespace: String,
-    /// The rest.
+    /// The part of the peer's name after its first colon.
     pub instance: String,
 }
 
@@ -33,7 +35,7 @@ impl fmt::Display for PeerAddress {
     }
 }
 
-/// Text that is no [`PeerAddress`].
+/// The error for text that is not a [`PeerAddress`].
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 #[error("{0:?} is not an address; write namespace:instance, or site_id:namespace:instance with an id up to 65535")]
 pub struct InvalidAddress(String);

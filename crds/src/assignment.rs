@@ -18,6 +18,7 @@ pub struct Placement {
     pub id: u16,
 }
 
+/// What one Site asks of its peers.
 #[derive(Clone, Debug, PartialEq, Eq)]
 struct Rule {
     name: String,
@@ -51,11 +52,7 @@ impl SiteMap {
     /// longest matching CIDR, else by the most specific node selector, else in `local`. The lowest id breaks a tie.
     pub fn place(&self, spec: &PeerNodeSpec, node_labels: Option<&BTreeMap<String, String>>) -> Placement {
         let rule = match spec.site_id {
-            0 => {
-                let fits = self.0.iter().map(|rule| (rule, (rule.longest_match(spec), rule.selects(node_labels))));
-                let best = fits.filter(|(_, fit)| *fit != (None, None)).min_by_key(|(_, fit)| Reverse(*fit));
-                best.map(|(rule, _)| rule)
-            }
+            0 => self.best_match(spec, node_labels),
             id => self.0.iter().find(|rule| rule.id == id),
         };
         match (rule, spec.site_id) {
@@ -64,18 +61,28 @@ impl SiteMap {
             (None, id) => Placement { name: format!("site-{id}"), id },
         }
     }
+
+    /// The rule that fits a peer best: first by the length of its matching CIDR, then by the size of its selector.
+    fn best_match(&self, spec: &PeerNodeSpec, node_labels: Option<&BTreeMap<String, String>>) -> Option<&Rule> {
+        let scored = self.0.iter().map(|rule| (rule, (rule.longest_prefix(spec), rule.selector_size(node_labels))));
+        let matching = scored.filter(|(_, score)| *score != (None, None));
+        // Of equal scores, `min_by_key` takes the first, and the rules are sorted by id.
+        let (rule, _) = matching.min_by_key(|(_, score)| Reverse(*score))?;
+        Some(rule)
+    }
 }
 
 impl Rule {
-    fn longest_match(&self, spec: &PeerNodeSpec) -> Option<u8> {
+    /// The prefix length of the longest CIDR that holds one of the peer's addresses.
+    fn longest_prefix(&self, spec: &PeerNodeSpec) -> Option<u8> {
         let matching = self.cidrs.iter().filter(|cidr| spec.addresses.iter().any(|address| cidr.contains(address)));
         matching.map(IpNet::prefix_len).max()
     }
 
     /// How many labels the selector has, if it has any and the Node has them all.
-    fn selects(&self, labels: Option<&BTreeMap<String, String>>) -> Option<usize> {
+    fn selector_size(&self, labels: Option<&BTreeMap<String, String>>) -> Option<usize> {
         let labels = labels?;
         let matches = self.selector.iter().all(|(key, value)| labels.get(key) == Some(value));
-        Some(self.selector.len()).filter(|&len| len > 0 && matches)
+        if matches && !self.selector.is_empty() { Some(self.selector.len()) } else { None }
     }
 }

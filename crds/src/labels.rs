@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use crate::PeerNodeSpec;
+use crate::{PeerNodeSpec, Role};
 
 /// On a PeerNode: its protocol.
 pub const PROTOCOL: &str = "lanyard.dev/protocol";
@@ -22,14 +22,22 @@ pub const PEER_SELECTOR: &str = "lanyard.dev/peer-selector";
 
 /// The labels that a peer at `site` should have.
 pub fn for_peer(spec: &PeerNodeSpec, site: &str) -> BTreeMap<String, String> {
-    let roles = spec.roles.iter().map(|role| (format!("{ROLE_PREFIX}{role}"), "true".to_owned()));
-    let relayed = spec.via.first().map(|_| (RELAYED, "true"));
-    let fixed = [(PROTOCOL, spec.protocol.as_str()), (SITE, site)].into_iter().chain(relayed);
-    roles.chain(fixed.map(|(key, value)| (key.to_owned(), value.to_owned()))).collect()
+    let mut labels = BTreeMap::new();
+    labels.insert(PROTOCOL.to_owned(), spec.protocol.clone());
+    labels.insert(SITE.to_owned(), site.to_owned());
+    for role in &spec.roles {
+        labels.insert(format!("{ROLE_PREFIX}{role}"), "true".to_owned());
+    }
+    if !spec.via.is_empty() {
+        labels.insert(RELAYED.to_owned(), "true".to_owned());
+    }
+    labels
 }
 
 /// Whether a PeerNode's label is Lanyard's to set and to remove. All others are the user's.
 pub fn is_managed(key: &str) -> bool {
-    key.strip_prefix(ROLE_PREFIX)
-        .map_or([PROTOCOL, SITE, RELAYED].contains(&key), |role| role.parse::<crate::Role>().is_ok())
+    match key.strip_prefix(ROLE_PREFIX) {
+        Some(role) => role.parse::<Role>().is_ok(),
+        None => [PROTOCOL, SITE, RELAYED].contains(&key),
+    }
 }

@@ -5,6 +5,7 @@ use serde_json::{Value, json};
 
 use crate::{PeerNode, Site, SiteLink};
 
+/// The JSON pointer to a definition's schema.
 const SCHEMA: &str = "/spec/versions/0/schema/openAPIV3Schema";
 
 /// Every CustomResourceDefinition, as JSON.
@@ -32,7 +33,8 @@ fn site() -> Value {
                 "message": "the Site named local always has id 0",
             },
             {
-                "rule": "!has(self.spec.id) || !has(self.status) || !has(self.status.id) || self.spec.id == self.status.id",
+                "rule": "!has(self.spec.id) || !has(self.status) || !has(self.status.id) \
+                         || self.spec.id == self.status.id",
                 "message": "a Site's id never changes; to use another, delete the Site and create it again",
             },
         ]);
@@ -48,7 +50,10 @@ fn site_link() -> Value {
                 "rule": "self.metadata.name.size() <= 47 && !self.metadata.name.contains('.')",
                 "message": "a SiteLink's name is part of its gateway's: at most 47 characters, and no dots",
             },
-            {"rule": "has(self.spec.listen) != has(self.spec.connect)", "message": "set either spec.listen or spec.connect"},
+            {
+                "rule": "has(self.spec.listen) != has(self.spec.connect)",
+                "message": "set either spec.listen or spec.connect",
+            },
         ]);
     }
     definition
@@ -57,7 +62,11 @@ fn site_link() -> Value {
 /// Drops nulls, gives integers a format that Kubernetes knows, and unwraps the lines of descriptions.
 fn tidy(value: &mut Value) {
     match value {
-        Value::Array(items) => items.iter_mut().for_each(tidy),
+        Value::Array(items) => {
+            for item in items {
+                tidy(item);
+            }
+        }
         Value::Object(fields) => {
             fields.retain(|_, field| !field.is_null());
             for (name, field) in fields {

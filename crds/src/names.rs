@@ -42,6 +42,7 @@ pub fn instance_label(namespace: &str, instance: &str) -> String {
     if label.len() <= MAX_LABEL { label } else { with_hash(&slug(&label), "-", &[&label]) }
 }
 
+/// The ASCII letters and digits of `text`, in lower case and without accents, with one hyphen between words.
 fn slug(text: &str) -> String {
     let plain: String = text.nfkd().filter(|&c| !is_combining_mark(c)).collect();
     let words: Vec<&str> = plain.split(|c: char| !c.is_ascii_alphanumeric()).filter(|w| !w.is_empty()).collect();
@@ -50,8 +51,10 @@ fn slug(text: &str) -> String {
 
 /// One label: as much of `slug` as fits, then the hash of `parts`.
 fn with_hash(slug: &str, separator: &str, parts: &[&str]) -> String {
-    let readable = slug[..slug.len().min(MAX_LABEL - HASH_LEN - separator.len())].trim_end_matches('-');
-    format!("{}{separator}{}", if readable.is_empty() { "peer" } else { readable }, short_hash(parts))
+    let room = MAX_LABEL - HASH_LEN - separator.len();
+    let readable = slug[..slug.len().min(room)].trim_end_matches('-');
+    let readable = if readable.is_empty() { "peer" } else { readable };
+    format!("{readable}{separator}{}", short_hash(parts))
 }
 
 /// 50 bits of the SHA-256 of `parts`, as ten letters and digits.
@@ -63,5 +66,6 @@ pub fn short_hash(parts: &[&str]) -> String {
         hash.update(part.as_bytes());
     }
     let bits = hash.finish().as_ref().iter().take(8).fold(0, |bits, &byte| bits << 8 | u64::from(byte));
+    // Each character stands for the next five bits, starting from the highest.
     (0..HASH_LEN).map(|n| char::from(ALPHABET[(bits >> (59 - 5 * n)) as usize & 31])).collect()
 }

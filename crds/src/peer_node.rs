@@ -254,8 +254,10 @@ impl PodReference {
             let is_allowed = |byte: u8| byte.is_ascii_lowercase() || byte.is_ascii_digit() || b"-.".contains(&byte);
             (1..=max).contains(&name.len()) && name.bytes().all(is_allowed)
         };
-        let (namespace, name) =
-            text.split_once('/').filter(|(namespace, name)| is_name(namespace, 63) && is_name(name, 253))?;
+        let (namespace, name) = text.split_once('/')?;
+        if !is_name(namespace, 63) || !is_name(name, 253) {
+            return None;
+        }
         Some(Self { namespace: namespace.to_owned(), name: name.to_owned() })
     }
 }

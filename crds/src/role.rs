@@ -1,3 +1,5 @@
+//! The roles that a peer can have.
+
 use std::fmt;
 use std::str::FromStr;
 
@@ -39,7 +41,7 @@ impl fmt::Display for Role {
     }
 }
 
-/// Text that names no [`Role`].
+/// The error for text that names no [`Role`].
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 #[error("{0:?} is not a role; the roles are source, relay, sink, controller and gateway")]
 pub struct UnknownRole(String);

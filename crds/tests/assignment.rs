@@ -1,3 +1,5 @@
+//! The rules that place a peer in a Site.
+
 use std::collections::BTreeMap;
 
 use lanyard_crds::assignment::SiteMap;
@@ -28,7 +30,8 @@ fn a_peer_is_placed_by_id_then_subnet_then_node() {
         (0, "192.168.1.1", "studio", ("local", 0)),
     ] {
         let mut spec = PeerNodeSpec::new("a:b");
-        (spec.site_id, spec.addresses) = (announced, vec![address.parse().unwrap()]);
+        spec.site_id = announced;
+        spec.addresses = vec![address.parse().unwrap()];
         let placement = map.place(&spec, Some(&BTreeMap::from([("where".to_owned(), node.to_owned())])));
         assert_eq!((placement.name.as_str(), placement.id), expected, "{announced} {address} {node}");
     }

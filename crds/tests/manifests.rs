@@ -37,7 +37,9 @@ fn every_field_has_a_description_and_a_bound() {
             check(&format!("{path}.{name}"), field);
         }
         // Kubernetes defines a condition's fields.
-        if let Some(items) = schema.get("items").filter(|_| !path.ends_with(".conditions")) {
+        if let Some(items) = schema.get("items")
+            && !path.ends_with(".conditions")
+        {
             check(path, items);
         }
     }

@@ -37,9 +37,9 @@ pub fn number<T>(range: RangeInclusive<T>) -> impl Fn(&str) -> Result<T, String>
 where
     T: FromStr + PartialOrd + Display + Clone,
 {
-    move |text| {
-        let number = text.trim().parse().ok().filter(|number| range.contains(number));
-        number.ok_or_else(|| format!("write a whole number from {} to {}", range.start(), range.end()))
+    move |text| match text.trim().parse() {
+        Ok(number) if range.contains(&number) => Ok(number),
+        _ => Err(format!("write a whole number from {} to {}", range.start(), range.end())),
     }
 }
 
@@ -47,35 +47,48 @@ where
 pub fn duration(range: RangeInclusive<Duration>) -> impl Fn(&str) -> Result<Duration, String> + Clone {
     move |text| {
         let text = text.trim();
-        // humantime reads "M" as months, which no setting here could mean.
+        // humantime reads "M" as months, which no setting here could mean, so the text is put in lower case.
         let with_unit = if text.parse::<f64>().is_ok() { format!("{text}s") } else { text.to_lowercase() };
-        let duration = humantime::parse_duration(&with_unit).ok().filter(|duration| range.contains(duration));
-        let (min, max) = (humantime::format_duration(*range.start()), humantime::format_duration(*range.end()));
-        duration.ok_or_else(|| format!("write a duration from {min} to {max}, with a unit: ms, s, m or h"))
+        match humantime::parse_duration(&with_unit) {
+            Ok(duration) if range.contains(&duration) => Ok(duration),
+            _ => {
+                let min = humantime::format_duration(*range.start());
+                let max = humantime::format_duration(*range.end());
+                Err(format!("write a duration from {min} to {max}, with a unit: ms, s, m or h"))
+            }
+        }
     }
 }
 
 /// Parses an address to listen on: `IP:PORT`, `localhost:PORT`, or `:PORT` for every IPv4 address.
 pub fn listen_address(text: &str) -> Result<SocketAddr, String> {
     let text = text.trim();
-    let address = text.parse().ok().or_else(|| {
-        let (host, port) = text.rsplit_once(':')?;
-        let host = match host {
-            "" => Ipv4Addr::UNSPECIFIED.into(),
-            _ if host.eq_ignore_ascii_case("localhost") => Ipv4Addr::LOCALHOST.into(),
-            // A pod's `$(IP):PORT` has no brackets, whichever family the cluster uses.
-            _ => host.parse().ok()?,
-        };
-        Some(SocketAddr::new(host, port.parse().ok()?))
-    });
+    let address = text.parse().ok().or_else(|| short_listen_address(text));
     address.ok_or_else(|| "write an address and a port, such as 127.0.0.1:8080, [::]:8080 or :8080".to_owned())
 }
 
-/// Parses `FIRST-LAST`.
+/// Parses the forms of a listening address that [`SocketAddr`] does not accept.
+fn short_listen_address(text: &str) -> Option<SocketAddr> {
+    let (host, port) = text.rsplit_once(':')?;
+    let host = match host {
+        "" => Ipv4Addr::UNSPECIFIED.into(),
+        _ if host.eq_ignore_ascii_case("localhost") => Ipv4Addr::LOCALHOST.into(),
+        // A pod's `$(IP):PORT` has no brackets, whichever family the cluster uses.
+        _ => host.parse().ok()?,
+    };
+    Some(SocketAddr::new(host, port.parse().ok()?))
+}
+
+/// Parses a range of ports, written as `FIRST-LAST`.
 pub fn port_range(text: &str) -> Result<RangeInclusive<u16>, &'static str> {
-    let range =
-        text.split_once('-').and_then(|(first, last)| Some(first.trim().parse().ok()?..=last.trim().parse().ok()?));
-    range.filter(|range| !range.is_empty() && *range.start() > 0).ok_or("write a range of ports, such as 20000-29999")
+    const ADVICE: &str = "write a range of ports, such as 20000-29999";
+    let (first, last) = text.split_once('-').ok_or(ADVICE)?;
+    let first: u16 = first.trim().parse().map_err(|_| ADVICE)?;
+    let last: u16 = last.trim().parse().map_err(|_| ADVICE)?;
+    if first == 0 || first > last {
+        return Err(ADVICE);
+    }
+    Ok(first..=last)
 }
 
 #[cfg(test)]

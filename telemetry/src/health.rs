@@ -16,16 +16,17 @@ use tokio::sync::watch;
 pub struct Readiness {
     /// What each part waits for; `None` once it is ready.
     parts: watch::Sender<Vec<Option<String>>>,
+    /// This handle's index in `parts`.
     part: usize,
 }
 
 impl Readiness {
-    /// Not ready, for this reason.
+    /// A daemon with one part, which is not ready, for this reason.
     pub fn waiting(reason: &str) -> Self {
         Self { parts: watch::Sender::new(vec![Some(reason.to_owned())]), part: 0 }
     }
 
-    /// Another part of the same daemon, which must be ready too.
+    /// Adds another part to the same daemon. The daemon is ready only once every part is.
     pub fn and_waiting(&self, reason: &str) -> Self {
         let mut part = 0;
         self.parts.send_modify(|parts| {
@@ -37,16 +38,22 @@ impl Readiness {
 
     /// Replaces the reason, unless this part is ready already.
     pub fn still_waiting(&self, reason: impl ToString) {
-        self.parts.send_modify(|parts| parts[self.part] = parts[self.part].take().map(|_| reason.to_string()));
+        self.parts.send_modify(|parts| {
+            if let Some(current) = &mut parts[self.part] {
+                *current = reason.to_string();
+            }
+        });
     }
 
-    /// This part is ready from now on.
+    /// Marks this part as ready, for good.
     pub fn set_ready(&self) {
-        if self.parts.send_if_modified(|parts| parts[self.part].take().is_some()) && self.reason().is_none() {
+        let was_waiting = self.parts.send_if_modified(|parts| parts[self.part].take().is_some());
+        if was_waiting && self.reason().is_none() {
             tracing::info!("ready");
         }
     }
 
+    /// What the first part that is not ready waits for.
     fn reason(&self) -> Option<String> {
         self.parts.borrow().iter().flatten().next().cloned()
     }

@@ -18,15 +18,15 @@ use crate::metrics::{Counter, Labelled};
 
 const MAX_HEAD_BYTES: usize = 32 * 1024;
 
-/// One count for all of a process's listeners, by reason.
+/// The refusals of all of a process's listeners, by reason.
 pub(crate) static REFUSALS: LazyLock<Labelled<Counter, 1>> = LazyLock::new(Labelled::default);
 
-/// Counts a connection or a request as `busy`, `too_large` or `malformed`.
+/// Counts a refused connection or request. The reason is `busy`, `too_large` or `malformed`.
 pub fn count_refusal(reason: &'static str) {
     REFUSALS.get_or_create(&[("reason", reason)]).inc();
 }
 
-/// What a listener puts up with.
+/// The limits on one listener's connections.
 #[derive(Clone, Copy, Debug)]
 pub struct Limits {
     /// Connections past this many are closed at once.
@@ -36,7 +36,7 @@ pub struct Limits {
 }
 
 impl Limits {
-    /// For a few clients on the same host, or in the cluster.
+    /// The limits for a listener with a few clients, on the same host or in the cluster.
     pub const LOCAL: Self = Self { connections: 256, idle: Duration::from_secs(10) };
 
     /// Runs `handle` for each connection.

@@ -22,15 +22,16 @@ const EXPORT_TIMEOUT: Duration = Duration::from_secs(2);
 #[command(next_help_heading = "Logs and traces")]
 pub struct Options {
     /// The least severe level to log: error, warn, info, debug or trace
-    #[arg(long, global = true, value_name = "LEVEL", default_value = "info", value_parser = flags::trimmed::<LevelFilter>)]
+    #[arg(long, global = true, value_name = "LEVEL", default_value = "info")]
+    #[arg(value_parser = flags::trimmed::<LevelFilter>)]
     log_level: LevelFilter,
 
     /// json or text [default: text on a terminal, else json]
-    #[arg(long, global = true, value_name = "FORMAT", value_parser = format)]
+    #[arg(long, global = true, value_name = "FORMAT", value_parser = parse_format)]
     log_format: Option<Format>,
 
     /// Send traces to this OTLP/HTTP collector, such as http://collector:4318
-    #[arg(long, global = true, value_name = "URL", value_parser = traces_url)]
+    #[arg(long, global = true, value_name = "URL", value_parser = parse_traces_url)]
     otlp_endpoint: Option<String>,
 }
 
@@ -40,13 +41,16 @@ enum Format {
     Text,
 }
 
-fn format(text: &str) -> Result<Format, &'static str> {
+fn parse_format(text: &str) -> Result<Format, &'static str> {
     clap::ValueEnum::from_str(text.trim(), true).map_err(|_| "write json or text")
 }
 
-fn traces_url(text: &str) -> Result<String, &'static str> {
-    let url = reqwest::Url::parse(text.trim()).ok().filter(|url| matches!(url.scheme(), "http" | "https"));
-    let url = url.ok_or("write a URL, such as http://collector:4318")?;
+/// Parses a collector's URL, with or without `/v1/traces` at its end, and returns the URL with it.
+fn parse_traces_url(text: &str) -> Result<String, &'static str> {
+    let url = match reqwest::Url::parse(text.trim()) {
+        Ok(url) if matches!(url.scheme(), "http" | "https") => url,
+        _ => return Err("write a URL, such as http://collector:4318"),
+    };
     Ok(format!("{}/v1/traces", url.as_str().trim_end_matches('/').trim_end_matches("/v1/traces")))
 }
 
@@ -55,7 +59,7 @@ fn traces_url(text: &str) -> Result<String, &'static str> {
 pub(crate) struct Telemetry(Option<SdkTracerProvider>);
 
 impl Options {
-    /// Suits a command that a person runs: plain text, and only what needs their attention.
+    /// Changes the defaults to suit a command that a person runs: plain text, and only warnings and errors.
     pub fn quiet(mut self) -> Self {
         if self.log_level == LevelFilter::INFO {
             self.log_level = LevelFilter::WARN;
@@ -67,12 +71,12 @@ impl Options {
     /// Starts logging to standard error. Call it outside the async runtime: the exporter has a thread of its own.
     pub(crate) fn start(self, service: &'static str) -> anyhow::Result<Telemetry> {
         // Libraries log each retry and each DNS query. The daemons report what matters of that themselves.
-        let libraries = match self.log_level {
+        let library_level = match self.log_level {
             LevelFilter::TRACE => LevelFilter::DEBUG,
             _ => LevelFilter::OFF,
         };
         let filter = Targets::new()
-            .with_default(libraries)
+            .with_default(library_level)
             .with_target("lanyard", self.log_level)
             .with_target("opentelemetry", self.log_level.min(LevelFilter::WARN));
         let is_terminal = io::stderr().is_terminal();
@@ -91,6 +95,7 @@ impl Options {
         Ok(Telemetry(provider))
     }
 
+    /// The exporter of traces, if the flag or OpenTelemetry's own variables name a collector.
     fn provider(&self, service: &'static str) -> anyhow::Result<Option<SdkTracerProvider>> {
         let is_set = |name| std::env::var(name).is_ok_and(|value| !value.trim().is_empty());
         let exporter = SpanExporter::builder().with_http().with_timeout(EXPORT_TIMEOUT);
@@ -100,17 +105,18 @@ impl Options {
             None => return Ok(None),
         };
         let exporter = exporter.build().context("cannot set up the OTLP exporter")?;
-        let resource = match Resource::builder() {
-            resource if is_set("OTEL_SERVICE_NAME") => resource,
-            resource => resource.with_service_name(service),
-        };
+        let mut resource = Resource::builder();
+        if !is_set("OTEL_SERVICE_NAME") {
+            resource = resource.with_service_name(service);
+        }
         Ok(Some(SdkTracerProvider::builder().with_resource(resource.build()).with_batch_exporter(exporter).build()))
     }
 }
 
 impl Drop for Telemetry {
     fn drop(&mut self) {
-        if let Some(Err(error)) = self.0.take().map(|provider| provider.shutdown_with_timeout(EXPORT_TIMEOUT)) {
+        let Some(provider) = self.0.take() else { return };
+        if let Err(error) = provider.shutdown_with_timeout(EXPORT_TIMEOUT) {
             tracing::warn!(%error, "the last traces were not sent");
         }
     }

@@ -1,4 +1,4 @@
-//! A daemon's life, from its first log line to its exit code.
+//! Starts and stops a daemon: its logs, its runtime, its signals and its exit code.
 
 use std::io;
 use std::process::ExitCode;
@@ -16,7 +16,7 @@ pub fn run(
     mut runtime: Builder,
     main: impl AsyncFnOnce(CancellationToken) -> anyhow::Result<()>,
 ) -> anyhow::Result<()> {
-    // It fails only if a provider is installed already.
+    // Installing fails only if a provider is installed already.
     let _ = crypto_provider().install_default();
     let _telemetry = telemetry.start(service)?;
     let runtime = runtime.enable_all().build()?;
@@ -42,8 +42,10 @@ pub fn exit_code(result: anyhow::Result<()>) -> ExitCode {
     ExitCode::FAILURE
 }
 
+/// A token that the first SIGTERM or SIGINT cancels.
 fn shutdown_signal() -> io::Result<CancellationToken> {
-    let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    let mut terminate = signal(SignalKind::terminate())?;
+    let mut interrupt = signal(SignalKind::interrupt())?;
     let token = CancellationToken::new();
     let trigger = token.clone();
     tokio::spawn(async move {

@@ -20,7 +20,7 @@ pub fn parent_of(span: &Span) -> Option<String> {
 pub fn continuing(span: Span, parent: Option<&str>) -> Span {
     if let Some(parent) = parent {
         let carrier = HashMap::from([(HEADER.to_owned(), parent.to_owned())]);
-        // It fails when tracing is off, and then there is nothing to join.
+        // Setting the parent fails when tracing is off, and then there is nothing to join.
         let _ = span.set_parent(TraceContextPropagator::new().extract(&carrier));
     }
     span
