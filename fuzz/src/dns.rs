@@ -9,7 +9,7 @@ use lanyard_operator::internals::message::{self, Carrier, MAX_DATAGRAM};
 use lanyard_operator::internals::{Zone, short_cut};
 use serde_json::json;
 
-use crate::Target;
+use crate::target::Target;
 
 pub const DNS: Target = Target {
     name: "dns",

@@ -10,7 +10,8 @@ use lanyard_discovery::announce::wire::{self, Form};
 use lanyard_discovery::{Now, PeerEvent, PeerId, announce, chirp, krill, mdns};
 use lanyard_e2e::device::{Device, mdns_packet};
 
-use crate::{CUT, Target, captured, check, pieces};
+use crate::input::{CUT, captured, pieces};
+use crate::target::{Target, check};
 
 const MAX_PEERS: usize = 4;
 const TIMEOUT: Duration = Duration::from_secs(15);

@@ -9,7 +9,8 @@ use lanyard_nmos::node::{Description, Place};
 use lanyard_nmos::{ApiVersion, Limits, Resource, Store, passes};
 use serde_json::Value;
 
-use crate::{CUT, Target, pieces};
+use crate::input::{CUT, pieces};
+use crate::target::Target;
 
 pub const NMOS_REGISTRATION: Target = Target {
     name: "nmos_registration",

@@ -6,7 +6,8 @@ use lanyard_e2e::device::Device;
 use lanyard_gateway::Message;
 use lanyard_sidecar::internals::Endpoint;
 
-use crate::{CUT, Target, captured, check, pieces, texts};
+use crate::input::{CUT, captured, pieces, texts};
+use crate::target::{Target, check};
 
 /// However a stream is cut into reads, the same events come out.
 pub const ZMTP: Target = Target {

@@ -10,7 +10,8 @@ use lanyard_sidecar::internals::{command, listener, settings};
 use lanyard_telemetry::flags;
 use serde_json::json;
 
-use crate::{Target, texts};
+use crate::input::texts;
+use crate::target::Target;
 
 pub const SELECTOR: Target = Target {
     name: "selector",
