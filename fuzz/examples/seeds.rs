@@ -9,7 +9,9 @@ fn main() -> Result<(), Box<dyn Error>> {
     for target in &lanyard_fuzz::TARGETS {
         let folder = corpus.join(target.name);
         fs::create_dir_all(&folder)?;
-        (target.seeds)().iter().zip(0..).try_for_each(|(seed, n)| fs::write(folder.join(format!("seed-{n}")), seed))?;
+        for (n, seed) in (target.seeds)().iter().enumerate() {
+            fs::write(folder.join(format!("seed-{n}")), seed)?;
+        }
         println!("{}", target.name);
     }
     Ok(())

@@ -1,4 +1,5 @@
-//! Questions. Every reply must be readable and fit, and the short cut must agree with the long way.
+//! DNS questions. Every reply must be readable and fit in a datagram, and the short cut for plain questions must give
+//! the same reply as the general code.
 
 use std::sync::{Arc, LazyLock};
 use std::time::{Duration, Instant};
@@ -14,7 +15,8 @@ use crate::target::Target;
 pub const DNS: Target = Target {
     name: "dns",
     run: |question| {
-        let (mut short, mut long) = (Vec::new(), Vec::new());
+        let mut short = Vec::new();
+        let mut long = Vec::new();
         let code = message::answer(&ZONE, question, Carrier::Datagram, &mut long);
         let reply = code.map(|_| Message::from_vec(&long).expect("a reply can be read"));
         assert!(long.len() <= MAX_DATAGRAM.into());
@@ -27,27 +29,47 @@ pub const DNS: Target = Target {
     seeds: || {
         use RecordType::{A, PTR, SOA, SRV, TXT};
         let question = |(name, kind): (&str, _)| {
+            let name = Name::from_labels(name.split('.').map(str::as_bytes)).ok()?;
             let mut message = Message::query();
-            message.add_query(Query::query(Name::from_labels(name.split('.').map(str::as_bytes)).ok()?, kind));
-            message.edns = (kind != TXT).then(Edns::new);
+            message.add_query(Query::query(name, kind));
+            if kind != TXT {
+                message.edns = Some(Edns::new());
+            }
             message.to_vec().ok()
         };
-        let names =
-            ["1.cam.lab.z", "_transport._tcp.1.cam.lab.z", "cam:1._source._tcp.lab.z", "_services._dns-sd._udp.z", "z"];
-        names.into_iter().zip([A, SRV, TXT, PTR, SOA]).filter_map(question).collect()
+        let questions = [
+            ("1.cam.lab.z", A),
+            ("_transport._tcp.1.cam.lab.z", SRV),
+            ("cam:1._source._tcp.lab.z", TXT),
+            ("_services._dns-sd._udp.z", PTR),
+            ("z", SOA),
+        ];
+        questions.into_iter().filter_map(question).collect()
     },
 };
 
+/// The zone `z`, with 40 cameras at the site `lab`.
 static ZONE: LazyLock<Zone> = LazyLock::new(|| {
     let mut zone = Zone::new("z".parse().expect("it is valid"), Duration::ZERO);
     zone.is_open = true;
     for n in 0..40 {
         let object = json!({
             "metadata": {"name": format!("cam-{n}")},
-            "spec": {"name": format!("cam:{n}"), "addresses": [format!("10.0.0.{n}")], "roles": ["source"], "services": [{"name": "transport", "port": 8000}]},
-            "status": {"phase": "Online", "site": "lab", "address": format!("1:cam:{n}"), "dnsName": format!("{n}.cam.lab.z")},
+            "spec": {
+                "name": format!("cam:{n}"),
+                "addresses": [format!("10.0.0.{n}")],
+                "roles": ["source"],
+                "services": [{"name": "transport", "port": 8000}],
+            },
+            "status": {
+                "phase": "Online",
+                "site": "lab",
+                "address": format!("1:cam:{n}"),
+                "dnsName": format!("{n}.cam.lab.z"),
+            },
         });
-        zone.replace(Instant::now(), None, Some(&Arc::new(serde_json::from_value(object).expect("it is valid"))));
+        let peer = Arc::new(serde_json::from_value(object).expect("it is valid"));
+        zone.replace(Instant::now(), None, Some(&peer));
     }
     zone
 });

@@ -7,7 +7,8 @@ use std::sync::LazyLock;
 use lanyard_fuzz::{TARGETS, Target};
 
 static TARGET: LazyLock<&Target> = LazyLock::new(|| {
-    let (name, names) = (std::env::var("TARGET").unwrap_or_default(), TARGETS.each_ref().map(|target| target.name));
+    let name = std::env::var("TARGET").unwrap_or_default();
+    let names = TARGETS.each_ref().map(|target| target.name);
     TARGETS.iter().find(|target| target.name == name).unwrap_or_else(|| panic!("TARGET must be one of {names:?}"))
 });
 

@@ -1,4 +1,4 @@
-//! What people type.
+//! The parsers of text that people type: selectors, annotations, the config file and single values.
 
 use std::sync::LazyLock;
 use std::time::Duration;
@@ -13,13 +13,14 @@ use serde_json::json;
 use crate::input::texts;
 use crate::target::Target;
 
+/// The label selector in a Service's annotation.
 pub const SELECTOR: Target = Target {
     name: "selector",
     run: |input| str::from_utf8(input).is_ok_and(|text| selector::parse(text).is_ok()),
     seeds: || texts(&["lanyard.dev/site=lab, role.lanyard.dev/source, !spare", "rack in (a, b),x notin (c),y!=z,k==v"]),
 };
 
-/// Lines of `key=value`.
+/// A pod's annotations. The input is lines of `key=value`, and each key gets the prefix `lanyard.dev`.
 pub const ANNOTATIONS: Target = Target {
     name: "annotations",
     run: |input| {
@@ -36,12 +37,15 @@ pub const ANNOTATIONS: Target = Target {
         for (key, value) in String::from_utf8_lossy(input).lines().filter_map(|line| line.split_once('=')) {
             pod["metadata"]["annotations"][format!("lanyard.dev/{key}")] = value.into();
         }
-        serde_json::from_value(pod).is_ok_and(|pod| matches!(request::read(&pod, "media", &TEMPLATE), Ok(Some(_))))
+        let Ok(pod) = serde_json::from_value(pod) else { return false };
+        matches!(request::read(&pod, "media", &TEMPLATE), Ok(Some(_)))
     },
     seeds: || {
         texts(&[
-            "inject=true\nname=cam:{pod}-{node}\nport=media\nroles=source, sink\ninterface=eth1\nnmos-node=map/key.json",
-            "inject=true\nprotocols=chirp,cortex,krill\nchirp-groups=lab\nchirp-name=Sat.{pod}\nchirp-services=control=9000\ncortex-relay=true\nkrill-secret=pins",
+            "inject=true\nname=cam:{pod}-{node}\nport=media\nroles=source, sink\ninterface=eth1\n\
+             nmos-node=map/key.json",
+            "inject=true\nprotocols=chirp,cortex,krill\nchirp-groups=lab\nchirp-name=Sat.{pod}\n\
+             chirp-services=control=9000\ncortex-relay=true\nkrill-secret=pins",
         ])
     },
 };
@@ -56,8 +60,10 @@ pub const CONFIG: Target = Target {
     seeds: || {
         texts(&[
             include_str!("../../examples/sidecar.yaml"),
-            "api: unix:/run/a.sock\nhttpListen: ':9477'\nchirp-groups: [lab]\nchirp-services: control=1\nmdns-types: _ndi._tcp",
-            "connect: 'gw.example.org:7400'\nports: 20000-20999\nexport-names: ['cam:*']\nnmos-registry: 'https://r.example.org:443/'",
+            "api: unix:/run/a.sock\nhttpListen: ':9477'\nchirp-groups: [lab]\nchirp-services: control=1\n\
+             mdns-types: _ndi._tcp",
+            "connect: 'gw.example.org:7400'\nports: 20000-20999\nexport-names: ['cam:*']\n\
+             nmos-registry: 'https://r.example.org:443/'",
         ])
     },
 };
@@ -76,9 +82,8 @@ pub const WORDS: Target = Target {
             assert!(name.split('.').count() == 3 && name.split('.').all(is_label), "{name}");
         }
         assert!(is_label(&names::object_name("announce", "10.0.0.0/24", text)));
-        let address = text.parse::<PeerAddress>().ok();
-        [
-            address.is_some(),
+        let accepted = [
+            text.parse::<PeerAddress>().is_ok(),
             text.parse::<Role>().is_ok(),
             text.parse::<mdns::ServiceType>().is_ok(),
             text.parse::<chirp::ServiceId>().is_ok(),
@@ -87,8 +92,8 @@ pub const WORDS: Target = Target {
             flags::listen_address(text).is_ok(),
             flags::port_range(text).is_ok(),
             listener(text).is_some(),
-        ]
-        .contains(&true)
+        ];
+        accepted.contains(&true)
     },
     seeds: || {
         texts(&[
