@@ -12,11 +12,13 @@ use crate::http::Connection;
 use crate::process::{Process, command};
 use crate::{Lab, programs, wait_for, wait_until};
 
+// WebDriver's codes for the keys that type no character.
 pub const ENTER: &str = "\u{e007}";
 pub const ESCAPE: &str = "\u{e00c}";
 pub const TAB: &str = "\u{e004}";
 pub const DOWN: &str = "\u{e015}";
 
+/// One Chromium window. Dropping it kills Chromium.
 pub struct Browser {
     driver: Process,
     address: String,
@@ -24,18 +26,20 @@ pub struct Browser {
 }
 
 impl Browser {
+    /// Starts Chromium in the lab, and loads `url`.
     pub fn open(lab: &Lab, url: &str) -> Result<Self> {
         let port = 4000 + lab.next_serial();
         let mut driver = command("chromedriver", [format!("--port={port}")])?;
         let driver = lab.start("chromedriver", driver.env("TMPDIR", lab.path("")))?;
         let mut browser = Self { driver, address: format!("127.0.0.1:{port}"), session: "/session".to_owned() };
         wait_for("chromedriver listens", || Connection::open(&browser.address).map(Some))?;
-        // Chromium's sandbox refuses root, which everything in a lab is. With the pipe, it ends when its driver does.
+        // Chromium's sandbox refuses to run as root, and everything in a lab is root. The debugging pipe makes Chromium
+        // exit when its driver does.
         let flags = "--headless --no-sandbox --disable-gpu --disable-dev-shm-usage --remote-debugging-pipe \
             --window-size=1280,940";
         let options = json!({"binary": programs::path("chromium")?, "args": Vec::from_iter(flags.split_whitespace())});
-        let wanted = json!({"goog:chromeOptions": options, "goog:loggingPrefs": {"browser": "SEVERE"}});
-        let started = browser.post("", json!({"capabilities": {"alwaysMatch": wanted}}))?;
+        let capabilities = json!({"goog:chromeOptions": options, "goog:loggingPrefs": {"browser": "SEVERE"}});
+        let started = browser.post("", json!({"capabilities": {"alwaysMatch": capabilities}}))?;
         browser.session = format!("/session/{}", started["sessionId"].as_str().context("no session")?);
         browser.post("/url", json!({"url": url}))?;
         Ok(browser)
@@ -48,11 +52,12 @@ impl Browser {
 
     /// The text that is shown in an element, with one space between words.
     pub fn text(&self, selector: &str) -> Result<String> {
-        let read = format!("[...document.querySelectorAll({selector:?})].filter(e => e.checkVisibility())");
-        let text = self.evaluate(&format!("{read}.map(e => e.innerText).join(' ')"))?;
+        let visible = format!("[...document.querySelectorAll({selector:?})].filter(e => e.checkVisibility())");
+        let text = self.evaluate(&format!("{visible}.map(e => e.innerText).join(' ')"))?;
         Ok(text.as_str().unwrap_or_default().split_whitespace().collect::<Vec<_>>().join(" "))
     }
 
+    /// Waits until the text of the elements that match `selector` contains `expected`.
     pub fn wait_for_text(&self, selector: &str, expected: &str) -> Result<()> {
         wait_until(&format!("{selector} shows {expected:?}"), || {
             let text = self.text(selector)?;
@@ -65,18 +70,20 @@ impl Browser {
     pub fn press(&self, keys: &str) -> Result<()> {
         let stroke = |key| ["keyDown", "keyUp"].map(|kind| json!({"type": kind, "value": key}));
         let actions: Vec<Value> = keys.chars().flat_map(stroke).collect();
-        self.post("/actions", json!({"actions": [{"type": "key", "id": "keyboard", "actions": actions}]})).map(drop)
+        self.post("/actions", json!({"actions": [{"type": "key", "id": "keyboard", "actions": actions}]}))?;
+        Ok(())
     }
 
-    /// A command of the DevTools protocol.
+    /// Sends a command of the DevTools protocol, and returns its result.
     pub fn devtools(&self, command: &str, params: Value) -> Result<Value> {
         self.post("/goog/cdp/execute", json!({"cmd": command, "params": params}))
     }
 
-    /// `light` or `dark`.
+    /// Sets the user's preferred colour scheme, which is `light` or `dark`.
     pub fn prefer(&self, scheme: &str) -> Result<()> {
         let features = json!([{"name": "prefers-color-scheme", "value": scheme}]);
-        self.devtools("Emulation.setEmulatedMedia", json!({"features": features})).map(drop)
+        self.devtools("Emulation.setEmulatedMedia", json!({"features": features}))?;
+        Ok(())
     }
 
     /// The errors in the console since the last call.
@@ -87,8 +94,8 @@ impl Browser {
     /// Saves `<name>.png` in the folder `E2E_SCREENSHOTS`, if that is set.
     pub fn screenshot(&self, name: &str) -> Result<()> {
         let Ok(folder) = std::env::var("E2E_SCREENSHOTS") else { return Ok(()) };
-        let ByteString(png) =
-            serde_json::from_value(self.devtools("Page.captureScreenshot", json!({}))?["data"].take())?;
+        let mut capture = self.devtools("Page.captureScreenshot", json!({}))?;
+        let ByteString(png) = serde_json::from_value(capture["data"].take())?;
         Ok(fs::write(format!("{folder}/{name}.png"), png)?)
     }
 
@@ -103,6 +110,8 @@ impl Browser {
 impl Drop for Browser {
     /// The driver leads a process group, and Chromium's processes are in it.
     fn drop(&mut self) {
-        let _ = self.driver.id().try_into().map(|id| killpg(Pid::from_raw(id), Signal::SIGKILL));
+        if let Ok(id) = self.driver.id().try_into() {
+            let _ = killpg(Pid::from_raw(id), Signal::SIGKILL);
+        }
     }
 }

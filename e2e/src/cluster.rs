@@ -3,7 +3,7 @@
 use std::process::Command;
 use std::sync::atomic::{AtomicU8, Ordering};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use futures::{StreamExt, TryStreamExt, stream};
 use kube::api::{ListParams, PostParams};
 use kube::config::{KubeConfigOptions, Kubeconfig};
@@ -17,19 +17,21 @@ use crate::lab::{Host, Lab, Lan};
 use crate::process::{Process, command, output, run};
 use crate::{programs, wait_for, wait_until};
 
-/// Where the chart is installed.
+/// The namespace in which the chart is installed.
 pub const NAMESPACE: &str = "lanyard";
 /// The API server's address, on the cluster's own network.
 pub const API_SERVER: &str = "10.200.0.1:6443";
 
+/// A Kubernetes control plane in a lab. Dropping it kills etcd and the API server.
 pub struct Cluster<'a> {
     pub lab: &'a Lab,
+    /// The network on which Nodes reach the API server.
     pub network: Lan,
     api_server: Option<Process>,
     etcd: Option<Process>,
     /// The next Node's number on `network`.
     next_node: AtomicU8,
-    /// The administrator's. It works only inside `runtime`.
+    /// The administrator's client. It works only inside `runtime`.
     pub client: Client,
     pub runtime: Runtime,
 }
@@ -40,14 +42,16 @@ impl<'a> Cluster<'a> {
         Self::with_values(lab, "")
     }
 
-    /// The same, with more flags for Helm.
+    /// Like [`Cluster::with_chart`], with more flags for Helm.
     pub fn with_values(lab: &'a Lab, values: &str) -> Result<Self> {
-        let (cluster, chart) = (Self::empty(lab)?, programs::source("charts/lanyard"));
+        let cluster = Self::empty(lab)?;
+        let chart = programs::source("charts/lanyard");
         cluster.helm(&format!("install lanyard {} --create-namespace {values}", chart.display()))?;
         cluster.kubectl("wait --for=condition=Established crd --all")?;
         Ok(cluster)
     }
 
+    /// A control plane with nothing installed.
     pub fn empty(lab: &'a Lab) -> Result<Self> {
         let network = lab.lan("10.200.0")?;
         run(&format!("ip address add {}/24 dev {}", network.address(1), network.bridge))?;
@@ -57,7 +61,8 @@ impl<'a> Cluster<'a> {
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
         let client = runtime.block_on(async {
             let mut config = kube::Config::from_custom_kubeconfig(kubeconfig, &KubeConfigOptions::default()).await?;
-            (config.proxy_url, config.default_retry) = (None, false);
+            config.proxy_url = None;
+            config.default_retry = false;
             anyhow::Ok(Client::try_from(config)?)
         })?;
         let mut cluster = Self { lab, network, api_server: None, etcd: None, next_node: 100.into(), client, runtime };
@@ -66,6 +71,7 @@ impl<'a> Cluster<'a> {
         Ok(cluster)
     }
 
+    /// Starts etcd, with the data that it had before, if any. It does not wait for etcd to be ready.
     pub fn start_etcd(&mut self) -> Result<()> {
         let data = self.lab.path("etcd").display().to_string();
         let mut etcd = command("etcd", ["--unsafe-no-fsync", "--log-level=warn", "--data-dir", &data])?;
@@ -73,10 +79,12 @@ impl<'a> Cluster<'a> {
         Ok(())
     }
 
+    /// Stops etcd with `kill -9`.
     pub fn kill_etcd(&mut self) {
         self.etcd = None;
     }
 
+    /// Starts the API server, and waits until it is ready.
     pub fn start_api_server(&mut self) -> Result<()> {
         // Aggregator routing lets it call a webhook at the pod's address, with no kube-proxy beside it.
         let flags = "--etcd-servers=http://127.0.0.1:2379 --bind-address=10.200.0.1 --advertise-address=10.200.0.1
@@ -84,12 +92,14 @@ impl<'a> Cluster<'a> {
             --kubelet-client-certificate=admin.crt --kubelet-client-key=admin.key
             --kubelet-preferred-address-types=InternalIP --service-cluster-ip-range=10.96.0.0/16
             --service-account-key-file=accounts.key --service-account-signing-key-file=accounts.key
-            --service-account-issuer=https://kubernetes.default.svc --authorization-mode=RBAC --enable-aggregator-routing";
+            --service-account-issuer=https://kubernetes.default.svc --authorization-mode=RBAC
+            --enable-aggregator-routing";
         let mut api_server = command("kube-apiserver", flags.split_whitespace())?;
         self.api_server = Some(self.lab.start("kube-apiserver", api_server.current_dir(self.lab.path("")))?);
         wait_until("the API server is ready", || Ok(self.get("/readyz")? == "ok"))
     }
 
+    /// Stops the API server with `kill -9`.
     pub fn kill_api_server(&mut self) {
         self.api_server = None;
     }
@@ -101,29 +111,26 @@ impl<'a> Cluster<'a> {
         Ok(host)
     }
 
-    /// A kubeconfig with a token for one of the chart's ServiceAccounts.
+    /// Writes a kubeconfig with a token for one of the chart's ServiceAccounts, and returns its path.
     pub fn kubeconfig_for(&self, account: &str) -> Result<String> {
         let token = self.kubectl(&format!("create token {account} --namespace {NAMESPACE} --duration 720h"))?;
-        write_kubeconfig(
-            self.lab,
-            &format!("{account}-{}", self.lab.next_serial()),
-            API_SERVER,
-            json!({"token": token.trim()}),
-        )
+        let name = format!("{account}-{}", self.lab.next_serial());
+        write_kubeconfig(self.lab, &name, API_SERVER, json!({"token": token.trim()}))
     }
 
-    /// kubectl or Helm, as the administrator.
+    /// A command that runs a client such as kubectl or Helm as the administrator. `line` is split at whitespace.
     pub fn tool(&self, program: &str, line: &str) -> Result<Command> {
         let mut tool = command(program, line.split_whitespace())?;
         tool.env("KUBECONFIG", self.lab.path("admin.kubeconfig")).env("HOME", self.lab.path(""));
         Ok(tool)
     }
 
+    /// Runs kubectl as the administrator, and returns what it printed.
     pub fn kubectl(&self, line: &str) -> Result<String> {
         output(&mut self.tool("kubectl", line)?, "")
     }
 
-    /// `kubectl lanyard`, as the administrator.
+    /// A command that runs `kubectl lanyard` as the administrator.
     pub fn plugin(&self, line: &str) -> Result<Command> {
         let folder = programs::path("kubectl-lanyard")?.with_file_name("");
         let mut kubectl = self.tool("kubectl", &format!("lanyard {line}"))?;
@@ -131,25 +138,31 @@ impl<'a> Cluster<'a> {
         Ok(kubectl)
     }
 
-    /// The plugin's exit code, and all that it printed.
+    /// Runs `kubectl lanyard`, and returns its exit code and all that it printed.
     pub fn lanyard(&self, line: &str) -> Result<(i32, String)> {
-        let ended = self.plugin(line)?.output()?;
-        Ok((ended.status.code().context("it was killed")?, String::from_utf8([ended.stdout, ended.stderr].concat())?))
+        let output = self.plugin(line)?.output()?;
+        let code = output.status.code().context("it was killed")?;
+        let printed = String::from_utf8([output.stdout, output.stderr].concat())?;
+        Ok((code, printed))
     }
 
     /// Runs a shell command in a pod's default container.
     pub fn exec(&self, namespace: &str, pod: &str, script: &str) -> Result<String> {
-        output(self.tool("kubectl", &format!("exec --namespace {namespace} {pod} -- sh -c"))?.arg(script), "")
+        let mut kubectl = self.tool("kubectl", &format!("exec --namespace {namespace} {pod} -- sh -c"))?;
+        output(kubectl.arg(script), "")
     }
 
+    /// Runs Helm in [`NAMESPACE`], and returns what it printed.
     pub fn helm(&self, line: &str) -> Result<String> {
         output(self.tool("helm", line)?.args(["--namespace", NAMESPACE]), "")
     }
 
+    /// Gives manifests to `kubectl apply`.
     pub fn apply(&self, yaml: &str) -> Result<String> {
         output(&mut self.tool("kubectl", "apply -f -")?, yaml)
     }
 
+    /// The body of the API server's response to a GET of `path`.
     pub fn get(&self, path: &str) -> Result<String> {
         let request = kube::core::Request::new(path).list(&ListParams::default())?;
         Ok(self.runtime.block_on(self.client.request_text(request))?)
@@ -160,6 +173,7 @@ impl<'a> Cluster<'a> {
         Ok(serde_json::from_str(&self.get(path)?)?)
     }
 
+    /// Lists every PeerNode.
     pub fn peers(&self) -> Result<Vec<PeerNode>> {
         let api = Api::<PeerNode>::all(self.client.clone());
         Ok(self.runtime.block_on(api.list(&ListParams::default()))?.items)
@@ -169,20 +183,22 @@ impl<'a> Cluster<'a> {
     pub fn create_peers(&self, peers: impl IntoIterator<Item = PeerNode>) -> Result<()> {
         let api = &Api::<PeerNode>::all(self.client.clone());
         let create = async |peer| api.create(&PostParams::default(), &peer).await.map(drop);
-        Ok(self.runtime.block_on(stream::iter(peers).map(Ok).try_for_each_concurrent(16, create))?)
+        let create_all = stream::iter(peers).map(Ok).try_for_each_concurrent(16, create);
+        Ok(self.runtime.block_on(create_all)?)
     }
 
     /// The only PeerNode whose `spec.name` is `name`.
     pub fn peer(&self, name: &str) -> Result<PeerNode> {
-        let named: Vec<PeerNode> = self.peers()?.into_iter().filter(|peer| peer.spec.name == name).collect();
-        let count = named.len();
-        named.into_iter().next().filter(|_| count == 1).with_context(|| format!("{count} PeerNodes are named {name}"))
+        let mut named: Vec<PeerNode> = self.peers()?.into_iter().filter(|peer| peer.spec.name == name).collect();
+        ensure!(named.len() == 1, "{} PeerNodes are named {name}", named.len());
+        Ok(named.remove(0))
     }
 
     /// Waits until the peer has a current status in `phase`.
     pub fn wait_for_phase(&self, name: &str, phase: Phase) -> Result<PeerNode> {
         wait_for(&format!("{name} is {phase:?}"), || {
-            Ok(Some(self.peer(name)?).filter(|peer| phase_of(peer) == Some(phase)))
+            let peer = self.peer(name)?;
+            if phase_of(&peer) == Some(phase) { Ok(Some(peer)) } else { Ok(None) }
         })
     }
 
@@ -191,7 +207,7 @@ impl<'a> Cluster<'a> {
         wait_for(&format!("there are {count} PeerNodes, all Online"), || {
             let peers = self.peers()?;
             let online = peers.iter().filter(|peer| phase_of(peer) == Some(Phase::Online)).count();
-            anyhow::ensure!(peers.len() == count && online == count, "{online} of {} are", peers.len());
+            ensure!(peers.len() == count && online == count, "{online} of {} are", peers.len());
             Ok(Some(peers))
         })
     }
@@ -212,17 +228,20 @@ impl<'a> Cluster<'a> {
 
 /// The phase, if the status describes the current spec.
 pub fn phase_of(peer: &PeerNode) -> Option<Phase> {
-    peer.status.as_ref().filter(|status| status.observed_generation == peer.metadata.generation)?.phase
+    let status = peer.status.as_ref()?;
+    if status.observed_generation == peer.metadata.generation { status.phase } else { None }
 }
 
 /// Adds up the samples of a metric whose lines contain every one of `labels`.
 pub fn sum(metrics: &str, name: &str, labels: &[&str]) -> u64 {
-    let is_wanted =
-        |line: &&str| line.split(['{', ' ']).next() == Some(name) && labels.iter().all(|l| line.contains(l));
-    metrics.lines().filter(is_wanted).filter_map(|line| line.rsplit(' ').next()?.parse::<f64>().ok()).sum::<f64>()
-        as u64
+    let has_name = |line: &&str| line.split(['{', ' ']).next() == Some(name);
+    let has_labels = |line: &&str| labels.iter().all(|label| line.contains(label));
+    let value = |line: &str| line.rsplit(' ').next()?.parse::<f64>().ok();
+    let total: f64 = metrics.lines().filter(has_name).filter(has_labels).filter_map(value).sum();
+    total as u64
 }
 
+/// Writes `<name>.kubeconfig` in the lab's folder, and returns its path. `server` is `host:port`.
 pub fn write_kubeconfig(lab: &Lab, name: &str, server: &str, user: serde_json::Value) -> Result<String> {
     let cluster = json!({"server": format!("https://{server}"), "certificate-authority": lab.path("ca.crt")});
     let kubeconfig = json!({
@@ -236,6 +255,8 @@ pub fn write_kubeconfig(lab: &Lab, name: &str, server: &str, user: serde_json::V
     lab.write(&format!("{name}.kubeconfig"), kubeconfig.to_string())
 }
 
+/// Writes a certificate authority, certificates for the administrator and the API server, and the key that signs
+/// ServiceAccount tokens.
 fn write_credentials(lab: &Lab) -> Result<()> {
     let params = |name: &str, hosts: &[&str]| {
         let mut params = CertificateParams::new(hosts.iter().map(|host| host.to_string()).collect::<Vec<_>>())?;
@@ -257,5 +278,6 @@ fn write_credentials(lab: &Lab) -> Result<()> {
         lab.write(&format!("{name}.key"), key.serialize_pem())?;
     }
     let accounts = KeyPair::generate()?;
-    lab.write("accounts.key", accounts.serialize_pem() + &accounts.public_key_pem()).map(drop)
+    lab.write("accounts.key", accounts.serialize_pem() + &accounts.public_key_pem())?;
+    Ok(())
 }

@@ -18,6 +18,7 @@ use crate::{Host, wait_for, wait_until};
 
 const GROUP: SocketAddrV4 = SocketAddrV4::new(Ipv4Addr::new(224, 0, 0, 251), 5353);
 
+// The bit of each role in `Device::flags`.
 pub const SOURCE: u16 = 1;
 pub const RELAY: u16 = 2;
 pub const SINK: u16 = 4;
@@ -28,14 +29,15 @@ pub const CONTROLLER: u16 = 8;
 pub struct Device {
     pub name: Vec<u8>,
     pub port: u16,
+    /// The device's roles, such as [`SOURCE`].
     pub flags: u16,
     pub site: u16,
-    /// 8 or 6.
+    /// The length of the header in bytes, which is 8 or 6.
     pub header_len: usize,
     pub is_big_endian: bool,
-    /// Makes it a version 2 device.
+    /// The boot nonce. A device that has one speaks version 2.
     pub nonce: Option<u32>,
-    /// Version 2's fields, by type.
+    /// Version 2's optional fields, each as its type and its value.
     pub fields: Vec<(u8, Vec<u8>)>,
 }
 
@@ -55,43 +57,58 @@ impl Device {
         }
     }
 
-    /// `<namespace>:0`, `<namespace>:1` and so on.
+    /// Version 1 devices named `<namespace>:0`, `<namespace>:1` and so on.
     pub fn crowd(namespace: &str, count: usize) -> Vec<Self> {
         (0..count).map(|n| Self::new(format!("{namespace}:{n}"))).collect()
     }
 
+    /// Like [`Device::new`], for version 2. A new `nonce` stands for a restart.
     pub fn version_2(name: &str, nonce: u32) -> Self {
         Self { nonce: Some(nonce), ..Self::new(name) }
     }
 
+    /// Adds the field with which a version 2 device says that it is leaving.
     pub fn goodbye(mut self) -> Self {
         self.fields.push((3, Vec::new()));
         self
     }
 
+    /// The device's announcement, as a datagram.
     pub fn packet(&self) -> Vec<u8> {
         let integer = |value: usize, width: usize| {
             let little = value.to_le_bytes().into_iter().take(width);
             if self.is_big_endian { little.rev().collect::<Vec<u8>>() } else { little.collect() }
         };
-        let mut payload = vec![if self.nonce.is_some() { 2 } else { 1 }];
-        payload.extend([self.site, self.port, self.flags].into_iter().flat_map(|value| integer(value.into(), 2)));
-        payload.extend([&integer(self.name.len(), 1)[..], &self.name].concat());
-        payload.extend(self.nonce.into_iter().flat_map(|nonce| integer(nonce as usize, 4)));
-        for (kind, value) in &self.fields {
-            payload.extend([&[*kind][..], &integer(value.len(), 2), value].concat());
+        let version = if self.nonce.is_some() { 2 } else { 1 };
+        let mut payload = vec![version];
+        for value in [self.site, self.port, self.flags] {
+            payload.extend(integer(value.into(), 2));
         }
-        [integer(0x0010, 2), vec![0; self.header_len - 6], integer(payload.len(), 4), payload].concat()
+        payload.extend(integer(self.name.len(), 1));
+        payload.extend(&self.name);
+        if let Some(nonce) = self.nonce {
+            payload.extend(integer(nonce as usize, 4));
+        }
+        for (kind, value) in &self.fields {
+            payload.push(*kind);
+            payload.extend(integer(value.len(), 2));
+            payload.extend(value);
+        }
+        let message_type = integer(0x0010, 2);
+        let padding = vec![0; self.header_len - 6];
+        [message_type, padding, integer(payload.len(), 4), payload].concat()
     }
 
     /// A little-endian version 2 packet, signed as sent from `source` at `unix_ms`.
     pub fn signed_packet(&self, key: &str, source: Ipv4Addr, unix_ms: u64) -> Vec<u8> {
+        // The last field is the time and the signature. Zeros stand in for the signature until the rest is encoded.
         let mut signed = self.clone();
         signed.fields.push((6, [&unix_ms.to_le_bytes()[..], &[0; 32]].concat()));
         let mut packet = signed.packet();
         packet.truncate(packet.len() - 32);
         let key = ring::hmac::Key::new(ring::hmac::HMAC_SHA256, key.as_bytes());
-        packet.extend(ring::hmac::sign(&key, &[&source.octets()[..], &packet].concat()).as_ref());
+        let signature = ring::hmac::sign(&key, &[&source.octets()[..], &packet].concat());
+        packet.extend(signature.as_ref());
         packet
     }
 }
@@ -109,7 +126,8 @@ pub fn mdns_packet(instance: &str, kind: &str, address: Ipv4Addr, port: u16) -> 
     ];
     let mut message = Message::response(0, OpCode::Query);
     message.metadata.authoritative = true;
-    Ok(message.add_answers(records.map(|(name, data)| Record::from_rdata(name, 120, data))).to_vec()?)
+    message.add_answers(records.map(|(name, data)| Record::from_rdata(name, 120, data)));
+    Ok(message.to_vec()?)
 }
 
 /// A socket on port 5353 of a host's `media` interface, joined to the group, as a device's is.
@@ -117,8 +135,9 @@ pub fn mdns_packet(instance: &str, kind: &str, address: Ipv4Addr, port: u16) -> 
 pub struct Radio(UdpSocket);
 
 impl Radio {
+    /// Opens the socket inside `host`.
     pub fn open(host: &Host) -> Result<Self> {
-        // The interface's address may change under a test, so a route chooses it.
+        // The interface's address may change under a test, so a route, and not an address, selects the interface.
         host.run("ip route replace 224.0.0.0/4 dev media")?;
         host.enter(|| {
             let socket = Socket::new(Domain::IPV4, Type::DGRAM, None)?;
@@ -132,13 +151,17 @@ impl Radio {
         })
     }
 
+    /// Sends a datagram to the multicast group.
     pub fn send(&self, packet: &[u8]) -> Result<()> {
-        Ok(self.0.send_to(packet, GROUP).map(drop)?)
+        self.0.send_to(packet, GROUP)?;
+        Ok(())
     }
 
-    /// Reads this many datagrams, or waits a moment for each that does not come.
+    /// Reads and discards `count` datagrams. A read that times out, after 100 ms, counts as one.
     pub fn skip(&self, count: usize) {
-        (0..count).for_each(|_| drop(self.0.recv(&mut [0; 256])));
+        for _ in 0..count {
+            let _ = self.0.recv(&mut [0; 256]);
+        }
     }
 
     /// Reads until a datagram passes `is_wanted`, and returns it with its source.
@@ -149,7 +172,7 @@ impl Radio {
     ) -> Result<(Vec<u8>, std::net::SocketAddr)> {
         let mut buffer = [0; 2048];
         wait_for(what, || {
-            // Bounded, so that a steady stream of other datagrams cannot keep the wait from giving up.
+            // The loop is bounded, so that a steady stream of other datagrams cannot keep the wait from giving up.
             for _ in 0..100 {
                 let (len, from) = self.0.recv_from(&mut buffer)?;
                 if is_wanted(&buffer[..len]) {
@@ -164,6 +187,7 @@ impl Radio {
 /// Devices that announce from one host, at once and then at each interval. Dropping them silences them.
 #[derive(Debug)]
 pub struct Announcing {
+    /// The sending thread, and the channel whose closing stops it.
     running: Option<(mpsc::Sender<()>, JoinHandle<()>)>,
     rounds: Arc<AtomicU64>,
 }
@@ -174,10 +198,12 @@ impl Announcing {
         Self::every(Duration::from_secs(1), host, devices)
     }
 
+    /// Announces all the devices together, once in each interval.
     pub fn every(interval: Duration, host: &Host, devices: &[Device]) -> Result<Self> {
         Self::packets(interval, host, devices.iter().map(Device::packet).collect())
     }
 
+    /// Sends all the packets together, once in each interval.
     pub fn packets(interval: Duration, host: &Host, packets: Vec<Vec<u8>>) -> Result<Self> {
         Self::in_turns(interval, host, vec![packets])
     }
@@ -189,14 +215,20 @@ impl Announcing {
 
     /// Sends each turn's packets together, and spreads the turns over the interval.
     pub fn in_turns(interval: Duration, host: &Host, turns: Vec<Vec<Vec<u8>>>) -> Result<Self> {
-        let (radio, gap) = (Radio::open(host)?, interval / u32::try_from(turns.len())?);
-        let ((stop, stopped), rounds) = (mpsc::channel(), Arc::new(AtomicU64::new(0)));
-        let counted = rounds.clone();
+        let socket = Radio::open(host)?;
+        let gap = interval / u32::try_from(turns.len())?;
+        let (stop, stopped) = mpsc::channel();
+        let rounds = Arc::new(AtomicU64::new(0));
+        let thread_rounds = rounds.clone();
         let thread = thread::spawn(move || {
             for (n, packets) in turns.iter().enumerate().cycle() {
-                // A send fails while a test has the link down, as a real device's would.
-                packets.iter().for_each(|packet| drop(radio.send(packet)));
-                counted.fetch_add((n + 1 == turns.len()).into(), Ordering::Relaxed);
+                for packet in packets {
+                    // A send fails while a test has the interface down, as a real device's would.
+                    let _ = socket.send(packet);
+                }
+                if n + 1 == turns.len() {
+                    thread_rounds.fetch_add(1, Ordering::Relaxed);
+                }
                 if stopped.recv_timeout(gap) != Err(RecvTimeoutError::Timeout) {
                     return;
                 }
@@ -210,7 +242,7 @@ impl Announcing {
         self.rounds.load(Ordering::Relaxed)
     }
 
-    /// Lets `count` whole intervals go by.
+    /// Waits for the end of the current round, and then for `count` whole rounds.
     pub fn wait_for_rounds(&self, count: u64) -> Result<()> {
         let end = self.rounds() + count;
         wait_until("the devices have announced again", || Ok(self.rounds() > end))

@@ -12,10 +12,12 @@ use hickory_proto::rr::{Name, RecordType};
 use crate::process::run;
 use crate::wait_until;
 
+/// A client of the DNS server at this address.
 #[derive(Clone, Copy, Debug)]
 pub struct Resolver(pub SocketAddr);
 
 impl Resolver {
+    /// What `dig` prints for `question`, which may include flags.
     pub fn dig(&self, question: &str) -> Result<String> {
         run(&format!("dig -r @{} -p {} {question}", self.0.ip(), self.0.port()))
     }
@@ -28,6 +30,7 @@ impl Resolver {
         Ok(lines.join(", "))
     }
 
+    /// Waits until [`Resolver::short`] gives `expected`.
     pub fn wait_for(&self, question: &str, expected: &str) -> Result<()> {
         wait_until(&format!("{question} gives {expected:?}"), || {
             let answer = self.short(question)?;
@@ -36,13 +39,15 @@ impl Resolver {
         })
     }
 
+    /// Waits until the server answers NXDOMAIN for `name`.
     pub fn wait_for_absence(&self, name: &str) -> Result<()> {
         wait_until(&format!("{name} is out of DNS"), || Ok(self.dig(name)?.contains("status: NXDOMAIN")))
     }
 
     /// Asks for `name` fifty times a second, until [`Vigil::end`]. Each answer must be `address`.
     pub fn keep_asking(self, name: &str, address: &str) -> Result<Vigil> {
-        let (name, address) = (Name::from_ascii(format!("{name}."))?, address.to_owned());
+        let name = Name::from_ascii(format!("{name}."))?;
+        let address = address.to_owned();
         let (stop, stopped) = mpsc::channel();
         let thread = thread::spawn(move || {
             loop {
@@ -67,13 +72,16 @@ impl Resolver {
     fn ask(&self, name: &Name) -> Result<Message> {
         let socket = UdpSocket::bind("0.0.0.0:0")?;
         socket.set_read_timeout(Some(Duration::from_secs(5)))?;
-        socket.send_to(&Message::query().add_query(Query::query(name.clone(), RecordType::A)).to_vec()?, self.0)?;
+        let mut query = Message::query();
+        query.add_query(Query::query(name.clone(), RecordType::A));
+        socket.send_to(&query.to_vec()?, self.0)?;
         let mut buffer = [0; 512];
         let len = socket.recv(&mut buffer)?;
         Ok(Message::from_vec(&buffer[..len])?)
     }
 }
 
+/// A background thread that keeps checking the answer for one name. [`Resolver::keep_asking`] starts it.
 #[must_use = "only `end` reports a wrong answer"]
 pub struct Vigil {
     stop: mpsc::Sender<()>,

@@ -8,11 +8,13 @@ use serde_json::Value;
 
 use crate::wait::PATIENCE;
 
+/// A connection that stays open between requests.
 pub struct Connection {
     address: String,
     stream: BufReader<TcpStream>,
 }
 
+/// A response that has been read to its end.
 #[derive(Debug)]
 pub struct Response {
     pub status: u16,
@@ -21,7 +23,7 @@ pub struct Response {
 }
 
 impl Connection {
-    /// `address` is `host:port`.
+    /// Connects to `address`, which is `host:port`.
     pub fn open(address: &str) -> Result<Self> {
         let stream = TcpStream::connect(address).with_context(|| format!("cannot connect to {address}"))?;
         stream.set_nodelay(true)?;
@@ -29,20 +31,23 @@ impl Connection {
         Ok(Self { address: address.to_owned(), stream: BufReader::new(stream) })
     }
 
+    /// The bytes of a request with a JSON body, for [`Connection::exchange`]. `address` goes in the `Host` header.
     pub fn encode(address: &str, method: &str, path: &str, body: &str) -> Vec<u8> {
         let head = format!("Host: {address}\r\nContent-Type: application/json\r\nContent-Length: {}", body.len());
         format!("{method} {path} HTTP/1.1\r\n{head}\r\n\r\n{body}").into()
     }
 
+    /// Sends a GET request, and reads the response.
     pub fn get(&mut self, path: &str) -> Result<Response> {
         self.request("GET", path, "")
     }
 
+    /// Sends a request with a JSON body, and reads the response.
     pub fn request(&mut self, method: &str, path: &str, body: &str) -> Result<Response> {
         self.exchange(&Self::encode(&self.address, method, path, body))
     }
 
-    /// The response must state its length, if it has a body.
+    /// Sends these exact bytes, and reads the response, which must state its length if it has a body.
     pub fn exchange(&mut self, request: &[u8]) -> Result<Response> {
         self.stream.get_mut().write_all(request)?;
         let mut head = String::new();
@@ -58,11 +63,13 @@ impl Connection {
 }
 
 impl Response {
+    /// The value of the first header with this name, in any case.
     pub fn header(&self, name: &str) -> Option<&str> {
         let mut headers = self.head.lines().filter_map(|line| line.split_once(':'));
         headers.find(|(key, _)| key.eq_ignore_ascii_case(name)).map(|(_, value)| value.trim())
     }
 
+    /// Parses the body.
     pub fn json(&self) -> Result<Value> {
         serde_json::from_str(&self.body).with_context(|| format!("{} {:?} is not JSON", self.status, self.body))
     }

@@ -15,7 +15,8 @@ use crate::process::{self, Process, run};
 
 /// Gives an ordinary user the right to make network namespaces. Call it before any thread starts.
 pub fn become_root_in_a_user_namespace() -> Result<()> {
-    let (user, group) = (geteuid(), getegid());
+    let user = geteuid();
+    let group = getegid();
     if user.is_root() {
         return Ok(());
     }
@@ -35,7 +36,7 @@ fn current_namespace() -> Result<File> {
     Ok(File::open("/proc/thread-self/ns/net")?)
 }
 
-/// The switch room: the calling thread's own namespace, which holds the bridges and the control plane.
+/// The calling thread's own network namespace, which holds the bridges and the control plane.
 #[derive(Debug)]
 pub struct Lab {
     folder: PathBuf,
@@ -55,11 +56,12 @@ impl Lab {
         self.serial.fetch_add(1, Ordering::Relaxed)
     }
 
+    /// The path of a file in the lab's folder.
     pub fn path(&self, name: &str) -> PathBuf {
         self.folder.join(name)
     }
 
-    /// Writes a file, and returns its path as an argument.
+    /// Writes a file in the lab's folder, and returns its path as text, for use in a command line.
     pub fn write(&self, name: &str, contents: impl AsRef<[u8]>) -> Result<String> {
         fs::write(self.path(name), contents)?;
         Ok(self.path(name).display().to_string())
@@ -71,7 +73,7 @@ impl Lab {
         Process::start(command.env("HOME", &self.folder), &log)
     }
 
-    /// A LAN on a /24 such as `192.168.1`. Two LANs may have the same one.
+    /// A LAN on a /24 such as `192.168.1`. Two LANs may have the same prefix.
     pub fn lan(&self, prefix: &str) -> Result<Lan> {
         let bridge = format!("lan{}", self.next_serial());
         run(&format!("ip link add {bridge} up type bridge mcast_snooping 0"))?;
@@ -97,17 +99,21 @@ impl Lab {
     }
 }
 
+/// A bridge, and the /24 subnet of the hosts that are plugged into it.
 #[derive(Clone, Debug)]
 pub struct Lan {
+    /// The name of the bridge's interface, in the lab's own namespace.
     pub bridge: String,
     prefix: String,
 }
 
 impl Lan {
+    /// The address on this LAN whose last octet is `number`, as text.
     pub fn address(&self, number: u8) -> String {
         format!("{}.{number}", self.prefix)
     }
 
+    /// The address on this LAN whose last octet is `number`.
     pub fn ip(&self, number: u8) -> Result<Ipv4Addr> {
         Ok(self.address(number).parse()?)
     }
@@ -130,6 +136,7 @@ impl Host {
         result
     }
 
+    /// Runs a command line inside the host, and returns what it printed.
     pub fn run(&self, line: &str) -> Result<String> {
         self.enter(|| run(line))
     }
@@ -137,12 +144,13 @@ impl Host {
     /// Adds an interface with address `number` on `lan`.
     pub fn plug(&self, interface: &str, lan: &Lan, number: u8) -> Result<()> {
         let namespace = format!("/proc/{}/fd/{}", std::process::id(), self.namespace.as_raw_fd());
-        let (port, bridge) = (format!("{interface}-{}", self.serial), &lan.bridge);
+        let port = format!("{interface}-{}", self.serial);
+        let bridge = &lan.bridge;
         run(&format!("ip link add {port} up master {bridge} type veth peer name {interface} netns {namespace}"))?;
         self.run(&format!("ip address add {}/24 brd + dev {interface}", lan.address(number)))?;
         self.run(&format!("ip link set {interface} up"))?;
         // The kernel reports a carrier up to a second late, and until then the bridge forwards nothing.
-        crate::wait_until("a link has a carrier", || {
+        crate::wait_until("an interface has a carrier", || {
             let is_up = self.run(&format!("ip link show {interface}"))?.contains("state UP");
             Ok(is_up && run(&format!("ip -details link show {port}"))?.contains("state forwarding"))
         })
@@ -152,7 +160,8 @@ impl Host {
     pub fn add_rule(&self, kind: &str, hook: &str, rule: &str) -> Result<()> {
         let rules =
             format!("table ip {kind}_{hook} {{ chain lab {{ type {kind} hook {hook} priority 0; {rule}; }}; }}\n");
-        self.enter(|| process::output(&mut process::command("nft", ["-f", "-"])?, &rules)).map(drop)
+        self.enter(|| process::output(&mut process::command("nft", ["-f", "-"])?, &rules))?;
+        Ok(())
     }
 
     /// Drops the incoming packets that an nftables expression matches, until [`Host::stop_dropping`].
@@ -160,7 +169,9 @@ impl Host {
         self.add_rule("filter", "input", &format!("{matching} drop"))
     }
 
+    /// Removes the rules of [`Host::drop_incoming`].
     pub fn stop_dropping(&self) -> Result<()> {
-        self.run("nft delete table ip filter_input").map(drop)
+        self.run("nft delete table ip filter_input")?;
+        Ok(())
     }
 }

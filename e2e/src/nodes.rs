@@ -13,7 +13,7 @@ use nix::sys::signal::Signal;
 use crate::process::{Process, command, output, run};
 use crate::{Cluster, Host, Lan, programs, wait_until};
 
-/// This machine cannot run a node, which says nothing about Lanyard.
+/// The error for a machine that cannot run a node. It is not a fault of Lanyard's.
 #[derive(Clone, Debug)]
 pub struct NoNode(String);
 
@@ -25,7 +25,7 @@ impl fmt::Display for NoNode {
 
 impl std::error::Error for NoNode {}
 
-/// What is known to stand in a node's way, without trying. Ask before entering a user namespace.
+/// Why a node cannot start here, if that is known without trying. Call it before entering a user namespace.
 pub fn obstacle() -> Option<NoNode> {
     if !nix::unistd::geteuid().is_root() {
         return Some(NoNode("it needs root".to_owned()));
@@ -34,6 +34,7 @@ pub fn obstacle() -> Option<NoNode> {
     missing.map(|name| NoNode(format!("{name} is not installed")))
 }
 
+/// The two nodes, with the scheduler and the controller manager. Dropping it stops them all.
 pub struct Nodes {
     pub hosts: Vec<Host>,
     nodes: Vec<Process>,
@@ -45,7 +46,8 @@ impl Nodes {
     pub fn start(cluster: &Cluster<'_>, media: &Lan) -> Result<Self> {
         let lab = cluster.lab;
         let script = |name: &str| programs::source(&format!("e2e/cluster/{name}")).display().to_string();
-        let (images, kubeconfig) = (lab.path("images"), lab.path("admin.kubeconfig"));
+        let images = lab.path("images");
+        let kubeconfig = lab.path("admin.kubeconfig");
         fs::create_dir(&images)?;
         let built = programs::path("lanyard-sidecar")?.with_file_name("");
         output(command(&script("images.sh"), [&images, &built])?.env("HOME", lab.path("")), "")?;
@@ -54,9 +56,10 @@ impl Nodes {
             let flags = format!("--kubeconfig=admin.kubeconfig --leader-elect=false --secure-port=0 {flags}");
             lab.start(name, command(name, flags.split_whitespace())?.current_dir(lab.path("")))
         };
-        let manager =
+        let manager_flags =
             "--root-ca-file=ca.crt --service-account-private-key-file=accounts.key --flex-volume-plugin-dir=plugins";
-        let controllers = vec![controller("kube-controller-manager", manager)?, controller("kube-scheduler", "")?];
+        let controllers =
+            vec![controller("kube-controller-manager", manager_flags)?, controller("kube-scheduler", "")?];
         let mut nodes = Self { hosts: Vec::new(), nodes: Vec::new(), _controllers: controllers };
         for (n, other) in [(1, 2), (2, 1)] {
             let host = lab.host(media, 10 + n)?;
@@ -67,14 +70,15 @@ impl Nodes {
             // Without this, a LAN device could not answer a pod.
             host.add_rule("nat", "postrouting", "ip saddr 10.244.0.0/16 oifname media masquerade")?;
             let arguments = [lab.path(&format!("node{n}")), n.to_string().into(), kubeconfig.clone(), images.clone()];
-            nodes.nodes.push(host.enter(|| lab.start("node", &mut command(&script("node.sh"), arguments)?))?);
+            let node = host.enter(|| lab.start("node", &mut command(&script("node.sh"), arguments)?))?;
+            nodes.nodes.push(node);
             nodes.hosts.push(host);
         }
 
         cluster.apply(&fs::read_to_string(script("coredns.yaml"))?)?;
         let is_up = || {
-            Ok(cluster.json("/apis/apps/v1/namespaces/kube-system/deployments/coredns")?["status"]["readyReplicas"]
-                == 1)
+            let deployment = cluster.json("/apis/apps/v1/namespaces/kube-system/deployments/coredns")?;
+            Ok(deployment["status"]["readyReplicas"] == 1)
         };
         wait_until("CoreDNS runs", is_up).context(NoNode("it ran no pod".to_owned()))?;
         wait_until("both nodes are ready", || Ok(cluster.kubectl("get nodes")?.matches(" Ready ").count() == 2))?;
@@ -86,7 +90,8 @@ impl Nodes {
         let manifest = fs::read_to_string(programs::source("e2e/cluster/coredns.yaml"))?;
         cluster.apply(&manifest.replace("    # STUB ZONES", block))?;
         cluster.kubectl("rollout restart --namespace kube-system deployment/coredns")?;
-        cluster.kubectl("rollout status --namespace kube-system deployment/coredns --timeout 2m").map(drop)
+        cluster.kubectl("rollout status --namespace kube-system deployment/coredns --timeout 2m")?;
+        Ok(())
     }
 }
 
@@ -94,7 +99,9 @@ impl Drop for Nodes {
     /// A node removes its cgroups only if it is asked to stop.
     fn drop(&mut self) {
         for node in &mut self.nodes {
-            let _ = node.signal(Signal::SIGTERM).and_then(|()| node.wait());
+            if node.signal(Signal::SIGTERM).is_ok() {
+                let _ = node.wait();
+            }
         }
     }
 }

@@ -21,7 +21,8 @@ pub fn avahi(lab: &Lab, host: &Host, name: &str, settings: &str, services: &[Str
     let groups = lab.write(&format!("{folder}.group"), "avahi:x:0:\n")?;
     let script = format!(
         "mount -t tmpfs tmpfs /run && mount --bind {users} /etc/passwd && mount --bind {groups} /etc/group &&
-         mount --bind {} /etc/avahi/services && exec avahi-daemon --no-drop-root --no-chroot --no-rlimits --file {config}",
+         mount --bind {} /etc/avahi/services && \
+         exec avahi-daemon --no-drop-root --no-chroot --no-rlimits --file {config}",
         lab.path(&folder).display()
     );
     let avahi = host.enter(|| lab.start("avahi", &mut command("unshare", ["--mount", "sh", "-c", &script])?))?;
@@ -29,7 +30,7 @@ pub fn avahi(lab: &Lab, host: &Host, name: &str, settings: &str, services: &[Str
     Ok(avahi)
 }
 
-/// One service, for [`avahi`].
+/// The XML of one service, for [`avahi`].
 pub fn service(instance: &str, kind: &str, port: u16, text: &str) -> String {
     let service = format!("<service><type>{kind}</type><port>{port}</port><txt-record>{text}</txt-record></service>");
     format!("<?xml version=\"1.0\"?><service-group><name>{instance}</name>{service}</service-group>")
