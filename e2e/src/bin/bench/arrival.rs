@@ -1,4 +1,5 @@
-//! A crowd that arrives at once, beside as many bare creates and status writes; and what it costs in memory.
+//! How long a crowd of devices that arrive at once takes to reach DNS, beside as many bare creates and status writes.
+//! It also reports the daemons' memory.
 
 use std::time::{Duration, Instant};
 
@@ -10,42 +11,52 @@ use lanyard_e2e::process::Memory;
 use lanyard_e2e::{Cluster, Lab, wait_until};
 
 use crate::bare::Bare;
-use crate::{INTERVAL, NO_LIMIT, in_a_lab, median, until_it_resolves};
+use crate::setup::{INTERVAL, NO_LIMIT, in_a_lab, until_it_resolves};
+use crate::statistics::median;
 
 const ROUNDS: usize = 3;
-/// As many requests as a sidecar and an operator have open between them.
+/// How many requests the baseline keeps open. A sidecar and an operator together have as many.
 const AT_ONCE: usize = 32;
 
 pub fn run() -> Result<()> {
     for count in [1000, 10_000] {
         let mut ratios = Vec::new();
         for round in 0..ROUNDS {
-            let (theirs, ours) = (in_a_lab(|lab| bare(lab, count))?, in_a_lab(|lab| lanyard(lab, count, round == 0))?);
-            println!("{count} peers: Lanyard {ours:.2} s, bare {theirs:.2} s");
-            ratios.push(ours / theirs);
+            let baseline = in_a_lab(|lab| bare(lab, count))?;
+            let ours = in_a_lab(|lab| lanyard(lab, count, round == 0))?;
+            println!("{count} peers: Lanyard {ours:.2} s, bare {baseline:.2} s");
+            ratios.push(ours / baseline);
         }
         println!("{count} peers: {:.2}x, the median", median(ratios));
     }
     Ok(())
 }
 
+/// The seconds that a bare client takes to create `count` objects and write their statuses.
 fn bare(lab: &Lab, count: usize) -> Result<f64> {
     let cluster = Cluster::with_chart(lab)?;
-    let (bare, start) = (&Bare::install(&cluster)?, Instant::now());
+    let bare = &Bare::install(&cluster)?;
+    let start = Instant::now();
     let write = async |n| bare.write_status(&bare.create(n).await?).await;
     cluster.runtime.block_on(stream::iter(0..count).map(Ok).try_for_each_concurrent(AT_ONCE, write))?;
     Ok(start.elapsed().as_secs_f64())
 }
 
+/// The seconds from the first packet of `count` devices until all of them resolve.
 fn lanyard(lab: &Lab, count: usize, reports_memory: bool) -> Result<f64> {
-    let (mut cluster, lan) = (Cluster::with_chart(lab)?, lab.lan("192.168.1")?);
-    let (operator, host) = (Operator::start(&cluster, NO_LIMIT)?, lab.host(&lan, 40)?);
+    let mut cluster = Cluster::with_chart(lab)?;
+    let lan = lab.lan("192.168.1")?;
+    let operator = Operator::start(&cluster, NO_LIMIT)?;
+    let host = lab.host(&lan, 40)?;
     let sidecar = Sidecar::start(&cluster, &cluster.node(&lan, 11)?, &format!("{NO_LIMIT} --protocols announce,mdns"))?;
     let idle = [operator.process.memory()?, sidecar.process.memory()?];
 
-    let (devices, start) = (Device::crowd("crowd", count), Instant::now());
+    let devices = Device::crowd("crowd", count);
+    let start = Instant::now();
     let _crowd = Announcing::every(INTERVAL, &host, &devices)?;
-    (0..count).try_for_each(|n| until_it_resolves(operator.dns, "crowd", n, Duration::from_millis(10)))?;
+    for n in 0..count {
+        until_it_resolves(operator.dns, "crowd", n, Duration::from_millis(10))?;
+    }
     let took = start.elapsed().as_secs_f64();
     cluster.wait_for_online(count)?;
     if !reports_memory {
@@ -59,11 +70,12 @@ fn lanyard(lab: &Lab, count: usize, reports_memory: bool) -> Result<f64> {
     let _late = Announcing::every(INTERVAL, &host, &Device::crowd("late", 1))?;
     until_it_resolves(operator.dns, "late", 0, Duration::from_millis(10))?;
     ensure!(sidecar.peers_heard()? == count as u64 + 1, "the sidecar lost peers");
-    for ((name, process), idle) in [("operator", &operator.process), ("sidecar", &sidecar.process)].iter().zip(idle) {
+    let daemons = [("operator", &operator.process), ("sidecar", &sidecar.process)];
+    for ((name, process), idle) in daemons.into_iter().zip(idle) {
         let Memory { resident, private, peak } = process.memory()?;
         println!(
-            "{count} peers, after a relist: {name} RSS {resident:.1} MB (peak {peak:.1}, idle {:.1}), private {private:.1} \
-             MB (idle {:.1}), {:.2} kB a peer",
+            "{count} peers, after a relist: {name} RSS {resident:.1} MB (peak {peak:.1}, idle {:.1}), \
+             private {private:.1} MB (idle {:.1}), {:.2} kB a peer",
             idle.resident,
             idle.private,
             (private - idle.private) * 1e3 / count as f64

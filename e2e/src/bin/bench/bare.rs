@@ -11,12 +11,14 @@ use serde_json::{Value, json};
 
 const GROUP: &str = "bare.example";
 
+/// A client that makes a sidecar's and an operator's writes, and does nothing else.
 pub struct Bare {
     client: kube::Client,
     objects: Request,
 }
 
 impl Bare {
+    /// Installs a copy of the PeerNode CRD, and waits until it is served.
     pub fn install(cluster: &Cluster<'_>) -> Result<Self> {
         let is_wanted = |crd: &Value| crd["spec"]["names"]["kind"] == "PeerNode";
         for crd in lanyard_crds::definitions().into_iter().filter(is_wanted) {
@@ -27,7 +29,7 @@ impl Bare {
         Ok(Self { client: cluster.client.clone(), objects: Request::new(path) })
     }
 
-    /// Returns the object's name.
+    /// Creates the object of the peer `crowd:<n>`, and returns its name.
     pub async fn create(&self, n: usize) -> Result<String> {
         let object = peer(n);
         let bytes = serde_json::to_string(&object)?.replacen("lanyard.dev", GROUP, 1).into();
@@ -35,21 +37,27 @@ impl Bare {
         Ok(object.metadata.name.unwrap_or_default())
     }
 
+    /// Writes a status of the size that the operator would write.
     pub async fn write_status(&self, name: &str) -> Result<()> {
-        let (time, message) = ("2026-01-01T00:00:00Z", "A message about as long as the real ones.");
-        let condition = |kind| json!({"type": kind, "status": "True", "reason": "Heard", "message": message, "observedGeneration": 1, "lastTransitionTime": time});
+        let time = "2026-01-01T00:00:00Z";
+        let message = "A message about as long as the real ones.";
+        let condition = |kind| {
+            json!({
+                "type": kind, "status": "True", "reason": "Heard", "message": message,
+                "observedGeneration": 1, "lastTransitionTime": time,
+            })
+        };
         let patch = Patch::Merge(json!({"status": {
             "phase": "Online", "phaseSince": time, "site": "local", "address": "0:crowd:1000", "restarts": 0,
             "dnsName": "1000.crowd.local.peers.internal", "observedGeneration": 1,
             "conditions": [condition("Ready"), condition("NameConflict")],
         }}));
-        self.client
-            .request_text(self.objects.patch_subresource("status", name, &PatchParams::default(), &patch)?)
-            .await?;
+        let request = self.objects.patch_subresource("status", name, &PatchParams::default(), &patch)?;
+        self.client.request_text(request).await?;
         Ok(())
     }
 
-    /// One item for each change from now on.
+    /// Starts a watch, which gives one item for each later change.
     pub async fn watch(&self) -> Result<impl Stream<Item = kube::Result<WatchEvent<IgnoredAny>>> + use<>> {
         let list: Value = self.client.request(self.objects.list(&ListParams::default())?).await?;
         let version = list["metadata"]["resourceVersion"].as_str().unwrap_or_default();
@@ -61,10 +69,13 @@ impl Bare {
 /// What a sidecar would write for `crowd:<n>`.
 fn peer(n: usize) -> PeerNode {
     let mut spec = PeerNodeSpec::new(format!("crowd:{n}"));
-    (spec.protocol, spec.id, spec.network) = ("announce".into(), spec.name.clone(), "192.168.1.0/24".into());
-    (spec.addresses, spec.roles) = (vec![[192, 168, 1, 40].into()], vec![Role::Source]);
-    (spec.services, spec.observer) =
-        (vec![Service::new("transport", 8000)], Some(Observer::new("sidecar-a1b2c3", None)));
+    spec.protocol = "announce".into();
+    spec.id = spec.name.clone();
+    spec.network = "192.168.1.0/24".into();
+    spec.addresses = vec![[192, 168, 1, 40].into()];
+    spec.roles = vec![Role::Source];
+    spec.services = vec![Service::new("transport", 8000)];
+    spec.observer = Some(Observer::new("sidecar-a1b2c3", None));
     let mut object = PeerNode::new(&names::object_name(&spec.protocol, &spec.network, &spec.id), spec);
     object.metadata.labels = Some(labels::for_peer(&object.spec, "local"));
     object

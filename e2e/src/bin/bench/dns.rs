@@ -11,23 +11,28 @@ use lanyard_e2e::dns::Resolver;
 use lanyard_e2e::process::{self, Process, command};
 use lanyard_e2e::{Cluster, Lab};
 
-use crate::{NO_LIMIT, median, until_it_resolves};
+use crate::setup::{NO_LIMIT, until_it_resolves};
+use crate::statistics::median;
 
 const NAMES: usize = 10_000;
 const ROUNDS: usize = 5;
-/// Between one peer's arrival or goodbye and the next.
+/// Under churn, the time between one peer's arrival or goodbye and the next.
 const CHURN: Duration = Duration::from_millis(20);
 
 pub fn run(lab: &Lab) -> Result<()> {
-    let (cluster, lan) = (Cluster::with_chart(lab)?, lab.lan("192.168.1")?);
-    let (operator, host) = (Operator::start(&cluster, NO_LIMIT)?, lab.host(&lan, 40)?);
+    let cluster = Cluster::with_chart(lab)?;
+    let lan = lab.lan("192.168.1")?;
+    let operator = Operator::start(&cluster, NO_LIMIT)?;
+    let host = lab.host(&lan, 40)?;
     let _sidecar = Sidecar::start(&cluster, &cluster.node(&lan, 11)?, &format!("{NO_LIMIT} --peer-timeout 1h"))?;
     let crowd = Announcing::every(Duration::from_secs(2), &host, &Device::crowd("crowd", NAMES))?;
-    (0..NAMES).try_for_each(|n| until_it_resolves(operator.dns, "crowd", n, Duration::from_millis(10)))?;
+    for n in 0..NAMES {
+        until_it_resolves(operator.dns, "crowd", n, Duration::from_millis(10))?;
+    }
     drop(crowd);
 
-    let [knot, coredns] = others(lab)?;
-    let servers = [(&operator.process, operator.dns), (&knot.0, knot.1), (&coredns.0, coredns.1)];
+    let [(knot, knot_dns), (coredns, coredns_dns)] = start_baselines(lab)?;
+    let servers = [(&operator.process, operator.dns), (&knot, knot_dns), (&coredns, coredns_dns)];
     for (server, dns) in servers {
         wait_for_zone(dns)?;
         process::run(&format!("taskset --all-tasks --pid 1 {}", server.id()))?;
@@ -35,14 +40,18 @@ pub fn run(lab: &Lab) -> Result<()> {
     let compare = |what: &str, kinds: &[&str]| {
         let mut order: Vec<usize> = (0..NAMES).collect();
         fastrand::Rng::with_seed(1).shuffle(&mut order);
-        let lines =
-            order.iter().flat_map(|n| kinds.iter().map(move |kind| format!("{n}.crowd.local.peers.internal {kind}\n")));
-        let (file, mut rates) = (lab.write("questions", lines.collect::<String>())?, [const { Vec::new() }; 3]);
+        let mut questions = String::new();
+        for n in order {
+            for kind in kinds {
+                questions += &format!("{n}.crowd.local.peers.internal {kind}\n");
+            }
+        }
+        let file = lab.write("questions", questions)?;
+        let mut rates = [const { Vec::new() }; 3];
         for _ in 0..ROUNDS {
-            servers
-                .iter()
-                .zip(&mut rates)
-                .try_for_each(|((_, dns), rates)| rate(dns.0, &file).map(|one| rates.push(one)))?;
+            for ((_, dns), server_rates) in servers.iter().zip(&mut rates) {
+                server_rates.push(rate(dns.0, &file)?);
+            }
         }
         let [ours, knot, coredns] = rates.map(median);
         let ratios = format!("{:.2}x Knot, {:.2}x CoreDNS", ours / knot, ours / coredns);
@@ -53,15 +62,16 @@ pub fn run(lab: &Lab) -> Result<()> {
     compare("A and AAAA", &["A", "AAAA"])?;
     compare("SRV", &["SRV"])?;
 
-    let (radio, is_done, before) = (Radio::open(&host)?, AtomicBool::new(false), cluster.peer_writes()?);
+    let device_socket = Radio::open(&host)?;
+    let is_done = AtomicBool::new(false);
+    let before = cluster.peer_writes()?;
     std::thread::scope(|scope| {
         scope.spawn(|| {
             for n in (0..).take_while(|_| !is_done.load(Ordering::Relaxed)) {
-                for device in [
-                    Device::version_2(&format!("churn:{}", n + 10), 1),
-                    Device::version_2(&format!("churn:{n}"), 1).goodbye(),
-                ] {
-                    let _ = radio.send(&device.packet());
+                let arriving = Device::version_2(&format!("churn:{}", n + 10), 1);
+                let leaving = Device::version_2(&format!("churn:{n}"), 1).goodbye();
+                for device in [arriving, leaving] {
+                    let _ = device_socket.send(&device.packet());
                     std::thread::sleep(CHURN);
                 }
             }
@@ -78,15 +88,15 @@ fn wait_for_zone(dns: Resolver) -> Result<()> {
     lanyard_e2e::wait_until("a server has its zone", || Ok(!dns.addresses("0.crowd.local.peers.internal")?.is_empty()))
 }
 
-/// Knot and CoreDNS, each with one worker.
-fn others(lab: &Lab) -> Result<[(Process, Resolver); 2]> {
+/// Starts Knot and CoreDNS, each with one worker.
+fn start_baselines(lab: &Lab) -> Result<[(Process, Resolver); 2]> {
     let records = |n| format!("{n}.crowd.local A 192.168.1.40\n{n}.crowd.local SRV 0 0 8000 {n}.crowd.local\n");
     let head = "$ORIGIN peers.internal.\n$TTL 5\n@ SOA @ hostmaster 1 3600 600 86400 1\n@ NS ns.example.\n";
     let zone = lab.write("zone", head.to_owned() + &(0..NAMES).map(records).collect::<String>())?;
     let folder = lab.path("").display().to_string();
     let knot = format!(
-        "server:\n  listen: 127.0.0.1@5301\n  rundir: {folder}\n  udp-workers: 1\n  tcp-workers: 1\n  background-workers: 1\n\
-         database:\n  storage: {folder}\nzone:\n  - domain: peers.internal\n    file: {zone}\n"
+        "server:\n  listen: 127.0.0.1@5301\n  rundir: {folder}\n  udp-workers: 1\n  tcp-workers: 1\n  \
+         background-workers: 1\ndatabase:\n  storage: {folder}\nzone:\n  - domain: peers.internal\n    file: {zone}\n"
     );
     let knot = lab.start("knot", &mut command("knotd", ["-c", &lab.write("knot.conf", knot)?])?)?;
     let corefile = lab.write("Corefile", format!("peers.internal:5302 {{\n  file {zone}\n}}\n"))?;
@@ -94,14 +104,13 @@ fn others(lab: &Lab) -> Result<[(Process, Resolver); 2]> {
     Ok([(knot, 5301), (coredns, 5302)].map(|(process, port)| (process, Resolver((Ipv4Addr::LOCALHOST, port).into()))))
 }
 
-/// dnsperf has the other core.
+/// The answers a second that dnsperf gets to the questions in `file`. It runs on the core that the servers do not use.
 fn rate(server: SocketAddr, file: &str) -> Result<f64> {
     let report =
         process::run(&format!("taskset 2 dnsperf -s {} -p {} -d {file} -l 2 -t 1", server.ip(), server.port()))?;
     let field = |name: &str| report.lines().find_map(|line| line.trim().strip_prefix(name)).map(str::trim);
-    ensure!(
-        field("Response codes:").is_some_and(|codes| codes.starts_with("NOERROR") && !codes.contains(',')),
-        "{report}"
-    );
+    let has_no_error =
+        field("Response codes:").is_some_and(|codes| codes.starts_with("NOERROR") && !codes.contains(','));
+    ensure!(has_no_error, "{report}");
     Ok(field("Queries per second:").context("dnsperf gave no rate")?.parse()?)
 }

@@ -11,31 +11,34 @@ use lanyard_e2e::process::{Process, command, output};
 use lanyard_e2e::sites::{End, World};
 use lanyard_e2e::{Host, Lab, programs, wait_until};
 
-use crate::median;
+use crate::statistics::median;
 
 const ROUNDS: usize = 5;
 const BULK_MIB: usize = 1024;
 const PINGS: usize = 5000;
 const PEERS: usize = 1000;
 const STREAMS: usize = 200;
-/// OpenSSH's default, and its quickest on a processor with AES instructions.
+/// OpenSSH's default cipher, and its quickest one on a processor with AES instructions.
 const CIPHERS: [&str; 2] = ["chacha20-poly1305@openssh.com", "aes128-gcm@openssh.com"];
 
 pub fn run(lab: &Lab) -> Result<()> {
     let world = World::new(lab)?;
-    let (here, there) = (world.site(1)?, world.site(2)?);
-    let (client, device, neighbour) = (lab.host(&here.lan, 40)?, lab.host(&there.lan, 40)?, lab.host(&there.lan, 41)?);
+    let here = world.site(1)?;
+    let there = world.site(2)?;
+    let client = lab.host(&here.lan, 40)?;
+    let device = lab.host(&there.lan, 40)?;
+    let neighbour = lab.host(&there.lan, 41)?;
     device.serve(8000, serve)?;
     let _device = Announcing::every(Duration::from_secs(5), &device, &[Device::new("bench:device")])?;
     let [far, near] = world.link(&there, &here, "")?;
     let sidecar = Sidecar::standalone(lab, &client, "")?;
-    let door = sidecar.endpoint_of("2:bench:device")?;
+    let endpoint = sidecar.endpoint_of("2:bench:device")?;
     let _ssh = ssh_forwards(lab, &near, &far)?;
-    let forward = |n: u16| SocketAddr::new(door.ip(), 2000 + n);
+    let forward = |n: u16| SocketAddr::new(endpoint.ip(), 2000 + n);
 
     let paths = [
         ("direct, on one LAN".to_owned(), &neighbour, "192.168.1.40:8000".parse()?),
-        ("Lanyard".to_owned(), &client, door),
+        ("Lanyard".to_owned(), &client, endpoint),
         (format!("ssh -L, {}", CIPHERS[0]), &client, forward(0)),
         (format!("ssh -L, {}", CIPHERS[1]), &client, forward(1)),
     ];
@@ -47,7 +50,8 @@ pub fn run(lab: &Lab) -> Result<()> {
         }
     }
     let medians: Vec<(f64, f64)> = samples.into_iter().map(|(rates, delays)| (median(rates), median(delays))).collect();
-    let ((_, direct), (our_rate, our_delay)) = (medians[0], medians[1]);
+    let (_, direct) = medians[0];
+    let (our_rate, our_delay) = medians[1];
     println!(
         "{:40} {:>7} {:>14} {:>20} {:>20}",
         "path", "MiB/s", "round trip, µs", "Lanyard's rate ÷ it", "Lanyard's added ÷ it"
@@ -76,9 +80,9 @@ pub fn run(lab: &Lab) -> Result<()> {
         anyhow::Ok(())
     };
     report("no streams")?;
-    many_streams(&client, door, |stream| send(stream, 8))?;
+    many_streams(&client, endpoint, |stream| send(stream, 8))?;
     report(&format!("{STREAMS} streams at full speed"))?;
-    many_streams(&client, door, |mut stream| {
+    many_streams(&client, endpoint, |mut stream| {
         stream.set_write_timeout(Some(Duration::from_secs(2)))?;
         while stream.write_all(&[b'!'; 1 << 16]).is_ok() {}
         Ok(stream)
@@ -86,9 +90,11 @@ pub fn run(lab: &Lab) -> Result<()> {
     report(&format!("{STREAMS} streams, all stalled"))
 }
 
-/// The first byte chooses: `?` echoes, `!` stops reading, and anything else is counted.
+/// The device's side of a stream. If the first byte is `!`, it reads nothing. Otherwise it reads to the end and answers
+/// with the number of bytes, and if the first byte is `?`, it also echoes them.
 fn serve(mut stream: TcpStream) -> io::Result<()> {
-    let (mut buffer, mut total) = (vec![0; 1 << 18], 0);
+    let mut buffer = vec![0; 1 << 18];
+    let mut total = 0;
     stream.peek(&mut buffer[..1])?;
     let mode = buffer[0];
     if mode == b'!' {
@@ -103,55 +109,62 @@ fn serve(mut stream: TcpStream) -> io::Result<()> {
     stream.write_all(&total.to_be_bytes())
 }
 
+/// Sends this many MiB, and checks that the device counted them all.
 fn send(mut stream: TcpStream, mebibytes: usize) -> Result<TcpStream> {
-    let (block, mut counted) = (vec![7; 1 << 20], [0; 8]);
-    (0..mebibytes).try_for_each(|_| stream.write_all(&block))?;
+    let block = vec![7; 1 << 20];
+    let mut counted = [0; 8];
+    for _ in 0..mebibytes {
+        stream.write_all(&block)?;
+    }
     stream.shutdown(Shutdown::Write)?;
     stream.read_exact(&mut counted)?;
     ensure!(u64::from_be_bytes(counted) == (mebibytes << 20) as u64, "bytes went missing");
     Ok(stream)
 }
 
+/// The rate of one bulk transfer, in MiB a second.
 fn throughput(stream: TcpStream) -> Result<f64> {
     let start = Instant::now();
     send(stream, BULK_MIB)?;
     Ok(BULK_MIB as f64 / start.elapsed().as_secs_f64())
 }
 
-/// The median, in microseconds.
+/// The median round trip of a small message, in microseconds.
 fn round_trip(mut stream: TcpStream) -> Result<f64> {
-    let ping = |_| {
+    let mut delays = Vec::with_capacity(PINGS);
+    for _ in 0..PINGS {
         let start = Instant::now();
         stream.write_all(&[b'?'; 64])?;
         stream.read_exact(&mut [0; 64])?;
-        Ok(start.elapsed().as_secs_f64() * 1e6)
-    };
-    Ok(median((0..PINGS).map(ping).collect::<Result<_>>()?))
+        delays.push(start.elapsed().as_secs_f64() * 1e6);
+    }
+    Ok(median(delays))
 }
 
 /// Runs `work` on every stream at once, and keeps them all open until the last is done.
-fn many_streams(host: &Host, door: SocketAddr, work: fn(TcpStream) -> Result<TcpStream>) -> Result<()> {
-    let streams = (0..STREAMS).map(|_| host.connect(door)).collect::<Result<Vec<_>>>()?;
+fn many_streams(host: &Host, endpoint: SocketAddr, work: fn(TcpStream) -> Result<TcpStream>) -> Result<()> {
+    let streams = (0..STREAMS).map(|_| host.connect(endpoint)).collect::<Result<Vec<_>>>()?;
     let threads: Vec<_> = streams.into_iter().map(|stream| std::thread::spawn(move || work(stream))).collect();
-    threads
-        .into_iter()
-        .map(|thread| thread.join().ok().context("a stream panicked")?)
-        .collect::<Result<Vec<_>>>()
-        .map(drop)
+    let mut finished = Vec::new();
+    for thread in threads {
+        let stream = thread.join().ok().context("a stream panicked")??;
+        finished.push(stream);
+    }
+    Ok(())
 }
 
-/// sshd beside the far gateway, and one forward for each cipher beside the near one, from port 2000 up.
+/// Starts sshd beside the far gateway, and one forward for each cipher beside the near one, from port 2000 up.
 fn ssh_forwards(lab: &Lab, near: &End, far: &End) -> Result<Vec<Process>> {
     let key = lab.path("ssh-key").display().to_string();
     output(&mut command("ssh-keygen", ["-q", "-t", "ed25519", "-N", "", "-f", &key])?, "")?;
     let sshd = format!(
-        "mount -t tmpfs tmpfs /run && mkdir -m 755 /run/sshd && exec {} -De -f /dev/null -h {key} -o AuthorizedKeysFile={key}.pub \
-         -o StrictModes=no -o PidFile=none -o UsePAM=yes",
+        "mount -t tmpfs tmpfs /run && mkdir -m 755 /run/sshd && exec {} -De -f /dev/null -h {key} \
+         -o AuthorizedKeysFile={key}.pub -o StrictModes=no -o PidFile=none -o UsePAM=yes",
         programs::path("sshd")?.display()
     );
-    let mut processes =
-        vec![far.host.enter(|| lab.start("sshd", &mut command("unshare", ["--mount", "sh", "-c", &sshd])?))?];
-    processes[0].wait_for_log("Server listening")?;
+    let server = far.host.enter(|| lab.start("sshd", &mut command("unshare", ["--mount", "sh", "-c", &sshd])?))?;
+    server.wait_for_log("Server listening")?;
+    let mut processes = vec![server];
     for (cipher, port) in CIPHERS.iter().zip(2000..) {
         let flags = format!(
             "-v -N -F /dev/null -i {key} -c {cipher} -o StrictHostKeyChecking=no -o UserKnownHostsFile=/dev/null \

@@ -11,14 +11,17 @@ use lanyard_e2e::wait_until;
 
 #[derive(Default)]
 struct State {
-    /// Those that a Service would have as its endpoints.
+    /// The operator replicas that a Service would have as its endpoints.
     replicas: Vec<SocketAddr>,
-    /// Each name's right answers. A dead peer's is the empty one.
+    /// Each name's right answers. The right answer for a dead peer is the empty string.
     names: BTreeMap<String, Vec<String>>,
+    /// How many answers have been checked.
     answers: usize,
+    /// The first wrong or missing answer.
     failure: Option<String>,
 }
 
+/// A handle on the thread that asks. The thread ends when the handle is dropped.
 pub struct Client(Arc<Mutex<State>>);
 
 impl Client {
@@ -42,9 +45,11 @@ impl Client {
         self.state().replicas.retain(|each| *each != replica.0);
     }
 
-    /// Takes one more answer as right, for a name that is about to change.
+    /// Accepts one more answer as right, for a name that is about to change.
     pub fn allow(&self, name: &str, answer: &str) {
-        self.state().names.get_mut(name).into_iter().for_each(|answers| answers.push(answer.to_owned()));
+        if let Some(answers) = self.state().names.get_mut(name) {
+            answers.push(answer.to_owned());
+        }
     }
 
     /// Waits until every replica gives `answer`. From then on it is the only right one.
@@ -54,15 +59,17 @@ impl Client {
             wait_until(&format!("{name} gives {answer:?}"), || Ok(replica.addresses(name)? == answer))?;
         }
         self.state().names.insert(name.to_owned(), vec![answer.to_owned()]);
-        self.checked().map(drop)
+        self.checked()?;
+        Ok(())
     }
 
     /// How many answers there have been, if all were right.
     pub fn checked(&self) -> Result<usize> {
-        match &*self.state() {
-            State { failure: Some(failure), .. } => bail!("{failure}"),
-            State { answers, .. } => Ok(*answers),
+        let state = self.state();
+        if let Some(failure) = &state.failure {
+            bail!("{failure}");
         }
+        Ok(state.answers)
     }
 
     fn state(&self) -> MutexGuard<'_, State> {
@@ -71,12 +78,11 @@ impl Client {
 }
 
 impl State {
+    /// Asks every replica for the next name.
     fn ask_next(&mut self) {
-        let Some((name, right)) =
-            self.names.iter().nth(self.answers / self.replicas.len().max(1) % self.names.len().max(1))
-        else {
-            return;
-        };
+        let names_asked = self.answers / self.replicas.len().max(1);
+        let next = names_asked % self.names.len().max(1);
+        let Some((name, right)) = self.names.iter().nth(next) else { return };
         let ask = |replica: &SocketAddr| {
             let answer = Resolver(*replica).addresses(name)?;
             ensure!(right.contains(&answer), "it gave {answer:?}, not {right:?}");

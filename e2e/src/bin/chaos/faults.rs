@@ -10,6 +10,7 @@ use crate::system::{ROAMER, System};
 
 type Fault = fn(&mut System<'_>, &mut Rng) -> Result<()>;
 
+/// Every fault, with the description that the report gives it.
 pub const ALL: [(&str, Fault); 13] = [
     ("kill -9 of two sidecars", kill_sidecars),
     ("kill -9 of the leader", kill_leader),
@@ -29,19 +30,22 @@ pub const ALL: [(&str, Fault); 13] = [
 /// The first sidecar is spared, so that one process's memory is watched for the whole run.
 fn kill_sidecars(system: &mut System<'_>, rng: &mut Rng) -> Result<()> {
     system.sidecars[1..].fill_with(|| None);
-    system.let_pass(rng.u64(..25))?;
-    (1..3).try_for_each(|n| system.start_sidecar(n))
+    system.run_for(rng.u64(..25))?;
+    for n in 1..3 {
+        system.start_sidecar(n)?;
+    }
+    Ok(())
 }
 
 fn kill_leader(system: &mut System<'_>, rng: &mut Rng) -> Result<()> {
     let leader = system.operators.remove(system.leader()?);
     system.client.remove_replica(leader.dns);
     drop(leader);
-    system.let_pass(rng.u64(..20))?;
+    system.run_for(rng.u64(..20))?;
     system.start_operator()
 }
 
-/// It is back before its peers time out, as a container would be. While it is down they cannot be reached.
+/// The gateway is back before its peers time out, as a container would be. While it is down they cannot be reached.
 fn kill_gateway(system: &mut System<'_>, _: &mut Rng) -> Result<()> {
     system.link[0].kill_and_restart(system.cluster.lab)?;
     system.link[0].wait_for_link(true)
@@ -51,7 +55,7 @@ fn pause_leader(system: &mut System<'_>, rng: &mut Rng) -> Result<()> {
     let leader = &system.operators[system.leader()?];
     system.client.remove_replica(leader.dns);
     leader.process.signal(Signal::SIGSTOP)?;
-    system.let_pass(rng.u64(6..30))?;
+    system.run_for(rng.u64(6..30))?;
     leader.process.signal(Signal::SIGCONT)?;
     system.client.add_replica(leader.dns);
     Ok(())
@@ -59,18 +63,19 @@ fn pause_leader(system: &mut System<'_>, rng: &mut Rng) -> Result<()> {
 
 fn restart_api_server(system: &mut System<'_>, rng: &mut Rng) -> Result<()> {
     system.cluster.kill_api_server();
-    system.let_pass(rng.u64(..25))?;
+    system.run_for(rng.u64(..25))?;
     system.cluster.start_api_server()
 }
 
 fn restart_etcd(system: &mut System<'_>, rng: &mut Rng) -> Result<()> {
     system.cluster.kill_etcd();
-    system.let_pass(rng.u64(..25))?;
+    system.run_for(rng.u64(..25))?;
     system.cluster.start_etcd()?;
     wait_until("the API server is ready", || Ok(system.cluster.get("/readyz")? == "ok"))
 }
 
-/// As when a firewall forgets them: no packet of theirs passes again, and no end is told. New connections work.
+/// Drops every later packet of the open API connections, as a firewall does that has forgotten them. Neither end is
+/// told, and new connections work.
 fn black_hole(system: &mut System<'_>, _: &mut Rng) -> Result<()> {
     let open = run("ss -Htn state established sport = :6443")?;
     let ports: Vec<&str> = open.lines().filter_map(|line| line.trim().rsplit(':').next()).collect();
@@ -79,40 +84,52 @@ fn black_hole(system: &mut System<'_>, _: &mut Rng) -> Result<()> {
     let chain = |hook, rule| format!("chain {hook} {{ type filter hook {hook} priority 0; {rule}; }};");
     let table = format!("table ip hole {{ {} {} }}\n", chain("input", rule), chain("output", reverse));
     output(&mut command("nft", ["-f", "-"])?, &table)?;
-    system.wait_until_whole()?;
-    run("nft delete table ip hole").map(drop)
+    system.wait_for_recovery()?;
+    run("nft delete table ip hole")?;
+    Ok(())
 }
 
-/// A changed CRD gets a new cache, which has no history for a watch that was paused meanwhile to resume from.
+/// Pauses two daemons and changes the CRD. The API server gives a changed CRD a new cache, which has no history for
+/// their watches to resume from.
 fn expire_watches(system: &mut System<'_>, _: &mut Rng) -> Result<()> {
-    let (cluster, follower) = (&system.cluster, &system.operators[1 - system.leader()?]);
+    let cluster = &system.cluster;
+    let follower = &system.operators[1 - system.leader()?];
     let paused = [&follower.process, &system.sidecars[0].as_ref().context("it is never killed")?.process];
     system.client.remove_replica(follower.dns);
-    paused.iter().try_for_each(|process| process.signal(Signal::SIGSTOP))?;
+    for process in &paused {
+        process.signal(Signal::SIGSTOP)?;
+    }
     for categories in [r#"["chaos"]"#, "null"] {
         let patch = format!(r#"{{"spec":{{"names":{{"categories":{categories}}}}}}}"#);
         cluster.kubectl(&format!("patch crd peernodes.lanyard.dev --type merge --patch {patch}"))?;
-        system.let_pass(6)?;
+        system.run_for(6)?;
     }
     let before = cluster.peer_lists()?;
-    paused.iter().try_for_each(|process| process.signal(Signal::SIGCONT))?;
+    for process in &paused {
+        process.signal(Signal::SIGCONT)?;
+    }
     system.client.add_replica(follower.dns);
     wait_until("they have listed the peers again", || Ok(cluster.peer_lists()? >= before + 4))
 }
 
 fn lose_packets(system: &mut System<'_>, _: &mut Rng) -> Result<()> {
-    system.nodes.iter().try_for_each(|node| node.drop_incoming("iifname media numgen random mod 100 < 30"))?;
-    system.let_pass(45)?;
-    system.nodes.iter().try_for_each(|node| node.stop_dropping())
+    for node in &system.nodes {
+        node.drop_incoming("iifname media numgen random mod 100 < 30")?;
+    }
+    system.run_for(45)?;
+    for node in &system.nodes {
+        node.stop_dropping()?;
+    }
+    Ok(())
 }
 
 fn flap(system: &mut System<'_>, rng: &mut Rng) -> Result<()> {
     let node = &system.nodes[rng.usize(..3)];
     for seconds in [0, 3, 18] {
         node.run("ip link set media down")?;
-        system.let_pass(seconds)?;
+        system.run_for(seconds)?;
         node.run("ip link set media up")?;
-        system.let_pass(0)?;
+        system.run_for(0)?;
     }
     Ok(())
 }
@@ -120,27 +137,25 @@ fn flap(system: &mut System<'_>, rng: &mut Rng) -> Result<()> {
 fn readdress_sidecar(system: &mut System<'_>, rng: &mut Rng) -> Result<()> {
     let n = rng.usize(..3);
     system.nodes[n].run("ip -4 address flush dev media")?;
-    system.let_pass(rng.u64(..6))?;
+    system.run_for(rng.u64(..6))?;
     let address = system.lan.address(10 * rng.u8(1..4) + n as u8 + 1);
-    system.nodes[n].run(&format!("ip address add {address}/24 brd + dev media")).map(drop)
+    system.nodes[n].run(&format!("ip address add {address}/24 brd + dev media"))?;
+    Ok(())
 }
 
 fn readdress_device(system: &mut System<'_>, _: &mut Rng) -> Result<()> {
     let old = wait_for("the roamer resolves", || system.operators[0].dns.addresses(ROAMER).map(Some))?;
     let new = system.lan.address(if old.ends_with(".50") { 51 } else { 50 });
     system.client.allow(ROAMER, &new);
-    for line in [
-        "-4 address flush dev media",
-        &format!("address add {new}/24 dev media"),
-        "route replace 224.0.0.0/4 dev media",
-    ] {
-        system.roamer.run(&format!("ip {line}"))?;
-    }
+    system.roamer.run("ip -4 address flush dev media")?;
+    system.roamer.run(&format!("ip address add {new}/24 dev media"))?;
+    system.roamer.run("ip route replace 224.0.0.0/4 dev media")?;
     system.client.expect(ROAMER, &new)
 }
 
 fn delete_peers(system: &mut System<'_>, rng: &mut Rng) -> Result<()> {
     let all = system.cluster.kubectl("get peernodes --output name")?;
     let chosen = rng.choose_multiple(all.lines().filter(|name| !name.contains("passing")), 40);
-    system.cluster.kubectl(&format!("delete --wait=false --ignore-not-found {}", chosen.join(" "))).map(drop)
+    system.cluster.kubectl(&format!("delete --wait=false --ignore-not-found {}", chosen.join(" ")))?;
+    Ok(())
 }

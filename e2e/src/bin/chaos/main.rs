@@ -19,8 +19,10 @@ const LENGTH: Duration = Duration::from_secs(600);
 const MAX_GROWTH: f64 = 5.0;
 
 fn main() -> Result<()> {
-    let seed = std::env::args().nth(1).map_or(Ok(fastrand::u32(..)), |text| text.trim().parse());
-    let seed = seed.context("the seed must be a whole number")?;
+    let seed = match std::env::args().nth(1) {
+        Some(text) => text.trim().parse().context("the seed must be a whole number")?,
+        None => fastrand::u32(..),
+    };
     programs::prepare(programs::CONTROL_PLANE)?;
     lab::become_root_in_a_user_namespace()?;
     let folder = tempfile::Builder::new().prefix("lanyard-").tempdir()?;
@@ -29,9 +31,13 @@ fn main() -> Result<()> {
 }
 
 fn run(lab: &Lab, seed: u32) -> Result<()> {
-    let (mut system, mut rng) = (System::start(lab)?, fastrand::Rng::with_seed(seed.into()));
-    let (start, mut order, mut count) = (Instant::now(), faults::ALL, 0);
-    let (mut warm, mut most_growth) = (system.private_memory()?, 0.0);
+    let mut system = System::start(lab)?;
+    let mut rng = fastrand::Rng::with_seed(seed.into());
+    let start = Instant::now();
+    let mut order = faults::ALL;
+    let mut count = 0;
+    let mut first_memory = system.private_memory()?;
+    let mut most_growth = 0.0;
     // However slow the machine, each fault happens once.
     while count < order.len() || start.elapsed() < LENGTH {
         if count % order.len() == 0 {
@@ -40,15 +46,20 @@ fn run(lab: &Lab, seed: u32) -> Result<()> {
         let (what, fault) = order[count % order.len()];
         let began = Instant::now();
         system.replace_a_device()?;
-        fault(&mut system, &mut rng).and_then(|()| system.wait_until_whole()).context(what)?;
+        fault(&mut system, &mut rng).context(what)?;
+        system.wait_for_recovery().context(what)?;
         count += 1;
 
         let memory = system.private_memory()?;
-        let growth = memory.iter().filter_map(|(id, now)| Some(now - warm.get(id)?)).fold(0.0, f64::max);
-        let (at, took) = ((began - start).as_secs(), began.elapsed().as_secs());
+        let growth = memory.iter().filter_map(|(id, now)| Some(now - first_memory.get(id)?)).fold(0.0, f64::max);
+        let at = (began - start).as_secs();
+        let took = began.elapsed().as_secs();
         println!("{at:3} s  {what:44} whole after {took:2} s; the most that any process has grown: {growth:.2} MB");
         most_growth = growth.max(most_growth);
-        memory.into_iter().for_each(|(id, now)| _ = warm.entry(id).or_insert(now));
+        // A process that a fault restarted is measured from here on.
+        for (id, now) in memory {
+            first_memory.entry(id).or_insert(now);
+        }
     }
     let answers = system.finish()?;
     println!("{count} faults, {answers} answers checked: no live peer went missing, and no dead one lingered.");

@@ -1,4 +1,4 @@
-//! What is broken: a cluster with two operators and three sidecars, a linked site, and devices on both LANs.
+//! The system under test: a cluster with two operators and three sidecars, a linked site, and devices on both LANs.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -11,11 +11,15 @@ use lanyard_e2e::{Cluster, Host, Lab, Lan, wait_for, wait_until};
 
 use crate::client::Client;
 
-/// At 30% loss, all three sidecars would now and then miss a device that spoke less often, and rightly report it.
+/// How often devices announce. With a longer interval, all three sidecars would sometimes miss a device at 30% loss,
+/// and rightly report it lost.
 const INTERVAL: Duration = Duration::from_secs(3);
+/// How many devices stay on the cluster's LAN for the whole run.
 const STEADY: usize = 200;
+/// How many devices stay at the linked site for the whole run.
 const REMOTE: usize = 20;
-const OPERATOR: &str = "--retention 20s";
+const OPERATOR_FLAGS: &str = "--retention 20s";
+/// The DNS name of the device that changes its address.
 pub const ROAMER: &str = "0.roamer.local.peers.internal";
 
 pub struct System<'a> {
@@ -24,23 +28,29 @@ pub struct System<'a> {
     pub client: Client,
     pub operators: Vec<Operator>,
     pub nodes: Vec<Host>,
+    /// Each Node's sidecar, while it runs.
     pub sidecars: Vec<Option<Sidecar>>,
     /// The end on the cluster's LAN, and then the other.
     pub link: [End; 2],
     /// The host of a device that changes its address.
     pub roamer: Host,
     host: Host,
-    /// The one living device of a series, and its number.
-    mortal: (usize, Announcing),
+    /// The device that the next fault replaces, and its number. Each replacement has the next number.
+    short_lived: (usize, Announcing),
+    /// The devices that keep coming and going.
     churn: Option<Announcing>,
     steady: Vec<Announcing>,
 }
 
 impl<'a> System<'a> {
     pub fn start(lab: &'a Lab) -> Result<Self> {
-        let (cluster, world) = (Cluster::with_chart(lab)?, World::new(lab)?);
-        let (here, there) = (world.site(1)?, world.site(2)?);
-        let (host, roamer, remote) = (lab.host(&here.lan, 40)?, lab.host(&here.lan, 50)?, lab.host(&there.lan, 40)?);
+        let cluster = Cluster::with_chart(lab)?;
+        let world = World::new(lab)?;
+        let here = world.site(1)?;
+        let there = world.site(2)?;
+        let host = lab.host(&here.lan, 40)?;
+        let roamer = lab.host(&here.lan, 50)?;
+        let remote = lab.host(&there.lan, 40)?;
         let crowds = [(&host, "steady", STEADY), (&roamer, "roamer", 1), (&remote, "remote", REMOTE)];
         let announce = |(host, namespace, count)| Announcing::spread(INTERVAL, host, &Device::crowd(namespace, count));
         let mut system = Self {
@@ -50,29 +60,38 @@ impl<'a> System<'a> {
             link: world.link(&here, &there, "")?,
             sidecars: vec![None, None, None],
             operators: Vec::new(),
-            mortal: start_mortal(&host, 0)?,
+            short_lived: start_short_lived(&host, 0)?,
             client: Client::start(),
             lan: here.lan,
             cluster,
             roamer,
             host,
         };
-        (0..2).try_for_each(|_| system.start_operator())?;
-        (0..3).try_for_each(|n| system.start_sidecar(n))?;
+        for _ in 0..2 {
+            system.start_operator()?;
+        }
+        for n in 0..3 {
+            system.start_sidecar(n)?;
+        }
 
-        let (client, near) = (&system.client, system.sidecars[0].as_ref().context("it has just started")?);
-        let gateway = near.endpoint_of("2:remote:0")?.ip().to_string();
-        (0..STEADY).try_for_each(|n| client.expect(&format!("{n}.steady.local.peers.internal"), "192.168.1.40"))?;
-        (0..REMOTE).try_for_each(|n| client.expect(&format!("{n}.remote.site-2.peers.internal"), &gateway))?;
+        let client = &system.client;
+        let sidecar = system.sidecars[0].as_ref().context("it has just started")?;
+        let gateway = sidecar.endpoint_of("2:remote:0")?.ip().to_string();
+        for n in 0..STEADY {
+            client.expect(&format!("{n}.steady.local.peers.internal"), "192.168.1.40")?;
+        }
+        for n in 0..REMOTE {
+            client.expect(&format!("{n}.remote.site-2.peers.internal"), &gateway)?;
+        }
         client.expect(ROAMER, "192.168.1.50")?;
-        client.expect(&mortal(0), "192.168.1.40")?;
-        // By then the first of the passing devices have been deleted, and every table has its full size.
-        system.let_pass(30)?;
+        client.expect(&short_lived_name(0), "192.168.1.40")?;
+        // After 30 s the first of the passing devices have been deleted, and every table has its full size.
+        system.run_for(30)?;
         Ok(system)
     }
 
     pub fn start_operator(&mut self) -> Result<()> {
-        let operator = Operator::start(&self.cluster, OPERATOR)?;
+        let operator = Operator::start(&self.cluster, OPERATOR_FLAGS)?;
         self.client.add_replica(operator.dns);
         self.operators.push(operator);
         Ok(())
@@ -83,31 +102,33 @@ impl<'a> System<'a> {
         Ok(())
     }
 
-    /// The leading replica's place in `operators`.
+    /// The leading replica's index in `operators`.
     pub fn leader(&self) -> Result<usize> {
         let leads = |operator: &Operator| operator.metric("lanyard_leader", &[]).is_ok_and(|value| value == 1);
         wait_for("a replica leads", || Ok(self.operators.iter().position(leads)))
     }
 
-    /// Lets a fault last.
-    pub fn let_pass(&self, seconds: u64) -> Result<()> {
+    /// Lets about this many seconds pass, and fails if the client has had a wrong answer.
+    pub fn run_for(&self, seconds: u64) -> Result<()> {
         self.steady[0].wait_for_rounds(seconds / INTERVAL.as_secs())?;
-        self.client.checked().map(drop)
+        self.client.checked()?;
+        Ok(())
     }
 
+    /// Silences the short-lived device, and starts the next one.
     pub fn replace_a_device(&mut self) -> Result<()> {
-        self.client.allow(&mortal(self.mortal.0), "");
-        self.mortal = start_mortal(&self.host, self.mortal.0 + 1)?;
+        self.client.allow(&short_lived_name(self.short_lived.0), "");
+        self.short_lived = start_short_lived(&self.host, self.short_lived.0 + 1)?;
         Ok(())
     }
 
     /// Waits until DNS has the last device that arrived, and not the one that it replaced.
-    pub fn wait_until_whole(&self) -> Result<()> {
-        self.client.expect(&mortal(self.mortal.0), "192.168.1.40")?;
-        self.client.expect(&mortal(self.mortal.0 - 1), "")
+    pub fn wait_for_recovery(&self) -> Result<()> {
+        self.client.expect(&short_lived_name(self.short_lived.0), "192.168.1.40")?;
+        self.client.expect(&short_lived_name(self.short_lived.0 - 1), "")
     }
 
-    /// In MB, by process id.
+    /// Each daemon's private memory in MB, by process id.
     pub fn private_memory(&self) -> Result<BTreeMap<u32, f64>> {
         let sidecars = self.sidecars.iter().flatten().chain(self.link.iter().map(|end| &end.gateway));
         let all = sidecars.map(|each| &each.process).chain(self.operators.iter().map(|each| &each.process));
@@ -117,7 +138,7 @@ impl<'a> System<'a> {
     /// Waits until only the live peers have objects, and says how many answers were checked.
     pub fn finish(mut self) -> Result<usize> {
         self.churn = None;
-        // The roamer, one mortal, and both gateways.
+        // The other four are the roamer, one short-lived device, and both gateways.
         let live = STEADY + REMOTE + 4;
         wait_until("the passing devices are lost", || {
             let heard = self.sidecars.iter().flatten().map(Sidecar::peers_heard).collect::<Result<Vec<_>>>()?;
@@ -129,12 +150,14 @@ impl<'a> System<'a> {
     }
 }
 
-/// It first speaks after half an interval, when the fault has begun.
-fn start_mortal(host: &Host, n: usize) -> Result<(usize, Announcing)> {
-    Ok((n, Announcing::in_turns(INTERVAL, host, vec![vec![], vec![Device::new(format!("mortal:{n}")).packet()]])?))
+/// Starts short-lived device number `n`. It first announces after half an interval, when the fault has begun.
+fn start_short_lived(host: &Host, n: usize) -> Result<(usize, Announcing)> {
+    let packet = Device::new(format!("mortal:{n}")).packet();
+    let announcing = Announcing::in_turns(INTERVAL, host, vec![vec![], vec![packet]])?;
+    Ok((n, announcing))
 }
 
-fn mortal(n: usize) -> String {
+fn short_lived_name(n: usize) -> String {
     format!("{n}.mortal.local.peers.internal")
 }
 
