@@ -1,116 +1,132 @@
-//! The script: a calm start, a spell of faults, time to recover, and a rest.
+//! A schedule: a start without faults, a period of random faults, time to recover, and a period at rest.
 
 use std::net::Ipv4Addr;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use lanyard_discovery::chirp::Medium;
 
-use crate::SECOND;
 use crate::engine::Packet;
 use crate::operator::Operator;
 use crate::sidecar::Sidecar;
 use crate::store::Connection;
-use crate::world::{DEVICES, Event, World};
+use crate::time::SECOND;
+use crate::world::{DEVICES, Event, FIRST_OPERATOR_CLOCK, FIRST_SIDECAR_CLOCK, World};
 
-const LONGEST_FAULT: u64 = 45_000;
+const LONGEST_FAULT_MS: u64 = 45_000;
 
 impl World {
+    /// Runs the whole schedule, and panics if an invariant is broken.
     pub fn play(&mut self) {
-        self.tell(format!("{:?}", self.protocol));
-        (0..self.operators.len()).for_each(|n| self.start_operator(n));
-        (0..self.sidecars.len()).for_each(|n| self.start_sidecar(n));
+        self.record(format!("{:?}", self.protocol));
+        for n in 0..self.operators.len() {
+            self.start_operator(n);
+        }
+        for n in 0..self.sidecars.len() {
+            self.start_sidecar(n);
+        }
         for n in 0..DEVICES {
             self.start_device(n);
-            self.watch_for(2);
+            self.run_and_check(2);
         }
-        (self.tally.joins, self.tally.join_writes) = (DEVICES as u64, self.tally.writes);
+        self.tally.joins = DEVICES as u64;
+        self.tally.join_writes = self.tally.writes;
 
         for _ in 0..self.rng.u8(4..16) {
             self.break_something();
             let pause = self.milliseconds(1000);
             self.run_for(pause);
             let seconds = self.rng.u32(..10);
-            self.watch_for(seconds);
+            self.run_and_check(seconds);
         }
-        self.tell("the last fault has begun");
-        self.watch_for(200);
+        self.record("the last fault has begun");
+        self.run_and_check(200);
         self.check_recovery();
         let writes = self.tally.writes;
-        self.watch_for(20);
+        self.run_and_check(20);
         assert_eq!(self.tally.writes, writes, "3: no write at rest");
     }
 
-    fn watch_for(&mut self, seconds: u32) {
+    /// Runs for this many seconds, and checks the invariants after each.
+    fn run_and_check(&mut self, seconds: u32) {
         for _ in 0..seconds {
             self.run_for(SECOND);
             self.check_state();
         }
     }
 
+    /// Starts one random fault, which lasts for a random period.
     fn break_something(&mut self) {
-        let [device, node, replica] =
-            [DEVICES, self.sidecars.len(), self.operators.len()].map(|count| self.rng.usize(..count));
-        let period = self.milliseconds(LONGEST_FAULT).mul_f32(self.rng.f32().sqrt());
-        let (now, until) = (self.now, self.now + period);
+        let device = self.rng.usize(..DEVICES);
+        let node = self.rng.usize(..self.sidecars.len());
+        let replica = self.rng.usize(..self.operators.len());
+        let period = self.milliseconds(LONGEST_FAULT_MS).mul_f32(self.rng.f32().sqrt());
+        let now = self.now;
+        let until = now + period;
         let object = self.rng.choice(self.peers.objects.keys().cloned()).unwrap_or_default();
         let what = match self.rng.u8(..16) {
             0 => {
                 self.noisy_until = self.noisy_until.max(until);
-                self.devices.iter_mut().for_each(|device| device.troubled = device.troubled.max(until));
+                for device in &mut self.devices {
+                    device.troubled = device.troubled.max(until);
+                }
                 "packets are lost, repeated and reordered".into()
             }
-            kind @ (1 | 2) => {
-                let cut = self.devices[device].address;
-                for node in (0..self.sidecars.len()).filter(|&each| kind == 1 || each == node) {
-                    self.partitions.insert((cut, Ipv4Addr::new(10, 0, 0, 1 + node as u8)), until);
+            1 => {
+                for node in 0..self.sidecars.len() {
+                    self.partition(device, node, until);
                 }
-                self.devices[device].troubled = self.devices[device].troubled.max(until);
-                format!(
-                    "device {device} is cut off from {}",
-                    if kind == 1 { "all".into() } else { format!("node {node}") }
-                )
+                format!("device {device} is cut off from all")
             }
-            kind @ (3 | 4) => {
-                self.stop_device(device, kind == 3);
-                if self.rng.u8(..4) > 0 {
-                    let octet = 40 + device as u8 + 100 * self.rng.u8(..2);
-                    self.later(period, move |world| {
-                        world.devices[device].address = Ipv4Addr::new(10, 0, 0, octet);
-                        world.start_device(device);
-                    });
+            2 => {
+                self.partition(device, node, until);
+                format!("device {device} is cut off from node {node}")
+            }
+            3 => {
+                self.stop_device(device, true);
+                self.maybe_restart_device(device, period);
+                format!("device {device} says goodbye")
+            }
+            4 => {
+                self.stop_device(device, false);
+                self.maybe_restart_device(device, period);
+                format!("device {device} crashes")
+            }
+            5 => {
+                // A sidecar that stops cleanly deletes its Lease, if it can reach the API server.
+                let stopped = self.sidecars[node].take();
+                if let Some(sidecar) = stopped.filter(|sidecar| sidecar.connection.is_up(now)) {
+                    self.leases.delete(now, &sidecar.me.name);
                 }
-                format!("device {device} {}", if kind == 3 { "says goodbye" } else { "crashes" })
-            }
-            kind @ (5 | 6) => {
-                let stopped = self.sidecars[node].take().filter(|each| kind == 5 && each.connection.is_up(now));
-                stopped.into_iter().for_each(|sidecar| self.leases.delete(now, &sidecar.me.name));
                 self.later(period, move |world| world.start_sidecar(node));
-                format!("node {node}'s sidecar {}", if kind == 5 { "stops" } else { "crashes" })
+                format!("node {node}'s sidecar stops")
+            }
+            6 => {
+                self.sidecars[node] = None;
+                self.later(period, move |world| world.start_sidecar(node));
+                format!("node {node}'s sidecar crashes")
             }
             7 => {
                 self.operators[replica] = None;
                 self.later(period, move |world| world.start_operator(replica));
                 format!("operator {replica} crashes")
             }
-            kind @ (8..=10) => {
-                let sidecars =
-                    self.sidecars.iter_mut().enumerate().filter(|(n, _)| kind == 8 || (kind, *n) == (9, node));
-                for sidecar in sidecars.flat_map(|(_, each)| each) {
-                    sidecar.connection.up_from =
-                        sidecar.connection.up_from.max(until + 3 * SECOND.mul_f32(self.rng.f32()));
-                    sidecar.watch.0.take_if(|_| self.rng.bool());
+            8 => {
+                for node in 0..self.sidecars.len() {
+                    self.disconnect_sidecar(node, until);
                 }
-                let operators =
-                    self.operators.iter_mut().enumerate().filter(|(n, _)| kind == 8 || (kind, *n) == (10, replica));
-                for operator in operators.flat_map(|(_, each)| each) {
-                    operator.connection.up_from = operator.connection.up_from.max(until);
-                    operator.watches.iter_mut().for_each(|watch| _ = watch.0.take_if(|_| self.rng.bool()));
+                for replica in 0..self.operators.len() {
+                    self.disconnect_operator(replica, until);
                 }
-                self.api_down_until = self.api_down_until.max(if kind == 8 { until } else { now });
-                format!(
-                    "the API is out of reach for {}",
-                    ["all".into(), format!("node {node}"), format!("operator {replica}")][usize::from(kind - 8)]
-                )
+                self.api_down_until = self.api_down_until.max(until);
+                "the API is out of reach for all".into()
+            }
+            9 => {
+                self.disconnect_sidecar(node, until);
+                format!("the API is out of reach for node {node}")
+            }
+            10 => {
+                self.disconnect_operator(replica, until);
+                format!("the API is out of reach for operator {replica}")
             }
             11 => {
                 self.flaky_until = self.flaky_until.max(until);
@@ -124,11 +140,13 @@ impl World {
             }
             13 => {
                 self.peers.delete(now, &object);
-                self.devices.iter_mut().for_each(|device| device.changed = now);
+                for device in &mut self.devices {
+                    device.changed = now;
+                }
                 format!("a user deletes {object}")
             }
             14 => {
-                self.step_clock(12 + replica);
+                self.step_clock(FIRST_OPERATOR_CLOCK + replica);
                 format!("operator {replica}'s clock is set")
             }
             _ => {
@@ -136,46 +154,97 @@ impl World {
                 "a host sends rubbish, and invents peers".into()
             }
         };
-        self.tell(format!("FAULT for {period:.1?}: {what}"));
+        self.record(format!("FAULT for {period:.1?}: {what}"));
     }
 
+    /// Drops every packet between device `n` and one Node.
+    fn partition(&mut self, n: usize, node: usize, until: Instant) {
+        let device = &mut self.devices[n];
+        self.partitions.insert((device.address, Ipv4Addr::new(10, 0, 0, 1 + node as u8)), until);
+        device.troubled = device.troubled.max(until);
+    }
+
+    /// Three times in four, starts device `n` again after `period`, at either of its two addresses.
+    fn maybe_restart_device(&mut self, n: usize, period: Duration) {
+        if self.rng.u8(..4) == 0 {
+            return;
+        }
+        let octet = 40 + n as u8 + 100 * self.rng.u8(..2);
+        self.later(period, move |world| {
+            world.devices[n].address = Ipv4Addr::new(10, 0, 0, octet);
+            world.start_device(n);
+        });
+    }
+
+    /// Cuts a sidecar off from the API server. It reconnects up to three seconds late, and its watch may have expired.
+    fn disconnect_sidecar(&mut self, node: usize, until: Instant) {
+        let Some(sidecar) = &mut self.sidecars[node] else { return };
+        let reconnects_at = until + 3 * SECOND.mul_f32(self.rng.f32());
+        sidecar.connection.up_from = sidecar.connection.up_from.max(reconnects_at);
+        if sidecar.watch.0.is_some() && self.rng.bool() {
+            sidecar.watch.0 = None;
+        }
+    }
+
+    /// Cuts an operator off from the API server. Each of its watches may have expired when it reconnects.
+    fn disconnect_operator(&mut self, replica: usize, until: Instant) {
+        let Some(operator) = &mut self.operators[replica] else { return };
+        operator.connection.up_from = operator.connection.up_from.max(until);
+        for watch in &mut operator.watches {
+            if watch.0.is_some() && self.rng.bool() {
+                watch.0 = None;
+            }
+        }
+    }
+
+    /// Sends random bytes to every sidecar, and runs all the invented devices for `period`.
     fn flood(&mut self, period: Duration) {
         for n in DEVICES..self.devices.len() {
             let bytes = (0..self.rng.u8(..)).map(|_| self.rng.u8(..)).collect();
             let rubbish = Packet { from: self.devices[n].address, to: None, medium: Medium::Multicast, bytes };
-            (1..=self.sidecars.len()).for_each(|node| self.send(Ipv4Addr::new(10, 0, 0, node as u8), &rubbish));
+            for node in 1..=self.sidecars.len() {
+                self.send(Ipv4Addr::new(10, 0, 0, node as u8), &rubbish);
+            }
             self.start_device(n);
             self.later(period, move |world| world.stop_device(n, false));
         }
     }
 
+    /// Schedules `work` for when `period` has passed.
     fn later(&mut self, period: Duration, work: impl FnOnce(&mut Self) + 'static) {
         self.after(period, Event::Later(Box::new(work)));
     }
 
-    fn set_lags(&mut self, most: u64, until: std::time::Instant) {
+    /// Gives each daemon's connection a random lag of up to `max_ms`, and counts it as troubled until `until`.
+    fn set_lags(&mut self, max_ms: u64, until: Instant) {
         let sidecars = self.sidecars.iter_mut().flatten().map(|each| &mut each.connection);
         for connection in sidecars.chain(self.operators.iter_mut().flatten().map(|each| &mut each.connection)) {
-            (connection.lag, connection.troubled) =
-                (Duration::from_millis(self.rng.u64(1..most)), connection.troubled.max(until));
+            connection.lag = Duration::from_millis(self.rng.u64(1..max_ms));
+            connection.troubled = connection.troubled.max(until);
         }
     }
 
     fn start_device(&mut self, n: usize) {
-        let (now, seed, device) = (self.clock(n), self.rng.u64(..), &mut self.devices[n]);
-        (device.engine, device.changed) =
-            (Some(self.protocol.device(now, device.address, &format!("d{n}"), seed)), self.now);
-        self.tell(format!("device {n} starts"));
+        let now = self.clock(n);
+        let seed = self.rng.u64(..);
+        let device = &mut self.devices[n];
+        device.engine = Some(self.protocol.device(now, device.address, &format!("d{n}"), seed));
+        device.changed = self.now;
+        self.record(format!("device {n} starts"));
         self.step_device(n);
     }
 
     fn stop_device(&mut self, n: usize, says_goodbye: bool) {
         let now = self.clock(n);
-        self.devices[n].engine.iter_mut().filter(|_| says_goodbye).for_each(|engine| engine.say_goodbye(now));
+        if says_goodbye && let Some(engine) = &mut self.devices[n].engine {
+            engine.say_goodbye(now);
+        }
         self.step_device(n);
-        (self.devices[n].engine, self.devices[n].changed) = (None, self.now);
+        self.devices[n].engine = None;
+        self.devices[n].changed = self.now;
     }
 
+    /// The connection of a daemon that starts now. It shares any fault of the API server that is still going on.
     fn new_connection(&self) -> Connection {
         Connection {
             up_from: self.now.max(self.api_down_until),
@@ -185,9 +254,9 @@ impl World {
     }
 
     fn start_sidecar(&mut self, node: usize) {
-        let mut sidecar = Sidecar::start(self.clock(8 + node), self.protocol, node, self.rng.u64(..));
+        let mut sidecar = Sidecar::start(self.clock(FIRST_SIDECAR_CLOCK + node), self.protocol, node, self.rng.u64(..));
         sidecar.connection = self.new_connection();
-        self.tell(format!("{} starts", sidecar.me.name));
+        self.record(format!("{} starts", sidecar.me.name));
         self.sidecars[node] = Some(sidecar);
         self.step_sidecar(node);
     }
@@ -195,7 +264,7 @@ impl World {
     fn start_operator(&mut self, replica: usize) {
         let mut operator = Operator::start(self.now, self.rng.u64(..));
         operator.connection = self.new_connection();
-        self.tell(format!("{} starts", operator.name));
+        self.record(format!("{} starts", operator.name));
         self.operators[replica] = Some(operator);
     }
 }

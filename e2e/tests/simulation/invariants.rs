@@ -7,12 +7,13 @@ use kube::ResourceExt;
 use lanyard_crds::{PeerNode, Phase, Presence};
 use lanyard_sidecar::internals::{Action, Write};
 
-use crate::SECOND;
 use crate::engine::MAX_PEERS;
-use crate::operator::PERIODS;
+use crate::operator::{Operator, PERIODS};
+use crate::sidecar::Sidecar;
+use crate::time::SECOND;
 use crate::world::{DEVICES, MAX_SKEW, World};
 
-/// A device keeps the last two digits of its address.
+/// The number of the device with these addresses. A device that moves keeps the last two digits of its address.
 fn device_at(addresses: &[IpAddr]) -> usize {
     let IpAddr::V4(address) = addresses[0] else { unreachable!() };
     usize::from(address.octets()[3] % 100 - 40)
@@ -24,28 +25,32 @@ fn phase(object: &PeerNode) -> Option<Phase> {
 
 impl World {
     /// Whether a device has run unchanged for `period`, and some sidecar has heard it and been in touch throughout.
-    fn is_witnessed(&self, n: usize, period: Duration) -> bool {
-        let (device, is_old) = (&self.devices[n], |at| at + period <= self.now);
-        let mut sound = self.sidecars.iter().flatten().filter(|each| each.connection.sound_for(self.now) >= period);
-        n < DEVICES
-            && device.engine.is_some()
-            && is_old(device.changed)
-            && sound.any(|each| {
-                each.table.values().any(|(peer, since)| peer.addresses == [device.address] && is_old(*since))
-            })
+    fn is_steadily_heard(&self, n: usize, period: Duration) -> bool {
+        let device = &self.devices[n];
+        let is_old = |at| at + period <= self.now;
+        if n >= DEVICES || device.engine.is_none() || !is_old(device.changed) {
+            return false;
+        }
+        let hears_it = |sidecar: &Sidecar| {
+            sidecar.table.values().any(|(peer, since)| peer.addresses == [device.address] && is_old(*since))
+        };
+        let mut running = self.sidecars.iter().flatten();
+        running.any(|sidecar| sidecar.connection.healthy_for(self.now) >= period && hears_it(sidecar))
     }
 
+    /// Checks that a sidecar reports a device as gone only for a cause.
     pub fn check_sidecar_write(&self, node: usize, write: &Write) {
-        let Some(object) = self.peers.objects.get(&*write.name).filter(|_| matches!(write.action, Action::Mark(_)))
-        else {
+        if !matches!(write.action, Action::Mark(_)) {
             return;
-        };
+        }
+        let Some(object) = self.peers.objects.get(&*write.name) else { return };
         let n = device_at(&object.spec.addresses);
-        let (device, sidecar) = (&self.devices[n], self.sidecars[node].as_ref().unwrap());
+        let device = &self.devices[n];
+        let sidecar = self.sidecars[node].as_ref().unwrap();
         // A table that is full of invented peers takes no newcomer, real or not.
-        let was_crowded_out = self.devices[DEVICES].changed + 20 * SECOND
-            > sidecar.started.max(device.changed).max(device.troubled)
-            && self.devices[DEVICES].changed > self.devices[DEVICES].troubled;
+        let invented = &self.devices[DEVICES];
+        let last_arrival = sidecar.started.max(device.changed).max(device.troubled);
+        let was_crowded_out = invented.changed + 20 * SECOND > last_arrival && invented.changed > invented.troubled;
         let has_cause = device.engine.is_none() || device.changed.max(device.troubled) + 25 * SECOND > self.now;
         assert!(
             has_cause || was_crowded_out || n >= DEVICES,
@@ -54,28 +59,34 @@ impl World {
         );
     }
 
-    /// `operator` is the writer, unless a sidecar is.
+    /// Checks a write before it is stored. `operator` names the writer, and is `None` if a sidecar wrote. `new` is
+    /// `None` for a deletion.
     pub fn check_change(&mut self, operator: Option<&str>, name: &str, new: Option<&PeerNode>) {
         let Some(old) = self.peers.objects.get(name) else { return };
         let n = device_at(&old.spec.addresses);
-        let in_phase =
-            self.phase_since.get(name).map_or(Duration::ZERO, |since| self.now - *since) + MAX_SKEW + 3 * SECOND;
+        let truly_in_phase = self.phase_since.get(name).map_or(Duration::ZERO, |since| self.now - *since);
+        // An operator measures that time on its own clock, so the check allows for the skew and for a little delay.
+        let in_phase = truly_in_phase + MAX_SKEW + 3 * SECOND;
         let writer = self.operators.iter().flatten().find(|each| Some(&*each.name) == operator);
         let has_settled = writer.is_none_or(|writer| writer.in_touch_for(self.now) >= 13 * SECOND);
         let Some(new) = new else {
-            return assert!(
+            assert!(
                 phase(old) == Some(Phase::Offline) && in_phase >= PERIODS.retention && has_settled,
                 "4: deleted early"
             );
+            return;
         };
 
-        let own =
+        let user_metadata =
             |object: &PeerNode| (object.labels().get("rack").cloned(), object.annotations().clone(), object.uid());
-        assert!(own(old) == own(new) && new.finalizers().is_empty(), "6: a user's metadata changed");
+        assert!(
+            user_metadata(old) == user_metadata(new) && new.finalizers().is_empty(),
+            "6: a user's metadata changed"
+        );
         assert_eq!(device_at(&new.spec.addresses), n, "1, 5: one device took another's object");
         if old.is_ready() && !new.is_ready() {
             assert!(
-                !self.is_witnessed(n, 5 * SECOND) || new.spec.presence == Presence::Departed,
+                !self.is_steadily_heard(n, 5 * SECOND) || new.spec.presence == Presence::Departed,
                 "2: device {n} is out, though it is heard"
             );
             assert!(
@@ -90,48 +101,46 @@ impl World {
         }
     }
 
-    /// Called each second.
+    /// Checks what must hold at all times. It is called once for each simulated second.
     pub fn check_state(&mut self) {
         let mut objects = vec![Vec::new(); self.devices.len()];
-        self.peers.objects.values().for_each(|object| objects[device_at(&object.spec.addresses)].push(object));
+        for object in self.peers.objects.values() {
+            objects[device_at(&object.spec.addresses)].push(object);
+        }
         assert!(objects.iter().all(|objects| objects.len() <= 1), "1: a device has two objects");
 
-        let is_sound = |period| {
-            self.operators
-                .iter()
-                .all(|each| each.as_ref().is_some_and(|each| each.connection.sound_for(self.now) >= period))
-        };
-        for n in (0..DEVICES).filter(|&n| is_sound(45 * SECOND) && self.is_witnessed(n, 45 * SECOND)) {
+        let is_healthy = |operator: &Operator| operator.connection.healthy_for(self.now) >= 45 * SECOND;
+        let are_all_healthy = self.operators.iter().all(|each| each.as_ref().is_some_and(is_healthy));
+        for n in (0..DEVICES).filter(|&n| are_all_healthy && self.is_steadily_heard(n, 45 * SECOND)) {
             for operator in self.operators.iter().flatten() {
                 let answer = objects[n].first().map(|object| operator.resolve(object)).unwrap_or_default();
                 assert!(!answer.is_empty(), "2: {} does not serve device {n}", operator.name);
             }
         }
         for operator in self.operators.iter_mut().flatten() {
-            let (serial, is_cut) = (operator.zone.serial, !operator.connection.is_up(self.now));
-            operator.zone_when_cut = operator.zone_when_cut.or(Some((serial, self.now))).filter(|_| is_cut);
-            // A deleted object's grace may still run out.
-            operator
-                .zone_when_cut
-                .iter_mut()
-                .filter(|(_, at)| self.now < *at + 4 * SECOND)
-                .for_each(|(kept, _)| *kept = serial);
-            assert!(operator.zone_when_cut.is_none_or(|(kept, _)| kept == serial), "4: the zone changed with no news");
+            if operator.connection.is_up(self.now) {
+                operator.zone_when_cut = None;
+                continue;
+            }
+            let serial = operator.zone.serial;
+            let (kept, cut_at) = operator.zone_when_cut.get_or_insert((serial, self.now));
+            // Early in an outage, the zone may still change as a deleted object's grace period runs out.
+            if self.now < *cut_at + 4 * SECOND {
+                *kept = serial;
+            }
+            assert!(*kept == serial, "4: the zone changed while the API server was out of reach");
         }
         for sidecar in self.sidecars.iter_mut().flatten() {
             assert!(sidecar.table.len() <= MAX_PEERS, "5: a table is over its limit");
-            assert!(std::mem::take(&mut sidecar.packets_sent) <= 20, "7: {} floods the LAN", sidecar.me.name);
+            assert!(sidecar.packets_sent <= 20, "7: {} floods the LAN", sidecar.me.name);
+            sidecar.packets_sent = 0;
         }
     }
 
     /// Once every fault is long over, exactly the live devices have objects, and each is served where it is.
     pub fn check_recovery(&self) {
-        let mut live: Vec<_> = self
-            .devices
-            .iter()
-            .filter(|device| device.engine.is_some())
-            .map(|device| vec![IpAddr::from(device.address)])
-            .collect();
+        let running = self.devices.iter().filter(|device| device.engine.is_some());
+        let mut live: Vec<_> = running.map(|device| vec![IpAddr::from(device.address)]).collect();
         live.sort();
         for operator in self.operators.iter().flatten() {
             let mut served: Vec<_> = self.peers.objects.values().map(|object| operator.resolve(object)).collect();

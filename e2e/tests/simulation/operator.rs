@@ -10,8 +10,8 @@ use lanyard_cluster::{Change, Error, Pacer};
 use lanyard_crds::PeerNode;
 use lanyard_operator::internals::{Index, Input, Now, Periods, Write, Zone};
 
-use crate::SECOND;
 use crate::store::{Connection, Store, Watch};
+use crate::time::SECOND;
 
 pub const PERIODS: Periods =
     Periods { suspect: Duration::from_secs(2), unknown: Duration::from_secs(40), retention: Duration::from_secs(30) };
@@ -20,18 +20,23 @@ pub struct Operator {
     pub name: String,
     pub zone: Zone,
     pub connection: Connection,
-    /// Of PeerNodes, and of Leases.
+    /// The watch of PeerNodes, and the watch of Leases.
     pub watches: [Watch; 2],
-    /// While it is out of touch: its zone's serial, and since when.
+    /// While its connection is down: its zone's serial number, and when the outage was first noticed.
     pub zone_when_cut: Option<(u32, Instant)>,
-    /// When its last unbroken spell of contact began, and last showed.
-    contact: (Instant, Instant),
+    /// When its current period of unbroken contact with the API server began.
+    contact_since: Instant,
+    last_contact: Instant,
     index: Index,
     pacer: Pacer,
-    chores: Instant,
-    mandate: Instant,
-    /// The leader's Lease's version, and since when it has had it.
-    seen: (Option<String>, Instant),
+    /// When it next does the work that recurs each second.
+    next_tick: Instant,
+    /// It may write until then, as the leader.
+    leads_until: Instant,
+    /// The resource version of the leader's Lease, as last read.
+    lease_version: Option<String>,
+    /// When it first read that version.
+    lease_version_since: Instant,
 }
 
 impl Operator {
@@ -45,32 +50,35 @@ impl Operator {
             connection: Connection::new(now),
             watches: Default::default(),
             zone_when_cut: None,
-            contact: (now, now),
+            contact_since: now,
+            last_contact: now,
             index,
             pacer: Pacer::new(200),
-            chores: now,
-            mandate: now,
-            seen: (None, now),
+            next_tick: now,
+            leads_until: now,
+            lease_version: None,
+            lease_version_since: now,
         }
     }
 
+    /// When [`Operator::step`] next has something to do.
     pub fn deadline(&self, now: Instant, peers: &Store<PeerNode>, leases: &Store<Lease>) -> Instant {
         let Connection { up_from, lag, .. } = self.connection;
         let watches = [peers.deadline(&self.watches[0], now, lag), leases.deadline(&self.watches[1], now, lag)];
-        watches
-            .into_iter()
-            .flatten()
-            .map(|at| at.max(up_from))
-            .chain(self.next_write(now))
-            .fold(self.chores, Instant::min)
+        let deliveries = watches.into_iter().flatten().map(|at| at.max(up_from));
+        deliveries.chain(self.next_write(now)).fold(self.next_tick, Instant::min)
     }
 
-    /// Takes in its watches, campaigns, and returns the writes that it starts.
-    pub fn step(&mut self, both: Now, peers: &Store<PeerNode>, leases: &mut Store<Lease>) -> Vec<Write> {
-        let (now, lag) = (both.instant, self.connection.lag);
+    /// Reads its watches, takes part in the leader election, and returns the writes that it starts.
+    pub fn step(&mut self, clocks: Now, peers: &Store<PeerNode>, leases: &mut Store<Lease>) -> Vec<Write> {
+        let now = clocks.instant;
+        let lag = self.connection.lag;
         if self.connection.is_up(now) {
             self.zone_when_cut = None;
-            self.contact = (if now > self.contact.1 + 7 * SECOND { now } else { self.contact.0 }, now);
+            if now > self.last_contact + 7 * SECOND {
+                self.contact_since = now;
+            }
+            self.last_contact = now;
             let of_peers =
                 peers.read(&mut self.watches[0], now, lag).into_iter().map(|change| Input::Peer(change.into()));
             let of_leases =
@@ -79,56 +87,63 @@ impl Operator {
                 self.zone.replace(now, replacement.old.as_ref(), replacement.new.as_ref());
             }
         }
-        if self.chores <= now {
-            self.chores = now + SECOND;
+        if self.next_tick <= now {
+            self.next_tick = now + SECOND;
             self.index.do_chores(now);
             self.zone.expire(now);
             self.campaign(now, leases);
         }
         let mut writes = Vec::new();
         while self.next_write(now).is_some_and(|at| at <= now) {
-            writes.extend(self.index.poll(both).inspect(|_| self.pacer.started(now)));
+            if let Some(write) = self.index.poll(clocks) {
+                self.pacer.started(now);
+                writes.push(write);
+            }
         }
         writes
     }
 
-    /// Only a failure matters. After a success or a conflict, the watch brings the newer object.
+    /// Handles a failed write. A success or a conflict needs no handling, because the watch brings the newer object.
     pub fn fail(&mut self, now: Instant, write: &Write) {
         self.pacer.failed(now, "write", &Error::Unavailable(String::new()));
         self.index.retry(write, now);
     }
 
-    /// An outage of a few seconds does not count, since no Lease can lapse in one.
+    /// For how long it has been in contact with the API server. An outage of a few seconds does not count, since no
+    /// Lease can lapse in one.
     pub fn in_touch_for(&self, now: Instant) -> Duration {
-        now - self.contact.0
+        now - self.contact_since
     }
 
+    /// The addresses that its zone gives for the object's DNS name.
     pub fn resolve(&self, object: &PeerNode) -> Vec<IpAddr> {
         let name = object.status.as_ref().and_then(|status| self.zone.name.inner(&status.dns_name));
         self.zone.peer(name.unwrap_or_default()).flat_map(|object| object.spec.addresses.clone()).collect()
     }
 
+    /// Renews the leader's Lease, or takes it if it is free or has lapsed.
     fn campaign(&mut self, now: Instant, leases: &mut Store<Lease>) {
-        if !self.connection.is_up(now) || self.mandate > now + 4 * SECOND {
+        if !self.connection.is_up(now) || self.leads_until > now + 4 * SECOND {
             return;
         }
         let mut lease = leases.objects.get("leader").cloned().unwrap_or_default();
-        if self.seen.0 != lease.resource_version() {
-            self.seen = (lease.resource_version(), now);
+        if self.lease_version != lease.resource_version() {
+            self.lease_version = lease.resource_version();
+            self.lease_version_since = now;
         }
-        if lease
-            .spec
-            .and_then(|spec| spec.holder_identity)
-            .is_none_or(|holder| holder == self.name || now >= self.seen.1 + 10 * SECOND)
-        {
+        let has_lapsed = now >= self.lease_version_since + 10 * SECOND;
+        let holder = lease.spec.and_then(|spec| spec.holder_identity);
+        if holder.is_none_or(|holder| holder == self.name || has_lapsed) {
             lease.metadata.name = Some("leader".into());
             lease.spec = Some(LeaseSpec { holder_identity: Some(self.name.clone()), ..LeaseSpec::default() });
             leases.put(now, lease);
-            self.mandate = now + 6 * SECOND;
+            self.leads_until = now + 6 * SECOND;
         }
     }
 
+    /// When it can start its next write, if it has one and will still lead then.
     fn next_write(&self, now: Instant) -> Option<Instant> {
-        Some(self.index.deadline(now)?.max(self.pacer.open_at(now))).filter(|&at| at < self.mandate)
+        let at = self.index.deadline(now)?.max(self.pacer.open_at(now));
+        if at < self.leads_until { Some(at) } else { None }
     }
 }

@@ -16,18 +16,24 @@ use lanyard_operator::internals as operator;
 use lanyard_sidecar::internals::{self as sidecar, Outcome};
 use serde_json::json;
 
-use crate::SECOND;
 use crate::engine::{Engine, Packet, Protocol};
 use crate::operator::Operator;
 use crate::sidecar::Sidecar;
 use crate::store::Store;
+use crate::time::SECOND;
 
-/// Devices past these are invented.
+/// How many real devices there are. The devices with higher numbers are those that a flood invents.
 pub const DEVICES: usize = 3;
-/// No two clocks differ by more.
+/// The most by which two hosts' wall clocks differ.
 pub const MAX_SKEW: Duration = Duration::from_secs(16);
 
+// The hosts' numbers for `World::clock`. A device has its own number.
+pub const FIRST_SIDECAR_CLOCK: usize = 8;
+pub const FIRST_OPERATOR_CLOCK: usize = 12;
+const API_SERVER_CLOCK: usize = 15;
+
 pub struct Device {
+    /// Its engine, while it runs.
     pub engine: Option<Engine>,
     pub address: Ipv4Addr,
     /// When it last started, stopped or moved.
@@ -36,19 +42,24 @@ pub struct Device {
     pub troubled: Instant,
 }
 
+/// Something that is on its way, and arrives at a set time.
 pub enum Event {
+    /// A packet, and the host that receives it.
     Packet(Ipv4Addr, Packet),
     SidecarRequest(Observer, sidecar::Write),
     SidecarReply(Observer, sidecar::Write, Outcome),
     OperatorRequest(String, operator::Write),
     OperatorFailure(String, operator::Write),
+    /// Scheduled work, such as the end of a fault.
     Later(Box<dyn FnOnce(&mut World)>),
 }
 
+/// Counts of what happened in one schedule.
 #[derive(Default)]
 pub struct Tally {
     pub writes: u64,
     pub joins: u64,
+    /// The writes that the joins before the first fault took.
     pub join_writes: u64,
     pub conflicts: u64,
     pub handovers: u64,
@@ -59,7 +70,7 @@ pub struct World {
     pub rng: Rng,
     pub protocol: Protocol,
     pub devices: Vec<Device>,
-    /// Each Node's, while it runs.
+    /// Each Node's sidecar, while it runs.
     pub sidecars: Vec<Option<Sidecar>>,
     pub operators: Vec<Option<Operator>>,
     pub peers: Store<PeerNode>,
@@ -71,19 +82,23 @@ pub struct World {
     /// Until when requests fail, before or after they take effect, or meet another writer.
     pub flaky_until: Instant,
     pub api_down_until: Instant,
-    /// When each PeerNode entered its phase, by the one true clock.
+    /// When each PeerNode entered its phase, in virtual time, without any host's skew.
     pub phase_since: BTreeMap<String, Instant>,
     pub tally: Tally,
-    pub story: Vec<String>,
+    /// What has happened, one line for each event.
+    pub log: Vec<String>,
     start: Instant,
+    /// How far each host's wall clock is ahead.
     skews: Vec<Duration>,
+    /// The pending events, by their time. A random number orders those that have the same time.
     events: BTreeMap<(Instant, u64), Event>,
 }
 
 impl World {
     pub fn new(seed: u64) -> Self {
         fastrand::seed(seed);
-        let (now, mut rng) = (Instant::now(), Rng::with_seed(seed));
+        let now = Instant::now();
+        let mut rng = Rng::with_seed(seed);
         let protocols =
             [Protocol::Announce { is_signed: rng.bool() }, Protocol::Mdns, Protocol::Chirp, Protocol::Krill];
         let device =
@@ -102,7 +117,7 @@ impl World {
             api_down_until: now,
             phase_since: BTreeMap::new(),
             tally: Tally::default(),
-            story: Vec::new(),
+            log: Vec::new(),
             start: now,
             skews: (0..16).map(|_| MAX_SKEW.mul_f64(rng.f64())).collect(),
             events: BTreeMap::new(),
@@ -110,8 +125,9 @@ impl World {
         }
     }
 
-    pub fn tell(&mut self, what: impl Display) {
-        self.story.push(format!("{:8.3} {what}", (self.now - self.start).as_secs_f64()));
+    /// Adds a line to the log.
+    pub fn record(&mut self, what: impl Display) {
+        self.log.push(format!("{:8.3} {what}", (self.now - self.start).as_secs_f64()));
     }
 
     /// The time on one of the hosts.
@@ -120,18 +136,22 @@ impl World {
         Now { instant: self.now, unix_ms: wall.as_millis() as u64 }
     }
 
+    /// Sets a host's wall clock to a new random skew.
     pub fn step_clock(&mut self, host: usize) {
         self.skews[host] = MAX_SKEW.mul_f64(self.rng.f64());
     }
 
+    /// Schedules an event.
     pub fn after(&mut self, delay: Duration, event: Event) {
         self.events.insert((self.now + delay, self.rng.u64(..)), event);
     }
 
-    pub fn milliseconds(&mut self, most: u64) -> Duration {
-        Duration::from_micros(self.rng.u64(100..most * 1000))
+    /// A random period of less than `max_ms` milliseconds.
+    pub fn milliseconds(&mut self, max_ms: u64) -> Duration {
+        Duration::from_micros(self.rng.u64(100..max_ms * 1000))
     }
 
+    /// Moves the clock from deadline to deadline, and runs whatever is due at each.
     pub fn run_for(&mut self, period: Duration) {
         let end = self.now + period;
         for _ in 0..100_000 {
@@ -141,13 +161,16 @@ impl World {
             let operators =
                 self.operators.iter().map(|each| Some(each.as_ref()?.deadline(now, &self.peers, &self.leases)));
             let event = self.events.keys().next().map(|(at, _)| *at);
-            let all = devices.chain(sidecars).chain(operators).chain([event]);
-            let Some((at, n)) = all.zip(0..).filter_map(|(at, n)| Some((at?, n))).min().filter(|(at, _)| *at <= end)
-            else {
-                return self.now = end;
+            // The position in this sequence says whose deadline it is.
+            let deadlines = devices.chain(sidecars).chain(operators).chain([event]);
+            let earliest = deadlines.enumerate().filter_map(|(n, at)| Some((at?, n))).min();
+            let Some((at, n)) = earliest.filter(|(at, _)| *at <= end) else {
+                self.now = end;
+                return;
             };
             self.now = at.max(now);
-            let (first_sidecar, first_operator) = (self.devices.len(), self.devices.len() + self.sidecars.len());
+            let first_sidecar = self.devices.len();
+            let first_operator = self.devices.len() + self.sidecars.len();
             if n < first_sidecar {
                 self.step_device(n);
             } else if n < first_operator {
@@ -161,27 +184,37 @@ impl World {
         panic!("something is spinning");
     }
 
+    /// Runs a device's timers, and sends its packets to every Node.
     pub fn step_device(&mut self, n: usize) {
-        let (now, Device { engine, address, .. }) = (self.clock(n), &mut self.devices[n]);
-        let packets = engine.as_mut().map(|engine| engine.step(now, *address, |_| false));
-        for packet in packets.into_iter().flatten() {
-            (1..=self.sidecars.len()).for_each(|node| self.send(Ipv4Addr::new(10, 0, 0, node as u8), &packet));
+        let now = self.clock(n);
+        let Device { engine: Some(engine), address, .. } = &mut self.devices[n] else { return };
+        for packet in engine.step(now, *address, |_| false) {
+            for node in 1..=self.sidecars.len() {
+                self.send(Ipv4Addr::new(10, 0, 0, node as u8), &packet);
+            }
         }
     }
 
+    /// Runs a sidecar's timers, sends its packets to every running host, and starts its writes.
     pub fn step_sidecar(&mut self, n: usize) {
-        let (now, Some(sidecar)) = (self.clock(8 + n), &mut self.sidecars[n]) else { return };
+        let now = self.clock(FIRST_SIDECAR_CLOCK + n);
+        let Some(sidecar) = &mut self.sidecars[n] else { return };
         let is_open = |address| {
             self.partitions.get(&(address, sidecar.address)).is_none_or(|&until| until <= self.now)
                 && self.devices.iter().any(|device| device.address == address && device.engine.is_some())
         };
         let packets = sidecar.engine.step(now, sidecar.address, is_open);
         sidecar.packets_sent += packets.len() as u32;
-        let (writes, me, lag) =
-            (sidecar.step(self.now, &self.peers, &mut self.leases), sidecar.me.clone(), sidecar.connection.lag);
+        let writes = sidecar.step(self.now, &self.peers, &mut self.leases);
+        let me = sidecar.me.clone();
+        let lag = sidecar.connection.lag;
         let devices = self.devices.iter().filter(|device| device.engine.is_some()).map(|device| device.address);
-        for host in devices.chain(self.sidecars.iter().flatten().map(|each| each.address)).collect::<Vec<_>>() {
-            packets.iter().for_each(|packet| self.send(host, packet));
+        let sidecars = self.sidecars.iter().flatten().map(|each| each.address);
+        let hosts: Vec<Ipv4Addr> = devices.chain(sidecars).collect();
+        for host in hosts {
+            for packet in &packets {
+                self.send(host, packet);
+            }
         }
         for write in writes {
             self.check_sidecar_write(n, &write);
@@ -190,49 +223,42 @@ impl World {
     }
 
     fn step_operator(&mut self, n: usize) {
-        let wall = Timestamp::from_millisecond(self.clock(12 + n).unix_ms as i64).unwrap();
+        let wall = Timestamp::from_millisecond(self.clock(FIRST_OPERATOR_CLOCK + n).unix_ms as i64).unwrap();
         let Some(operator) = &mut self.operators[n] else { return };
         let writes = operator.step(operator::Now { instant: self.now, wall }, &self.peers, &mut self.leases);
-        let (name, lag) = (operator.name.clone(), operator.connection.lag);
-        writes.into_iter().for_each(|write| self.after(lag, Event::OperatorRequest(name.clone(), write)));
+        let name = operator.name.clone();
+        let lag = operator.connection.lag;
+        for write in writes {
+            self.after(lag, Event::OperatorRequest(name.clone(), write));
+        }
     }
 
+    /// Puts a packet on its way to `host`, unless it is addressed to another host or a partition lies between them.
     pub fn send(&mut self, host: Ipv4Addr, packet: &Packet) {
-        let is_cut = [(packet.from, host), (host, packet.from)]
-            .iter()
-            .any(|way| self.partitions.get(way).is_some_and(|&until| until > self.now));
+        let is_partitioned = |from, to| self.partitions.get(&(from, to)).is_some_and(|&until| until > self.now);
+        let is_cut = is_partitioned(packet.from, host) || is_partitioned(host, packet.from);
         if is_cut || packet.to.is_some_and(|to| to != host) {
             return;
         }
-        let (copies, delay) = if self.now < self.noisy_until {
-            ([0, 0, 0, 1, 1, 1, 1, 1, 2, 3][self.rng.usize(..10)], 400)
-        } else {
-            (1, 1)
-        };
+        let is_noisy = self.now < self.noisy_until;
+        // A noisy LAN loses three packets in ten, and repeats two.
+        let copies = if is_noisy { [0, 0, 0, 1, 1, 1, 1, 1, 2, 3][self.rng.usize(..10)] } else { 1 };
+        let max_delay_ms = if is_noisy { 400 } else { 1 };
         for _ in 0..copies {
-            let delay = self.milliseconds(delay);
+            let delay = self.milliseconds(max_delay_ms);
             self.after(delay, Event::Packet(host, packet.clone()));
         }
     }
 
     fn handle(&mut self, event: Event) {
-        let (now, is_flaky) = (self.now, self.now < self.flaky_until);
-        let [is_refused, is_raced, is_unanswered] = [(); 3].map(|()| is_flaky && self.rng.u8(..4) == 0);
+        let now = self.now;
+        let is_flaky = self.now < self.flaky_until;
+        let is_refused = is_flaky && self.rng.u8(..4) == 0;
+        let is_raced = is_flaky && self.rng.u8(..4) == 0;
+        let is_unanswered = is_flaky && self.rng.u8(..4) == 0;
         match event {
             Event::Later(work) => work(self),
-            Event::Packet(to, packet) => {
-                if let Some(n) = self.devices.iter().position(|device| device.address == to) {
-                    let now = self.clock(n);
-                    self.devices[n].engine.iter_mut().for_each(|engine| engine.hear(now, &packet));
-                    self.step_device(n);
-                } else if let Some(n) =
-                    self.sidecars.iter().position(|each| each.as_ref().is_some_and(|each| each.address == to))
-                {
-                    let now = self.clock(8 + n);
-                    self.sidecars[n].iter_mut().for_each(|sidecar| sidecar.engine.hear(now, &packet));
-                    self.step_sidecar(n);
-                }
-            }
+            Event::Packet(to, packet) => self.deliver(to, &packet),
             Event::SidecarRequest(me, write) => {
                 let sidecar = self.sidecars.iter().flatten().find(|each| each.me == me);
                 let (is_up, lag) =
@@ -240,8 +266,9 @@ impl World {
                 if is_raced {
                     self.label(&write.name);
                 }
-                let outcome =
-                    (is_up && !is_refused).then(|| self.apply_sidecar_write(&me, &write)).filter(|_| !is_unanswered);
+                let applied = if is_up && !is_refused { Some(self.apply_sidecar_write(&me, &write)) } else { None };
+                // A write may take effect and still look like a failure to the sidecar.
+                let outcome = if is_unanswered { None } else { applied };
                 let delay =
                     if outcome.is_none() && self.rng.bool() { 10 * SECOND } else { lag.mul_f32(2.0 * self.rng.f32()) };
                 self.after(delay, Event::SidecarReply(me, write, outcome.unwrap_or(Outcome::Failed)));
@@ -265,29 +292,47 @@ impl World {
                 }
             }
             Event::OperatorFailure(name, write) => {
-                self.operators
-                    .iter_mut()
-                    .flatten()
-                    .filter(|each| each.name == name)
-                    .for_each(|each| each.fail(now, &write));
+                for operator in self.operators.iter_mut().flatten().filter(|each| each.name == name) {
+                    operator.fail(now, &write);
+                }
             }
         }
     }
 
+    /// Gives a packet to the device or the sidecar at `to`, if there is one.
+    fn deliver(&mut self, to: Ipv4Addr, packet: &Packet) {
+        let is_addressed = |sidecar: &Option<Sidecar>| sidecar.as_ref().is_some_and(|sidecar| sidecar.address == to);
+        if let Some(n) = self.devices.iter().position(|device| device.address == to) {
+            let now = self.clock(n);
+            if let Some(engine) = &mut self.devices[n].engine {
+                engine.hear(now, packet);
+            }
+            self.step_device(n);
+        } else if let Some(n) = self.sidecars.iter().position(is_addressed) {
+            let now = self.clock(FIRST_SIDECAR_CLOCK + n);
+            if let Some(sidecar) = &mut self.sidecars[n] {
+                sidecar.engine.hear(now, packet);
+            }
+            self.step_sidecar(n);
+        }
+    }
+
+    /// Does what the API server would with a sidecar's create or patch.
     fn apply_sidecar_write(&mut self, me: &Observer, write: &sidecar::Write) -> Outcome {
         self.tally.writes += 1;
         let new = match (write.new_object(me, "local"), self.peers.objects.get(&*write.name)) {
             (Some(mut new), None) => {
-                let created = Time(Timestamp::from_second((self.clock(15).unix_ms / 1000) as i64).unwrap());
-                (new.metadata.uid, new.metadata.creation_timestamp) =
-                    (Some(self.tally.writes.to_string()), Some(created));
+                let unix_seconds = self.clock(API_SERVER_CLOCK).unix_ms / 1000;
+                let created = Time(Timestamp::from_second(unix_seconds as i64).unwrap());
+                new.metadata.uid = Some(self.tally.writes.to_string());
+                new.metadata.creation_timestamp = Some(created);
                 new.metadata.generation = Some(1);
                 new
             }
             (None, Some(old)) if old.resource_version() == Some(write.version.to_string()) => {
-                let (mut value, patch) =
-                    (json!(old), serde_json::from_value::<json_patch::Patch>(write.patch(me, None)));
-                json_patch::patch(&mut value, &patch.unwrap()).unwrap();
+                let patch: json_patch::Patch = serde_json::from_value(write.patch(me, None)).unwrap();
+                let mut value = json!(old);
+                json_patch::patch(&mut value, &patch).unwrap();
                 let mut new: PeerNode = serde_json::from_value(value).unwrap();
                 new.metadata.generation = old.metadata.generation.map(|count| count + i64::from(new.spec != old.spec));
                 self.tally.handovers += u64::from(new.spec.observer != old.spec.observer);
@@ -298,41 +343,49 @@ impl World {
                 return Outcome::Raced(other.cloned().map(Box::new));
             }
         };
-        self.tell(format!("{}: {:?} {} {:?}", me.name, write.action, new.spec.name, new.spec.addresses));
+        self.record(format!("{}: {:?} {} {:?}", me.name, write.action, new.spec.name, new.spec.addresses));
         self.check_change(None, &write.name, Some(&new));
         Outcome::Written(self.peers.put(self.now, new).into())
     }
 
+    /// Does what the API server would with an operator's write to a PeerNode. Writes to other kinds are ignored.
     fn apply_operator_write(&mut self, writer: &str, write: &operator::Write) {
         use operator::Write::{DeletePeer, PeerLabels, PeerStatus};
         let (PeerStatus(seen, ..) | PeerLabels(seen, _) | DeletePeer(seen)) = write else { return };
         self.tally.writes += 1;
         let name = seen.name_any();
-        let Some(mut new) =
-            self.peers.objects.get(&name).filter(|now| now.resource_version() == seen.resource_version()).cloned()
+        let current = self.peers.objects.get(&name);
+        let Some(mut new) = current.filter(|object| object.resource_version() == seen.resource_version()).cloned()
         else {
-            return self.tally.conflicts += 1;
+            self.tally.conflicts += 1;
+            return;
         };
         match write {
             PeerStatus(_, status, _) => {
-                self.tell(format!("{writer}: {} is {}", new.spec.name, status.conditions[0].reason));
+                self.record(format!("{writer}: {} is {}", new.spec.name, status.conditions[0].reason));
                 new.status = Some(*status.clone());
             }
-            PeerLabels(_, changes) => changes.iter().for_each(|(key, value)| match value {
-                Some(value) => _ = new.labels_mut().insert(key.clone(), value.clone()),
-                None => _ = new.labels_mut().remove(key),
-            }),
+            PeerLabels(_, changes) => {
+                for (key, value) in changes {
+                    if let Some(value) = value {
+                        new.labels_mut().insert(key.clone(), value.clone());
+                    } else {
+                        new.labels_mut().remove(key);
+                    }
+                }
+            }
             _ => {
-                self.tell(format!("{writer}: {} is deleted", new.spec.name));
+                self.record(format!("{writer}: {} is deleted", new.spec.name));
                 self.check_change(Some(writer), &name, None);
-                return self.peers.delete(self.now, &name);
+                self.peers.delete(self.now, &name);
+                return;
             }
         }
         self.check_change(Some(writer), &name, Some(&new));
         self.peers.put(self.now, new);
     }
 
-    /// A user's edit.
+    /// Adds a label and an annotation to an object, as a user would.
     pub fn label(&mut self, name: &str) {
         let Some(mut object) = self.peers.objects.get(name).cloned() else { return };
         object.labels_mut().insert("rack".into(), self.rng.u16(..).to_string());
