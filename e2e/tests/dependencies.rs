@@ -5,11 +5,11 @@ use std::process::Command;
 
 use lanyard_e2e::programs::source;
 
-/// Each allows use in a program under Apache-2.0, and asks for no more than a notice.
+/// The allowed licences. Each allows use in a program under Apache-2.0, and asks for only a notice.
 const LICENCES: [&str; 8] =
     ["Apache-2.0", "MIT", "ISC", "BSD-2-Clause", "BSD-3-Clause", "Unicode-3.0", "Zlib", "CDLA-Permissive-2.0"];
 
-/// Crates of which other people's crates ask for two versions.
+/// The crates that are linked in two versions, because other dependencies ask for both.
 const TWICE: [&str; 10] = [
     "base64",
     "cpufeatures",
@@ -25,15 +25,15 @@ const TWICE: [&str; 10] = [
 
 const PROGRAMS: [&str; 3] = ["lanyard-sidecar", "lanyard-operator", "kubectl-lanyard"];
 
-/// Each crate's versions, with their licences.
+/// The crates that are linked into `program`: each one's versions, with their licences.
 fn linked(program: &str) -> BTreeMap<String, BTreeSet<(String, String)>> {
     let line =
         format!("tree --locked --edges normal,no-proc-macro --prefix none --format {{l}}|{{p}} --package {program}");
     let output = Command::new(env!("CARGO")).args(line.split(' ')).current_dir(source("")).output().unwrap();
     assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
     let mut crates = BTreeMap::<_, BTreeSet<_>>::new();
-    for (licence, package) in String::from_utf8(output.stdout).unwrap().lines().filter_map(|line| line.split_once('|'))
-    {
+    let tree = String::from_utf8(output.stdout).unwrap();
+    for (licence, package) in tree.lines().filter_map(|line| line.split_once('|')) {
         let words: Vec<&str> = package.split(' ').collect();
         crates.entry(words[0].to_owned()).or_default().insert((words[1].to_owned(), licence.to_owned()));
     }
@@ -50,7 +50,9 @@ fn is_allowed(licence: &str) -> bool {
 fn every_licence_is_permissive() {
     assert_eq!(["MIT/Unlicense", "MIT AND GPL-3.0-only", ""].map(is_allowed), [true, false, false]);
     for (name, versions) in PROGRAMS.into_iter().flat_map(linked) {
-        versions.iter().for_each(|(_, licence)| assert!(is_allowed(licence), "{name} is under {licence:?}"));
+        for (_, licence) in &versions {
+            assert!(is_allowed(licence), "{name} is under {licence:?}");
+        }
     }
 }
 

@@ -8,6 +8,7 @@ use crate::scenarios;
 
 scenarios![the_chart_renders_the_same_twice_and_its_operator_is_restricted];
 
+/// Helm flags that turn on every optional part of the chart.
 const EVERYTHING: &str = "--set monitoring.serviceMonitor.enabled=true,monitoring.alerts.enabled=true,\
     monitoring.dashboard.enabled=true,sidecar.keySecret=key,sidecar.namespaces={media},imagePullSecrets[0].name=pull,\
     daemonSet.tolerations[0].operator=Exists,operator.podLabels.team=video,image.tag=7,\
@@ -38,9 +39,11 @@ fn the_chart_renders_the_same_twice_and_its_operator_is_restricted(lab: &Lab) ->
     cluster.kubectl("label namespace lanyard pod-security.kubernetes.io/enforce=restricted")?;
     let admit = |workload: &str| {
         let mut pod = cluster.json(&format!("/apis/apps/v1/namespaces/lanyard/{workload}"))?["spec"]["template"].take();
-        (pod["apiVersion"], pod["kind"], pod["metadata"]["namespace"]) = (json!("v1"), json!("Pod"), json!("lanyard"));
+        pod["apiVersion"] = json!("v1");
+        pod["kind"] = json!("Pod");
+        pod["metadata"]["namespace"] = json!("lanyard");
         pod["metadata"]["name"] = json!(workload.replace('/', "-"));
-        // No operator runs here, and its own pod must not wait for one, whatever it is annotated with.
+        // No operator runs here to answer the webhook. Its own pod must be admitted even so, whatever its annotations.
         pod["metadata"]["annotations"] = json!({"lanyard.dev/inject": "true"});
         cluster.apply(&pod.to_string())
     };

@@ -19,6 +19,7 @@ scenarios![
 const NEW: &str = "constellation-1.0.2";
 const OLD: &str = "constellation-0.4";
 
+/// Starts Constellation's example satellite, and waits until it is ready.
 fn satellite(lab: &Lab, host: &Host, generation: &str, flags: &str) -> Result<Process> {
     let program = programs::path(generation)?.with_file_name("SatelliteMariner").display().to_string();
     let satellite =
@@ -27,11 +28,11 @@ fn satellite(lab: &Lab, host: &Host, generation: &str, flags: &str) -> Result<Pr
     Ok(satellite)
 }
 
+/// Starts a Constellation controller, which logs the satellites that it finds.
 fn controller(lab: &Lab, host: &Host, generation: &str, arguments: &str) -> Result<Process> {
     let script = programs::source("e2e/peers/controller.py").display().to_string();
-    host.enter(|| {
-        lab.start("controller", &mut command(generation, [&*script].into_iter().chain(arguments.split(' ')))?)
-    })
+    let mut controller = command(generation, [&*script].into_iter().chain(arguments.split(' ')))?;
+    host.enter(|| lab.start("controller", &mut controller))
 }
 
 fn satellites_of_1_0_come_and_go(lab: &Lab) -> Result<()> {
@@ -43,9 +44,11 @@ fn satellites_of_0_4_come_and_go(lab: &Lab) -> Result<()> {
 }
 
 fn satellites_come_and_go(lab: &Lab, generation: &str) -> Result<()> {
-    let (cluster, lan) = (Cluster::with_chart(lab)?, lab.lan("192.168.1")?);
+    let cluster = Cluster::with_chart(lab)?;
+    let lan = lab.lan("192.168.1")?;
     let operator = Operator::start(&cluster, "")?;
-    let (bench, rack) = (lab.host(&lan, 40)?, lab.host(&lan, 41)?);
+    let bench = lab.host(&lan, 40)?;
+    let rack = lab.host(&lan, 41)?;
     let early = satellite(lab, &bench, generation, "-g EdgeLab -n Early --cmd-port 23999")?;
     let _stranger = satellite(lab, &bench, generation, "-g Elsewhere -n Stranger")?;
     let start = |n| Sidecar::start(&cluster, &cluster.node(&lan, n)?, "--protocols chirp --chirp-groups EdgeLab,Beam");
@@ -84,10 +87,12 @@ fn satellites_come_and_go(lab: &Lab, generation: &str) -> Result<()> {
 fn controllers_of_both_generations_find_a_sidecars_offer(lab: &Lab) -> Result<()> {
     let lan = lab.lan("192.168.1")?;
     for (generation, n) in [(NEW, 10), (OLD, 20)] {
-        let (pod, desk) = (lab.host(&lan, n)?, lab.host(&lan, n + 1)?);
+        let pod = lab.host(&lan, n)?;
+        let desk = lab.host(&lan, n + 1)?;
         let waiting = controller(lab, &desk, generation, "EdgeLab")?;
         waiting.wait_for_log("satellites: []")?;
-        let flags = "--protocols chirp --chirp-groups EdgeLab --chirp-name Mariner.Pod --chirp-services control=23999,heartbeat=24000";
+        let flags = "--protocols chirp --chirp-groups EdgeLab --chirp-name Mariner.Pod \
+            --chirp-services control=23999,heartbeat=24000";
         let sidecar = Sidecar::standalone(lab, &pod, flags)?;
         let _program = satellite(lab, &pod, generation, "-g Hidden -n Pod --cmd-port 23999 --hb-port 24000")?;
         waiting.wait_for_log("satellites: ['mariner.pod']")?;
@@ -103,7 +108,8 @@ fn controllers_of_both_generations_find_a_sidecars_offer(lab: &Lab) -> Result<()
 /// A group in lower case has one hash for both generations, and the host has no default route.
 fn satellites_on_the_sidecars_own_host_are_heard_and_unharmed(lab: &Lab) -> Result<()> {
     let lan = lab.lan("192.168.1")?;
-    let (host, laptop) = (lab.host(&lan, 40)?, lab.host(&lan, 9)?);
+    let host = lab.host(&lan, 40)?;
+    let laptop = lab.host(&lan, 9)?;
     let satellites = [satellite(lab, &host, NEW, "-g new -n New")?, satellite(lab, &host, OLD, "-g old -n Old")?];
     let sidecar = Sidecar::standalone(lab, &host, "--protocols chirp --chirp-groups new,old")?;
     sidecar.wait_for_names(&["Mariner:New", "Mariner:Old"])?;

@@ -27,21 +27,25 @@ struct Pod<'a> {
 
 impl<'a> Pod<'a> {
     fn new(lab: &'a Lab, host: Host) -> Self {
-        Self { lab, host, socket: lab.path(&format!("c{}/discovery.sock", lab.next_serial())).display().to_string() }
+        let socket = lab.path(&format!("c{}/discovery.sock", lab.next_serial())).display().to_string();
+        Self { lab, host, socket }
     }
 
+    /// The flags that make a sidecar serve Cortex on this pod's socket.
     fn flags(&self) -> String {
         format!("--protocols cortex --cortex-socket ipc://{}", self.socket)
     }
 
+    /// A command that runs the pyzmq client. The Python that has Constellation also has pyzmq.
     fn client(&self, line: &str) -> Result<std::process::Command> {
         let script = programs::source("e2e/peers/cortex.py").display().to_string();
         command("constellation-1.0.2", [&*script, &self.socket].into_iter().chain(line.split(' ')))
     }
 
-    fn start(&self, line: &str, first_words: &str) -> Result<Process> {
+    /// Starts the client, and waits until it has printed `expected`.
+    fn start(&self, line: &str, expected: &str) -> Result<Process> {
         let client = self.host.enter(|| self.lab.start("cortex", &mut self.client(line)?))?;
-        client.wait_for_log(first_words)?;
+        client.wait_for_log(expected)?;
         Ok(client)
     }
 }
@@ -67,7 +71,8 @@ fn the_service_answers_as_the_real_daemon_did_whatever_other_clients_do(lab: &La
 fn topics_outlast_the_sidecar_but_not_their_publisher(lab: &Lab) -> Result<()> {
     let pod = Pod::new(lab, lab.host(&lab.lan("192.168.1")?, 5)?);
     let sidecar = Sidecar::standalone(lab, &pod.host, &pod.flags())?;
-    let (camera, dying) = (pod.start("publish cam /image", "status 0")?, pod.start("publish imu /pose", "status 0")?);
+    let camera = pod.start("publish cam /image", "status 0")?;
+    let dying = pod.start("publish imu /pose", "status 0")?;
     pod.start("publish rival /image", "status 2")?;
     drop(sidecar);
     drop(dying);
@@ -80,15 +85,19 @@ fn topics_outlast_the_sidecar_but_not_their_publisher(lab: &Lab) -> Result<()> {
     })?;
     drop(camera);
     sidecar.wait_for_names(&[])?;
-    pod.start("publish rival /image", "status 0").map(drop)
+    pod.start("publish rival /image", "status 0")?;
+    Ok(())
 }
 
 fn a_subscriber_in_another_pod_receives_through_the_relay(lab: &Lab) -> Result<()> {
-    let (cluster, lan) = (Cluster::with_chart(lab)?, lab.lan("192.168.1")?);
+    let cluster = Cluster::with_chart(lab)?;
+    let lan = lab.lan("192.168.1")?;
     let operator = Operator::start(&cluster, "")?;
-    let (robot, viewer) = (Pod::new(lab, cluster.node(&lan, 11)?), Pod::new(lab, cluster.node(&lan, 12)?));
+    let robot = Pod::new(lab, cluster.node(&lan, 11)?);
+    let viewer = Pod::new(lab, cluster.node(&lan, 12)?);
     let start = || Sidecar::start(&cluster, &robot.host, &(robot.flags() + " --pod robot --cortex-relay"));
-    let (sidecar, _other) = (start()?, Sidecar::start(&cluster, &viewer.host, &(viewer.flags() + " --pod viewer"))?);
+    let sidecar = start()?;
+    let _other = Sidecar::start(&cluster, &viewer.host, &(viewer.flags() + " --pod viewer"))?;
     let publishers = [robot.start("publish cam /image", "status 0")?, robot.start("publish cam /depth", "status 0")?];
     let _private = viewer.start("publish ui /clicks", "status 0")?;
 
@@ -97,10 +106,11 @@ fn a_subscriber_in_another_pod_receives_through_the_relay(lab: &Lab) -> Result<(
         subscriber.log().starts_with("found tcp://192.168.1.11:1")
             && subscriber.log().contains(" 18446744073709551615\n")
     );
+    // Each topic's name, and whether it is relayed.
     let topics = |name| {
-        Ok::<Vec<_>, anyhow::Error>(
-            cluster.peer(name)?.spec.services.into_iter().map(|topic| (topic.name, topic.port != 0)).collect(),
-        )
+        let services = cluster.peer(name)?.spec.services;
+        let topics: Vec<_> = services.into_iter().map(|topic| (topic.name, topic.port != 0)).collect();
+        anyhow::Ok(topics)
     };
     wait_until("both topics are relayed", || {
         Ok(topics("cortex:cam")? == [("/image".into(), true), ("/depth".into(), true)])
@@ -117,7 +127,7 @@ fn a_subscriber_in_another_pod_receives_through_the_relay(lab: &Lab) -> Result<(
     let [crashing, leaving] = publishers;
     drop(crashing);
     wait_until("the crashed publisher's topic is gone", || Ok(topics("cortex:cam")?.len() == 1))?;
-    let _heir = robot.start("publish heir /image", "status 0")?;
+    let _successor = robot.start("publish heir /image", "status 0")?;
     subscriber.wait_for_log("bytes from heir")?;
     leaving.terminate()?;
     assert_eq!(cluster.wait_for_phase("cortex:cam", Phase::Offline)?.spec.presence, Presence::Departed);

@@ -11,27 +11,33 @@ use crate::scenarios;
 
 scenarios![the_doctor_finds_each_fault_of_an_installation, the_doctor_finds_each_fault_of_a_network];
 
-/// Waits for a report with this exit code and these texts, in which words are one space apart.
+/// Waits for a report with this exit code and these texts. The report's whitespace is collapsed to single spaces.
 pub fn diagnosis(cluster: &Cluster<'_>, flags: &str, code: i32, texts: &[&str]) -> Result<String> {
     wait_for(&format!("the doctor says {texts:?}"), || {
-        let (ended, report) = cluster.lanyard(&format!("doctor {flags}"))?;
+        let (exit_code, report) = cluster.lanyard(&format!("doctor {flags}"))?;
         let words = report.split_whitespace().collect::<Vec<_>>().join(" ");
-        ensure!(ended == code && texts.iter().all(|text| words.contains(text)), "it exits with {ended}:\n{report}");
+        ensure!(
+            exit_code == code && texts.iter().all(|text| words.contains(text)),
+            "it exits with {exit_code}:\n{report}"
+        );
         assert_eq!(words.matches("FAULT ").count() + words.matches("warn ").count(), words.matches("Fix: ").count());
         Ok(Some(words))
     })
 }
 
-/// No webhook runs here, so a cluster is healthy only without injection.
+/// Installs or upgrades the chart.
 fn install(cluster: &Cluster<'_>, values: &str) -> Result<()> {
     let chart = programs::source("charts/lanyard").display().to_string();
-    cluster.helm(&format!("upgrade --install lanyard {chart} --create-namespace --force-conflicts {values}")).map(drop)
+    cluster.helm(&format!("upgrade --install lanyard {chart} --create-namespace --force-conflicts {values}"))?;
+    Ok(())
 }
 
+/// No webhook runs here, so a cluster is healthy only without injection.
 const NO_WEBHOOK: &str = "--set injection.enabled=false";
 
 fn the_doctor_finds_each_fault_of_an_installation(lab: &Lab) -> Result<()> {
-    let (mut cluster, lan) = (Cluster::empty(lab)?, lab.lan("192.168.1")?);
+    let mut cluster = Cluster::empty(lab)?;
+    let lan = lab.lan("192.168.1")?;
     diagnosis(&cluster, "", 1, &["The CRD peernodes.lanyard.dev is missing", "Lanyard is not installed"])?;
     install(&cluster, "")?;
     let faults = ["No operator is leading", "FAULT webhook The webhook is down", "No sidecar is running", "4 faults"];
@@ -42,11 +48,12 @@ fn the_doctor_finds_each_fault_of_an_installation(lab: &Lab) -> Result<()> {
     let _sidecar = Sidecar::start(&cluster, &cluster.node(&lan, 11)?, "--node node1")?;
     let _device = Announcing::start(&lab.host(&lan, 40)?, &[Device::new("cam:a")])?;
     let dns = format!("--dns-server {}", operator.dns.0);
-    let (healthy, faulty) = (
-        || diagnosis(&cluster, &dns, 0, &["No faults"]),
-        |text: &str| diagnosis(&cluster, &dns, 1, &[text, "1 fault."]),
-    );
-    let node = |name| json!({"apiVersion": "v1", "kind": "Node", "metadata": {"name": name, "labels": {"kubernetes.io/os": "linux"}}});
+    let healthy = || diagnosis(&cluster, &dns, 0, &["No faults"]);
+    let faulty = |text: &str| diagnosis(&cluster, &dns, 1, &[text, "1 fault."]);
+    let node = |name| {
+        let labels = json!({"kubernetes.io/os": "linux"});
+        json!({"apiVersion": "v1", "kind": "Node", "metadata": {"name": name, "labels": labels}})
+    };
     cluster.apply(&node("node1").to_string())?;
     operator.dns.wait_for("a.cam.local.peers.internal", "192.168.1.40")?;
     healthy()?;
@@ -65,10 +72,8 @@ fn the_doctor_finds_each_fault_of_an_installation(lab: &Lab) -> Result<()> {
     healthy()?;
 
     let field = "/spec/versions/0/schema/openAPIV3Schema/properties/spec/properties/attributes";
-    cluster.kubectl(&format!(
-        "patch crd peernodes.lanyard.dev --type json -p {}",
-        json!([{"op": "remove", "path": field}])
-    ))?;
+    let patch = json!([{"op": "remove", "path": field}]);
+    cluster.kubectl(&format!("patch crd peernodes.lanyard.dev --type json -p {patch}"))?;
     faulty("The CRD peernodes.lanyard.dev is stale at spec.attributes")?;
     install(&cluster, &values)?;
 
@@ -76,11 +81,8 @@ fn the_doctor_finds_each_fault_of_an_installation(lab: &Lab) -> Result<()> {
     faulty("0:cam:a has a name conflict")?;
     cluster.kubectl("delete peernode twin")?;
 
-    cluster.apply(&object(
-        "SiteLink",
-        "uplink",
-        "localSite: lab, remoteSite: truck, listen: ':7400', secretName: a",
-    ))?;
+    let link = object("SiteLink", "uplink", "localSite: lab, remoteSite: truck, listen: ':7400', secretName: a");
+    cluster.apply(&link)?;
     faulty("The link uplink is down")?;
     cluster.kubectl("delete sitelink uplink")?;
     healthy()?;
@@ -91,14 +93,18 @@ fn the_doctor_finds_each_fault_of_an_installation(lab: &Lab) -> Result<()> {
     drop(operator);
     diagnosis(&cluster, &dns, 1, &["No operator is leading", "does not answer for peers.internal", "2 faults"])?;
     cluster.kill_api_server();
-    diagnosis(&cluster, "", 2, &["the API server is unavailable"]).map(drop)
+    diagnosis(&cluster, "", 2, &["the API server is unavailable"])?;
+    Ok(())
 }
 
 fn the_doctor_finds_each_fault_of_a_network(lab: &Lab) -> Result<()> {
     let cluster = Cluster::with_values(lab, NO_WEBHOOK)?;
     let operator = Operator::start(&cluster, "")?;
-    let (empty, pruned, locked) = (lab.lan("192.168.1")?, lab.lan("192.168.2")?, lab.lan("192.168.3")?);
-    let (behind_a_switch, key) = (cluster.node(&pruned, 11)?, lab.write("key", "correct horse battery staple")?);
+    let empty = lab.lan("192.168.1")?;
+    let pruned = lab.lan("192.168.2")?;
+    let locked = lab.lan("192.168.3")?;
+    let behind_a_switch = cluster.node(&pruned, 11)?;
+    let key = lab.write("key", "correct horse battery staple")?;
     let sidecars = [
         Sidecar::start(&cluster, &behind_a_switch, "--node pruned")?,
         Sidecar::start(&cluster, &cluster.node(&empty, 11)?, "--node empty")?,
@@ -107,7 +113,7 @@ fn the_doctor_finds_each_fault_of_a_network(lab: &Lab) -> Result<()> {
     let device = |lan| Announcing::start(&lab.host(lan, 40)?, &[Device::new("cam:a")]);
     let _devices = [device(&pruned)?, device(&locked)?];
     sidecars[0].wait_for_names(&["cam:a"])?;
-    // It is what a switch does once a group's membership has run out.
+    // A switch with IGMP snooping does the same once a host's membership of the group has expired.
     behind_a_switch.drop_incoming("ip daddr 224.0.0.0/4")?;
 
     let faults = [
@@ -119,5 +125,6 @@ fn the_doctor_finds_each_fault_of_a_network(lab: &Lab) -> Result<()> {
     let dns = format!("--dns-server {}", operator.dns.0);
     diagnosis(&cluster, &dns, 1, &faults)?;
     behind_a_switch.stop_dropping()?;
-    diagnosis(&cluster, &dns, 1, &["2 faults"]).map(drop)
+    diagnosis(&cluster, &dns, 1, &["2 faults"])?;
+    Ok(())
 }

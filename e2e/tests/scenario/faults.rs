@@ -8,6 +8,7 @@ use lanyard_e2e::device::{Announcing, Device};
 use lanyard_e2e::{Cluster, Lab, wait_for, wait_until};
 use nix::sys::signal::Signal;
 
+use crate::operator::object;
 use crate::{QUICK, scenarios};
 
 scenarios![
@@ -19,6 +20,7 @@ scenarios![
 
 const NAME: &str = "a.cam.local.peers.internal";
 
+/// When the peer last became Ready. It panics if the peer is not Ready.
 pub fn ready_since(peer: &PeerNode) -> Time {
     let ready = peer.status.as_ref().unwrap().conditions.iter().find(|condition| condition.type_ == "Ready").unwrap();
     assert_eq!(ready.status, "True");
@@ -26,7 +28,8 @@ pub fn ready_since(peer: &PeerNode) -> Time {
 }
 
 fn a_deaf_or_dead_observer_never_takes_a_device_out_of_dns(lab: &Lab) -> Result<()> {
-    let (cluster, lan) = (Cluster::with_chart(lab)?, lab.lan("192.168.1")?);
+    let cluster = Cluster::with_chart(lab)?;
+    let lan = lab.lan("192.168.1")?;
     let operator = Operator::start(&cluster, "")?;
     let mut sidecars = std::collections::HashMap::new();
     for n in 11..15 {
@@ -36,14 +39,17 @@ fn a_deaf_or_dead_observer_never_takes_a_device_out_of_dns(lab: &Lab) -> Result<
     }
     let device = Announcing::start(&lab.host(&lan, 40)?, &[Device::new("cam:a")])?;
     operator.dns.wait_for(NAME, "192.168.1.40")?;
-    let (first, vigil) =
-        (cluster.wait_for_phase("cam:a", Phase::Online)?, operator.dns.keep_asking(NAME, "192.168.1.40")?);
+    let first = cluster.wait_for_phase("cam:a", Phase::Online)?;
+    let dns_check = operator.dns.keep_asking(NAME, "192.168.1.40")?;
     // For its first lease period the operator marks nothing Offline, which would hide a slow handover.
     device.wait_for_rounds(8)?;
 
+    // Waits until one of the remaining sidecars is the observer, and takes that one out of the map.
     let mut next_observer = || {
         wait_for("another sidecar is the observer", || {
-            Ok(sidecars.remove(&cluster.wait_for_phase("cam:a", Phase::Online)?.spec.observer.context("none")?.name))
+            let peer = cluster.wait_for_phase("cam:a", Phase::Online)?;
+            let observer = peer.spec.observer.context("none")?;
+            Ok(sidecars.remove(&observer.name))
         })
     };
     let (deaf_host, _deaf) = next_observer()?;
@@ -55,31 +61,35 @@ fn a_deaf_or_dead_observer_never_takes_a_device_out_of_dns(lab: &Lab) -> Result<
     let _last = next_observer()?;
     device.wait_for_rounds(3)?;
 
-    vigil.end()?;
+    dns_check.end()?;
     let last = cluster.wait_for_phase("cam:a", Phase::Online)?;
     assert_eq!((&last.metadata.uid, ready_since(&last)), (&first.metadata.uid, ready_since(&first)));
     Ok(())
 }
 
 fn a_minute_without_the_api_server_changes_no_answer(lab: &Lab) -> Result<()> {
-    let (mut cluster, lan) = (Cluster::with_chart(lab)?, lab.lan("192.168.1")?);
+    let mut cluster = Cluster::with_chart(lab)?;
+    let lan = lab.lan("192.168.1")?;
     let operator = Operator::start(&cluster, "--unknown-timeout 20s")?;
     let start = |n| Sidecar::start(&cluster, &cluster.node(&lan, n)?, "--peer-timeout 4s");
     let sidecars = [start(11)?, start(12)?];
     let device = |n, name| Announcing::start(&lab.host(&lan, n)?, &[Device::new(name)]);
-    let (steady, leaving, blinking) = (device(40, "cam:a")?, device(41, "cam:leaves")?, device(42, "cam:blinks")?);
+    let steady = device(40, "cam:a")?;
+    let leaving = device(41, "cam:leaves")?;
+    let blinking = device(42, "cam:blinks")?;
     cluster.wait_for_online(3)?;
     operator.dns.wait_for(NAME, "192.168.1.40")?;
     operator.dns.wait_for("blinks.cam.local.peers.internal", "192.168.1.42")?;
     let before = [cluster.peer("cam:a")?, cluster.peer("cam:blinks")?];
-    let vigils = [
+    let dns_checks = [
         operator.dns.keep_asking(NAME, "192.168.1.40")?,
         operator.dns.keep_asking("blinks.cam.local.peers.internal", "192.168.1.42")?,
     ];
 
     cluster.kill_api_server();
     drop((leaving, blinking));
-    let (_arriving, passing) = (device(43, "cam:arrives")?, device(44, "cam:passes")?);
+    let _arriving = device(43, "cam:arrives")?;
+    let passing = device(44, "cam:passes")?;
     sidecars[0].wait_for_names(&["cam:a", "cam:arrives", "cam:passes"])?;
     drop(passing);
     steady.wait_for_rounds(30)?;
@@ -98,11 +108,15 @@ fn a_minute_without_the_api_server_changes_no_answer(lab: &Lab) -> Result<()> {
     for peer in before {
         assert_eq!(cluster.peer(&peer.spec.name)?, peer, "nothing was written to a peer that is as it was");
     }
-    vigils.into_iter().try_for_each(|vigil| vigil.end())
+    for dns_check in dns_checks {
+        dns_check.end()?;
+    }
+    Ok(())
 }
 
 fn both_replicas_answer_and_one_writes(lab: &Lab) -> Result<()> {
-    let (cluster, lan) = (Cluster::with_chart(lab)?, lab.lan("192.168.1")?);
+    let cluster = Cluster::with_chart(lab)?;
+    let lan = lab.lan("192.168.1")?;
     let leads = |operator: &Operator| Ok(operator.metric("lanyard_leader", &[])? == 1);
     let writes = |operator: &Operator| operator.metric("lanyard_operator_writes_total", &["peernode"]);
     let first = Operator::start(&cluster, "")?;
@@ -112,15 +126,15 @@ fn both_replicas_answer_and_one_writes(lab: &Lab) -> Result<()> {
     let host = lab.host(&lan, 40)?;
     let join = |name: &str, replicas: &[&Operator]| {
         let device = Announcing::start(&host, &[Device::new(format!("cam:{name}"))])?;
-        replicas
-            .iter()
-            .try_for_each(|r| r.dns.wait_for(&format!("{name}.cam.local.peers.internal"), "192.168.1.40"))?;
+        for replica in replicas {
+            replica.dns.wait_for(&format!("{name}.cam.local.peers.internal"), "192.168.1.40")?;
+        }
         anyhow::Ok(device)
     };
     let _a = join("a", &[&first, &second])?;
     wait_until("the leader has counted its write", || Ok(writes(&first)? == 1))?;
     assert_eq!(writes(&second)?, 0);
-    let vigil = second.dns.keep_asking(NAME, "192.168.1.40")?;
+    let dns_check = second.dns.keep_asking(NAME, "192.168.1.40")?;
 
     first.process.signal(Signal::SIGSTOP)?;
     let _b = join("b", &[&second])?;
@@ -128,20 +142,20 @@ fn both_replicas_answer_and_one_writes(lab: &Lab) -> Result<()> {
     let _c = join("c", &[&first, &second])?;
     wait_until("the paused replica has stood down", || Ok(!leads(&first)?))?;
     assert_eq!(writes(&first)?, 1, "a deposed leader writes nothing");
-    vigil.end()?;
+    dns_check.end()?;
 
     second.process.terminate()?;
-    join("d", &[&first]).map(drop)
+    join("d", &[&first])?;
+    Ok(())
 }
 
 fn an_unobserved_peer_is_served_then_offline_then_deleted(lab: &Lab) -> Result<()> {
-    let (cluster, lan) = (Cluster::with_chart(lab)?, lab.lan("192.168.1")?);
+    let cluster = Cluster::with_chart(lab)?;
+    let lan = lab.lan("192.168.1")?;
     let operator = Operator::start(&cluster, "--unknown-timeout 10s --retention 5s")?;
     let sidecar = Sidecar::start(&cluster, &cluster.node(&lan, 11)?, QUICK)?;
     let _device = Announcing::start(&lab.host(&lan, 40)?, &[Device::new("cam:a")])?;
-    cluster.apply(
-        "{apiVersion: lanyard.dev/v1alpha1, kind: PeerNode, metadata: {name: spare}, spec: {name: 'cam:spare', presence: Lost}}",
-    )?;
+    cluster.apply(&object("PeerNode", "spare", "name: 'cam:spare', presence: Lost"))?;
     cluster.wait_for_phase("cam:a", Phase::Online)?;
 
     drop(sidecar);
@@ -150,5 +164,6 @@ fn an_unobserved_peer_is_served_then_offline_then_deleted(lab: &Lab) -> Result<(
     cluster.wait_for_phase("cam:a", Phase::Offline)?;
     operator.dns.wait_for_absence(NAME)?;
     wait_until("only the hand-written object is left", || Ok(cluster.peers()?.len() == 1))?;
-    cluster.wait_for_phase("cam:spare", Phase::Offline).map(drop)
+    cluster.wait_for_phase("cam:spare", Phase::Offline)?;
+    Ok(())
 }

@@ -1,4 +1,4 @@
-//! Far more than any plant would send, at processes that are under a memory cap.
+//! Far more traffic than any real installation would see, sent to processes that are under a memory cap.
 
 use std::io::{Read, Write};
 use std::net::{SocketAddr, TcpStream, UdpSocket};
@@ -24,26 +24,32 @@ scenarios![
     every_listener_refuses_huge_and_deep_bodies,
 ];
 
-/// In MB. It is half the chart's limit for a sidecar.
-const CAP: u64 = 128;
+/// The memory cap, in MB. It is half the chart's limit for a sidecar.
+const MEMORY_CAP: u64 = 128;
 const MAX_PEERS: u64 = 16_384;
+/// The flags of a sidecar that is flooded. No peer times out, and its metrics are served over TCP.
 const FLOODED: &str = "--peer-timeout 1h --http-listen :9477";
 const KNOWN: &str = "known.cam.local.peers.internal";
 
 fn invented_peers_are_refused_and_known_ones_go_first(lab: &Lab) -> Result<()> {
-    let (cluster, lan) = (Cluster::with_chart(lab)?, lab.lan("192.168.1")?);
+    let cluster = Cluster::with_chart(lab)?;
+    let lan = lab.lan("192.168.1")?;
     let operator = Operator::start(&cluster, "")?;
     let node = cluster.node(&lan, 11)?;
     let sidecar = Sidecar::start(&cluster, &node, FLOODED)?;
-    [&operator.process, &sidecar.process].iter().try_for_each(|process| process.cap_memory(CAP))?;
-    let (known, radio) = (Radio::open(&lab.host(&lan, 40)?)?, Radio::open(&lab.host(&lan, 66)?)?);
+    for process in [&operator.process, &sidecar.process] {
+        process.cap_memory(MEMORY_CAP)?;
+    }
+    let known = Radio::open(&lab.host(&lan, 40)?)?;
+    let flooder = Radio::open(&lab.host(&lan, 66)?)?;
     known.send(&Device::new("cam:known").packet())?;
     operator.dns.wait_for(KNOWN, "192.168.1.40")?;
-    let (first, vigil) =
-        (cluster.wait_for_phase("cam:known", Phase::Online)?, operator.dns.keep_asking(KNOWN, "192.168.1.40")?);
+    let first = cluster.wait_for_phase("cam:known", Phase::Online)?;
+    let dns_check = operator.dns.keep_asking(KNOWN, "192.168.1.40")?;
 
-    let (start, writes) = (Instant::now(), || sidecar.metric("lanyard_peernode_writes_total", &[]));
-    flood(&radio, &node, Device::crowd("invented", 100_000).iter().map(Device::packet).collect())?;
+    let start = Instant::now();
+    let writes = || sidecar.metric("lanyard_peernode_writes_total", &[]);
+    flood(&flooder, &node, Device::crowd("invented", 100_000).iter().map(Device::packet).collect())?;
     assert_eq!((sidecar.peers_heard()?, sidecar.dropped("table_full")?), (MAX_PEERS, 100_001 - MAX_PEERS));
 
     known.send(&Device { port: 9000, ..Device::new("cam:known") }.packet())?;
@@ -51,31 +57,34 @@ fn invented_peers_are_refused_and_known_ones_go_first(lab: &Lab) -> Result<()> {
     assert!(sidecar.metric("lanyard_peers_unreflected", &[])? > 10_000, "the known peer overtook the backlog");
     assert!(writes()? <= 250 + 50 * (start.elapsed().as_secs() + 1));
     assert_eq!(faults::ready_since(&cluster.peer("cam:known")?), faults::ready_since(&first));
-    vigil.end()
+    dns_check.end()
 }
 
 fn the_largest_peers_fill_a_table_sooner(lab: &Lab) -> Result<()> {
     let lan = lab.lan("192.168.1")?;
     let host = lab.host(&lan, 11)?;
     let sidecar = Sidecar::standalone(lab, &host, FLOODED)?;
-    sidecar.process.cap_memory(CAP)?;
+    sidecar.process.cap_memory(MEMORY_CAP)?;
     let fields: Vec<_> = (0..32).map(|n| (5, format!("{n:08}={}", "x".repeat(24)).into())).collect();
     let large = |n| Device { fields: fields.clone(), ..Device::version_2(&format!("large:{n}"), 1) }.packet();
     flood(&Radio::open(&lab.host(&lan, 66)?)?, &host, (0..20_000).map(large).collect())?;
+    // The table has 1 KiB for each peer's attributes, and counts each of these 32 attributes as 160 bytes.
     let room = (MAX_PEERS * 1024).div_ceil(32 * 160);
     assert_eq!((sidecar.peers_heard()?, sidecar.dropped("table_full")?), (room, 20_000 - room));
     Ok(())
 }
 
-/// A packet that the kernel drops would be nobody's refusal, so each batch fits a socket's default buffer, and waits
-/// for the one before.
-fn flood(radio: &Radio, host: &Host, packets: Vec<Vec<u8>>) -> Result<()> {
+/// Sends the packets to the sidecar on `host`. The sidecar could not count one that the kernel dropped, so each batch
+/// fits in a socket's default buffer, and is sent only once the batch before has been read.
+fn flood(flooder: &Radio, host: &Host, packets: Vec<Vec<u8>>) -> Result<()> {
     let mut socket = host.enter(|| Connection::open("127.0.0.1:9477"))?;
     let mut received =
         || anyhow::Ok(sum(&socket.get("/metrics")?.body, "lanyard_packets_received_total", &["announce"]));
     let mut sent = received()?;
     for batch in packets.chunks(100) {
-        batch.iter().try_for_each(|packet| radio.send(packet))?;
+        for packet in batch {
+            flooder.send(packet)?;
+        }
         sent += batch.len() as u64;
         wait_until("the sidecar has read a batch", || Ok(received()? >= sent))?;
     }
@@ -83,16 +92,21 @@ fn flood(radio: &Radio, host: &Host, packets: Vec<Vec<u8>>) -> Result<()> {
 }
 
 fn a_flapping_peer_costs_few_writes(lab: &Lab) -> Result<()> {
-    let (cluster, lan) = (Cluster::with_chart(lab)?, lab.lan("192.168.1")?);
-    let (operator, host) = (Operator::start(&cluster, "")?, lab.host(&lan, 40)?);
-    let sidecars = [11, 12].map(|n| Sidecar::start(&cluster, &cluster.node(&lan, n)?, ""));
-    let sidecars = sidecars.into_iter().collect::<Result<Vec<_>>>()?;
-    sidecars.iter().try_for_each(|sidecar| sidecar.process.cap_memory(CAP))?;
+    let cluster = Cluster::with_chart(lab)?;
+    let lan = lab.lan("192.168.1")?;
+    let operator = Operator::start(&cluster, "")?;
+    let host = lab.host(&lan, 40)?;
+    let start_sidecar = |n| Sidecar::start(&cluster, &cluster.node(&lan, n)?, "");
+    let sidecars = [start_sidecar(11)?, start_sidecar(12)?];
+    for sidecar in &sidecars {
+        sidecar.process.cap_memory(MEMORY_CAP)?;
+    }
     let known = Announcing::start(&host, &[Device::new("cam:known")])?;
     operator.dns.wait_for(KNOWN, "192.168.1.40")?;
-    let vigil = operator.dns.keep_asking(KNOWN, "192.168.1.40")?;
+    let dns_check = operator.dns.keep_asking(KNOWN, "192.168.1.40")?;
 
-    let (start, before) = (Instant::now(), cluster.peer_writes()?);
+    let start = Instant::now();
+    let before = cluster.peer_writes()?;
     let boot = |nonce| Device::version_2("cam:flaps", nonce);
     let turns = (0..1000).map(|n| vec![if n % 2 == 0 { boot(n).packet() } else { boot(n - 1).goodbye().packet() }]);
     let flapping = Announcing::in_turns(std::time::Duration::from_secs(2), &host, turns.collect())?;
@@ -101,20 +115,24 @@ fn a_flapping_peer_costs_few_writes(lab: &Lab) -> Result<()> {
     let _settled = Announcing::start(&host, &[Device { port: 9000, ..boot(5000) }])?;
     operator.dns.wait_for("SRV flaps.cam.local.peers.internal", "0 0 9000 flaps.cam.local.peers.internal.")?;
     known.wait_for_rounds(1)?;
-    // Each change that the budget allows may cost its write, a lost race, and a status.
-    let (writes, changes) = (cluster.peer_writes()? - before, 11 + start.elapsed().as_secs() / 2);
+    // Each change that the rate limit allows may cost its write, a lost race, and a status.
+    let writes = cluster.peer_writes()? - before;
+    let changes = 11 + start.elapsed().as_secs() / 2;
     assert!(writes <= 3 * changes, "{writes} writes for {changes} changes");
-    vigil.end()
+    dns_check.end()
 }
 
 fn every_listener_refuses_huge_and_deep_bodies(lab: &Lab) -> Result<()> {
-    let (cluster, world) = (Cluster::with_chart(lab)?, World::new(lab)?);
-    let (site, deep) = (world.site(1)?, |depth: usize| "[".repeat(depth) + &"]".repeat(depth));
-    let template =
-        cluster.json("/api/v1/namespaces/lanyard/configmaps/lanyard-templates")?["data"]["sidecar.json"].take();
-    let template = lab.write("template.json", template.as_str().context("the chart has no template")?)?;
+    let cluster = Cluster::with_chart(lab)?;
+    let world = World::new(lab)?;
+    let site = world.site(1)?;
+    let deep = |depth: usize| "[".repeat(depth) + &"]".repeat(depth);
+    let config_map = cluster.json("/api/v1/namespaces/lanyard/configmaps/lanyard-templates")?;
+    let template = config_map["data"]["sidecar.json"].as_str().context("the chart has no template")?;
+    let template = lab.write("template.json", template)?;
     let operator = Operator::start(&cluster, &format!("--sidecar-template {template}"))?;
-    let (host, cortex) = (lab.host(&site.lan, 5)?, lab.path("cortex.sock").display().to_string());
+    let host = lab.host(&site.lan, 5)?;
+    let cortex = lab.path("cortex.sock").display().to_string();
     let node = programs::source("examples/nmos-node.json").display().to_string();
     let flags = format!(
         "--protocols cortex,mdns --cortex-socket {cortex} --nmos-node {node} --nmos-listen :3212 --http-listen :9477"
@@ -124,7 +142,9 @@ fn every_listener_refuses_huge_and_deep_bodies(lab: &Lab) -> Result<()> {
     let [ours, theirs] = world.keygen()?;
     let link = world.gateway(&site, 2, &format!("--credentials {ours} --listen :7400"))?;
     let processes = [&operator.process, &sidecar.process, &registry.process, &link.gateway.process];
-    processes.iter().try_for_each(|process| process.cap_memory(CAP))?;
+    for process in &processes {
+        process.cap_memory(MEMORY_CAP)?;
+    }
 
     // Each HTTP listener gets a head without end, and then a body of 200 MB that it has no use for.
     let local = |port| SocketAddr::from(([127, 0, 0, 1], port));
@@ -146,13 +166,16 @@ fn every_listener_refuses_huge_and_deep_bodies(lab: &Lab) -> Result<()> {
     }
 
     let admit = |body: &str| {
-        let line = "-sk -o /dev/null -w %{http_code} -H Content-Type:application/json -H Expect:100-continue https://127.0.0.1:8443/inject";
-        output(command("curl", line.split(' '))?.args(["--data-binary", &format!("@{}", lab.write("body", body)?)]), "")
+        let flags = "-sk -o /dev/null -w %{http_code} -H Content-Type:application/json -H Expect:100-continue \
+            https://127.0.0.1:8443/inject";
+        let mut curl = command("curl", flags.split(' '))?;
+        let file = lab.write("body", body)?;
+        output(curl.args(["--data-binary", &format!("@{file}")]), "")
     };
     assert_eq!(admit(&format!(r#"{{"request":{{"object":{{"spec":{}}}}}}}"#, deep(1_000_000)))?, "400");
     assert_eq!(admit(&" ".repeat((3 << 20) + 1))?, "413");
 
-    // A name that points at itself is as deep as DNS gets.
+    // DNS has no nesting, so it gets a name that points at itself, and then a huge name.
     let socket = UdpSocket::bind(local(0))?;
     socket.set_read_timeout(Some(PATIENCE))?;
     for name in [&[0xc0, 12][..], &[1; 60_000]] {

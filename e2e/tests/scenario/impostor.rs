@@ -1,4 +1,4 @@
-//! The far end of a link, written from the protocol's description, so that it can say what a gateway never would.
+//! The far end of a link, written from the protocol's description, so that it can send what a gateway never would.
 
 use std::io::{Read, Write};
 use std::net::TcpStream;
@@ -10,6 +10,7 @@ use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::{ClientConfig, ClientConnection, RootCertStore, StreamOwned};
 
+// The types of the link's messages.
 pub const HELLO: u8 = 1;
 pub const ALIVE: u8 = 2;
 pub const ANNOUNCE: u8 = 3;
@@ -20,13 +21,14 @@ pub struct Impostor {
     next_stream: u32,
 }
 
+/// Encodes one message of the link: its type, its length and its body.
 pub fn message(kind: u8, body: &[u8]) -> Vec<u8> {
     [&[kind][..], &(body.len() as u32).to_be_bytes(), body].concat()
 }
 
 impl Impostor {
-    /// Connects as site 2 to site 1, trusting the gateway as `trusted` says, with the certificate in `own`, if any.
-    /// It fails unless the gateway says hello.
+    /// Connects as site 2 to site 1. It trusts the certificate authority in the folder `trusted`, and presents the
+    /// certificate in the folder `own`, if any. It fails unless the gateway says hello.
     pub fn connect(host: &Host, address: &str, trusted: &str, own: Option<&str>) -> Result<Self> {
         let mut roots = RootCertStore::empty();
         roots.add(CertificateDer::from_pem_file(format!("{trusted}/ca.crt"))?)?;
@@ -49,9 +51,9 @@ impl Impostor {
     /// Opens a yamux stream that starts with `bytes`.
     pub fn open(&mut self, bytes: &[u8]) -> Result<()> {
         const DATA_WITH_SYN: [u8; 4] = [0, 0, 0, 1];
-        self.tls.write_all(
-            &[&DATA_WITH_SYN, &self.next_stream.to_be_bytes(), &(bytes.len() as u32).to_be_bytes(), bytes].concat(),
-        )?;
+        let stream_id = self.next_stream.to_be_bytes();
+        let length = (bytes.len() as u32).to_be_bytes();
+        self.tls.write_all(&[&DATA_WITH_SYN, &stream_id, &length, bytes].concat())?;
         self.next_stream += 2;
         Ok(self.tls.flush()?)
     }

@@ -17,14 +17,16 @@ scenarios![a_secret_leads_to_a_handshake_and_a_changed_certificate_gets_nothing,
 const ID: &str = "550e8400-e29b-41d4-a716-446655440000";
 const KEY: &str = "the-right-key";
 
-/// Writes a new certificate and its key, and returns their paths.
+/// Writes a new certificate and its key, and returns their paths with a space between them.
 fn issue(lab: &Lab) -> Result<String> {
-    let (issued, n) = (rcgen::generate_simple_self_signed(["pi".to_owned()])?, lab.next_serial());
-    Ok(lab.write(&format!("{n}.crt"), issued.cert.pem())?
-        + " "
-        + &lab.write(&format!("{n}.key"), issued.signing_key.serialize_pem())?)
+    let issued = rcgen::generate_simple_self_signed(["pi".to_owned()])?;
+    let n = lab.next_serial();
+    let certificate = lab.write(&format!("{n}.crt"), issued.cert.pem())?;
+    let key = lab.write(&format!("{n}.key"), issued.signing_key.serialize_pem())?;
+    Ok(format!("{certificate} {key}"))
 }
 
+/// Starts the Krill server. `files` comes from [`issue`], and `credential` is the flag that sets its key or PIN.
 fn server(lab: &Lab, host: &Host, files: &str, credential: &str) -> Result<Process> {
     let line = format!("{} 192.168.1.40 {ID} {files} {credential}", programs::source("e2e/peers/krill.py").display());
     let server = host.enter(|| lab.start("krill", &mut command("/usr/bin/python3", line.split(' '))?))?;
@@ -32,10 +34,12 @@ fn server(lab: &Lab, host: &Host, files: &str, credential: &str) -> Result<Proce
     Ok(server)
 }
 
+/// The GET requests that the server has logged, each as its path and the kind of credential that came with it.
 fn requests(server: &Process) -> Vec<String> {
     server.log().lines().filter_map(|line| line.strip_prefix("GET ")).map(str::to_owned).collect()
 }
 
+/// Posts to `/trust` on the sidecar's local API, and returns the status code.
 fn post_trust(sidecar: &Sidecar, body: Value) -> Result<String> {
     run(&format!(
         "curl -sS -o /dev/null -w %{{http_code}} --unix-socket {} --json {body} http://sidecar/trust",
@@ -44,25 +48,24 @@ fn post_trust(sidecar: &Sidecar, body: Value) -> Result<String> {
 }
 
 fn a_secret_leads_to_a_handshake_and_a_changed_certificate_gets_nothing(lab: &Lab) -> Result<()> {
-    let (cluster, lan) = (Cluster::with_chart(lab)?, lab.lan("192.168.1")?);
+    let cluster = Cluster::with_chart(lab)?;
+    let lan = lab.lan("192.168.1")?;
     let _operator = Operator::start(&cluster, "")?;
-    let (node, pi, files) = (cluster.node(&lan, 11)?, lab.host(&lan, 40)?, issue(lab)?);
+    let node = cluster.node(&lan, 11)?;
+    let pi = lab.host(&lan, 40)?;
+    let files = issue(lab)?;
     let credential = format!("--api-key {KEY}");
     let first = server(lab, &pi, &files, &credential)?;
     fs::create_dir(lab.path("secret"))?;
     lab.write("secret/apikey", KEY)?;
-    let start = || {
-        Sidecar::start(
-            &cluster,
-            &node,
-            &format!("--protocols krill --log-level debug --krill-credentials {}", lab.path("secret").display()),
-        )
-    };
+    let flags = format!("--protocols krill --log-level debug --krill-credentials {}", lab.path("secret").display());
+    let start = || Sidecar::start(&cluster, &node, &flags);
     let sidecar = start()?;
     let shows = |key: &str, value: &str| {
         wait_for(&format!("{key} is {value}"), || {
-            Ok(Some(cluster.peer("krill:pi")?.spec)
-                .filter(|spec| spec.attributes.get(key).is_some_and(|shown| shown == value)))
+            let spec = cluster.peer("krill:pi")?.spec;
+            let is_shown = spec.attributes.get(key).is_some_and(|shown| shown == value);
+            if is_shown { Ok(Some(spec)) } else { Ok(None) }
         })
     };
 
@@ -70,7 +73,7 @@ fn a_secret_leads_to_a_handshake_and_a_changed_certificate_gets_nothing(lab: &La
     assert_eq!(requests(&first), [""; 0]);
     lab.write(&format!("secret/{}.apiKey", ID.to_uppercase()), "a-wrong-key")?;
     shows("handshake", "auth-error")?;
-    // Not even a restart of the server makes it send a refused key again.
+    // Not even a restart of the server makes the sidecar send a refused key again.
     let session = cluster.peer("krill:pi")?.spec.session;
     assert_eq!(requests(&first), ["/trust with nothing", "/nodes with wrong"]);
     drop(first);
@@ -81,8 +84,8 @@ fn a_secret_leads_to_a_handshake_and_a_changed_certificate_gets_nothing(lab: &La
     assert_eq!(requests(&second), ["/nodes with right", "/sse with right"]);
 
     let socket = sidecar.socket.display().to_string();
-    let events = lab
-        .start("events", &mut command("curl", ["-sSN", "--unix-socket", &socket, "http://sidecar/v1/krill/events"])?)?;
+    let mut curl = command("curl", ["-sSN", "--unix-socket", &socket, "http://sidecar/v1/krill/events"])?;
+    let events = lab.start("events", &mut curl)?;
     events.wait_for_log("temperature")?;
     second.signal(Signal::SIGUSR1)?;
     events.wait_for_log(&format!("event: node\ndata: {{\"server\":\"{ID}\",\"node\":{{\"id\": \"added-2\""))?;
@@ -115,7 +118,8 @@ fn a_secret_leads_to_a_handshake_and_a_changed_certificate_gets_nothing(lab: &La
 
 fn a_pin_is_sent_only_after_post_trust(lab: &Lab) -> Result<()> {
     let lan = lab.lan("192.168.1")?;
-    let (pod, pi) = (lab.host(&lan, 11)?, lab.host(&lan, 40)?);
+    let pod = lab.host(&lan, 11)?;
+    let pi = lab.host(&lan, 40)?;
     fs::create_dir(lab.path("secret"))?;
     lab.write("secret/pin", "123456\n")?;
     let flags = format!("--protocols krill --peer-timeout 4s --krill-credentials {}", lab.path("secret").display());
@@ -138,7 +142,8 @@ fn a_pin_is_sent_only_after_post_trust(lab: &Lab) -> Result<()> {
     sidecar.wait_for_names(&[])?;
 
     drop(sidecar);
-    let (second, sidecar) = (server(lab, &pi, &issue(lab)?, "--pin 123456")?, start()?);
+    let second = server(lab, &pi, &issue(lab)?, "--pin 123456")?;
+    let sidecar = start()?;
     shows(&sidecar, "no-credential")?;
     // `trustCert` accepts only a change that has been shown.
     for expected in ["certificate-error", "success"] {

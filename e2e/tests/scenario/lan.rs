@@ -24,7 +24,8 @@ scenarios![
 
 fn scan_prints_a_table_json_or_changes(lab: &Lab) -> Result<()> {
     let lan = lab.lan("192.168.1")?;
-    let (laptop, host) = (lab.host(&lan, 9)?, lab.host(&lan, 40)?);
+    let laptop = lab.host(&lan, 9)?;
+    let host = lab.host(&lan, 40)?;
     let mut silent =
         laptop.enter(|| lab.start("scan", &mut command("lanyard-sidecar", ["scan", "--for", "100ms"])?))?;
     assert!(silent.wait()?.success() && silent.log().contains("media (192.168.1.0/24): nothing announced itself"));
@@ -39,8 +40,9 @@ fn scan_prints_a_table_json_or_changes(lab: &Lab) -> Result<()> {
     );
     let specs: Value = serde_json::from_str(&laptop.run("lanyard-sidecar scan --for 4s -o JSON --network truck")?)?;
     let expected = json!([{
-        "protocol": "announce", "id": "2:relay:%1B[2Jone", "name": "relay:\u{fffd}[2Jone", "network": "truck/192.168.1.0/24",
-        "siteId": 2, "addresses": ["192.168.1.40"], "services": [{"name": "transport", "port": 8000, "transport": "TCP"}],
+        "protocol": "announce", "id": "2:relay:%1B[2Jone", "name": "relay:\u{fffd}[2Jone",
+        "network": "truck/192.168.1.0/24", "siteId": 2, "addresses": ["192.168.1.40"],
+        "services": [{"name": "transport", "port": 8000, "transport": "TCP"}],
         "roles": ["relay", "sink"], "session": "00000abc", "presence": "Present",
     }]);
     assert_eq!(specs, expected);
@@ -55,7 +57,8 @@ fn scan_prints_a_table_json_or_changes(lab: &Lab) -> Result<()> {
 
 fn a_program_is_announced_only_while_it_listens(lab: &Lab) -> Result<()> {
     let lan = lab.lan("192.168.1")?;
-    let (pod, radio) = (lab.host(&lan, 11)?, Radio::open(&lab.host(&lan, 40)?)?);
+    let pod = lab.host(&lan, 11)?;
+    let device_socket = Radio::open(&lab.host(&lan, 40)?)?;
     // With so long an interval, only an arrival, a reply or a goodbye can explain what follows.
     let sidecar = Sidecar::standalone(lab, &pod, "--name app:one --port 9000 --roles Relay,sink --interval 10m")?;
     let other = Sidecar::standalone(lab, &lab.host(&lan, 12)?, "")?;
@@ -65,29 +68,30 @@ fn a_program_is_announced_only_while_it_listens(lab: &Lab) -> Result<()> {
 
     let program = pod.listen(9000)?;
     let ours = Device { port: 9000, flags: RELAY | SINK, ..Device::new("app:one") };
-    radio.wait_for("a version 1 device hears the program", |packet| packet == ours.packet())?;
-    radio.send(&Device { header_len: 6, is_big_endian: true, ..Device::new("cam:b") }.packet())?;
+    device_socket.wait_for("a version 1 device hears the program", |packet| packet == ours.packet())?;
+    device_socket.send(&Device { header_len: 6, is_big_endian: true, ..Device::new("cam:b") }.packet())?;
     let reply = Device { header_len: 6, is_big_endian: true, ..ours }.packet();
-    radio.wait_for("it is answered in its own form", |packet| packet == reply)?;
-    let is_heard = |expected| {
+    device_socket.wait_for("it is answered in its own form", |packet| packet == reply)?;
+    let wait_until_heard = |expected| {
         wait_until("the other sidecar follows", || Ok(other.get("/v1/peers")?.contains("app:one") == expected))
     };
-    is_heard(true)?;
+    wait_until_heard(true)?;
 
     drop(program);
-    is_heard(false)?;
+    wait_until_heard(false)?;
     let _program = pod.listen(9000)?;
-    is_heard(true)?;
+    wait_until_heard(true)?;
     let socket = sidecar.socket.clone();
     sidecar.process.terminate()?;
     assert!(!socket.exists());
-    is_heard(false)?;
+    wait_until_heard(false)?;
 
     let sidecar = Sidecar::standalone(lab, &pod, "--name app:one --port 9000 --interval 10m")?;
-    is_heard(true)?;
+    wait_until_heard(true)?;
     pod.run(&format!("lanyard-sidecar leave --api {}", sidecar.socket.display()))?;
-    is_heard(false)?;
-    pod.run(&format!("lanyard-sidecar health --api {}", sidecar.socket.display())).map(drop)
+    wait_until_heard(false)?;
+    pod.run(&format!("lanyard-sidecar health --api {}", sidecar.socket.display()))?;
+    Ok(())
 }
 
 fn a_restarted_node_learns_its_peers_without_waiting_for_a_keepalive(lab: &Lab) -> Result<()> {
@@ -106,7 +110,9 @@ fn a_restarted_node_learns_its_peers_without_waiting_for_a_keepalive(lab: &Lab) 
 }
 
 fn interfaces_may_come_late_change_and_go(lab: &Lab) -> Result<()> {
-    let (red, blue, host) = (lab.lan("192.168.1")?, lab.lan("192.168.2")?, lab.bare_host()?);
+    let red = lab.lan("192.168.1")?;
+    let blue = lab.lan("192.168.2")?;
+    let host = lab.bare_host()?;
     let _program = host.listen(9000)?;
     let sidecar = Sidecar::standalone(lab, &host, "--peer-timeout 4s --name app:one --port 9000")?;
     sidecar.process.wait_for_log("no LAN interface is up")?;
@@ -137,7 +143,8 @@ fn interfaces_may_come_late_change_and_go(lab: &Lab) -> Result<()> {
 
 fn sidecars_and_avahi_share_a_host(lab: &Lab) -> Result<()> {
     let lan = lab.lan("192.168.1")?;
-    let (host, client) = (lab.host(&lan, 11)?, lab.host(&lan, 40)?);
+    let host = lab.host(&lan, 11)?;
+    let client = lab.host(&lan, 40)?;
     let early = Sidecar::standalone(lab, &host, "")?;
     let _avahi = avahi(lab, &host, "studio", "use-ipv6=no", &[])?;
     let late = Sidecar::standalone(lab, &host, "")?;
@@ -159,21 +166,23 @@ fn sidecars_and_avahi_share_a_host(lab: &Lab) -> Result<()> {
 fn with_a_key_unsigned_forged_and_replayed_packets_are_dropped(lab: &Lab) -> Result<()> {
     const KEY: &str = "correct horse battery staple";
     let lan = lab.lan("192.168.1")?;
-    let (plain, untidy) = (lab.write("plain.key", KEY)?, lab.write("untidy.key", format!("\u{feff}{KEY}\r\n"))?);
+    let plain = lab.write("plain.key", KEY)?;
+    let untidy = lab.write("untidy.key", format!("\u{feff}{KEY}\r\n"))?;
     let sidecar = Sidecar::standalone(lab, &lab.host(&lan, 11)?, &format!("--key-file {untidy} --peer-timeout 1h"))?;
     let pod = lab.host(&lan, 12)?;
     let _program = pod.listen(9000)?;
     let _other = Sidecar::standalone(lab, &pod, &format!("--key-file {plain} --name app:signed --port 9000"))?;
 
-    let (radio, elsewhere) = (Radio::open(&lab.host(&lan, 40)?)?, Radio::open(&lab.host(&lan, 41)?)?);
+    let device_socket = Radio::open(&lab.host(&lan, 40)?)?;
+    let elsewhere = Radio::open(&lab.host(&lan, 41)?)?;
     let now = SystemTime::UNIX_EPOCH.elapsed()?.as_millis() as u64;
-    let signed = |name, key, at| Ok::<_, anyhow::Error>(Device::version_2(name, 1).signed_packet(key, lan.ip(40)?, at));
+    let signed = |name, key, at| anyhow::Ok(Device::version_2(name, 1).signed_packet(key, lan.ip(40)?, at));
     let genuine = signed("cam:genuine", KEY, now)?;
-    radio.send(&Device::new("cam:unsigned").packet())?;
-    radio.send(&signed("cam:forged", "another key, long enough", now)?)?;
-    radio.send(&signed("cam:recorded", KEY, now - 60_000)?)?;
-    radio.send(&genuine)?;
-    radio.send(&genuine)?;
+    device_socket.send(&Device::new("cam:unsigned").packet())?;
+    device_socket.send(&signed("cam:forged", "another key, long enough", now)?)?;
+    device_socket.send(&signed("cam:recorded", KEY, now - 60_000)?)?;
+    device_socket.send(&genuine)?;
+    device_socket.send(&genuine)?;
     elsewhere.send(&genuine)?;
 
     wait_until("each is counted", || {
@@ -185,7 +194,8 @@ fn with_a_key_unsigned_forged_and_replayed_packets_are_dropped(lab: &Lab) -> Res
 
 fn the_event_stream_starts_with_a_snapshot(lab: &Lab) -> Result<()> {
     let lan = lab.lan("192.168.1")?;
-    let (pod, host) = (lab.host(&lan, 11)?, lab.host(&lan, 40)?);
+    let pod = lab.host(&lan, 11)?;
+    let host = lab.host(&lan, 40)?;
     let sidecar = Sidecar::standalone(lab, &pod, "--api 127.0.0.1:7000 --peer-timeout 4s")?;
     let early = Announcing::start(&host, &[Device::new("cam:early")])?;
     wait_until("it is listed", || Ok(pod.run("curl -sS 127.0.0.1:7000/v1/peers")?.contains("cam:early")))?;
@@ -194,9 +204,10 @@ fn the_event_stream_starts_with_a_snapshot(lab: &Lab) -> Result<()> {
 
     let stream = pod.enter(|| lab.start("curl", &mut command("curl", ["-sSN", "127.0.0.1:7000/v1/events"])?))?;
     stream.wait_for_log("snapshot")?;
-    let (radio, brief) = (Radio::open(&host)?, Device::version_2("cam:brief", 1));
-    radio.send(&brief.packet())?;
-    radio.send(&brief.goodbye().packet())?;
+    let device_socket = Radio::open(&host)?;
+    let brief = Device::version_2("cam:brief", 1);
+    device_socket.send(&brief.packet())?;
+    device_socket.send(&brief.goodbye().packet())?;
     stream.wait_for_log("departed")?;
     drop(early);
     stream.wait_for_log("\"Lost\"}\n")?;

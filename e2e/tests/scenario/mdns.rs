@@ -12,9 +12,11 @@ scenarios![real_responders_instances_are_peers_until_they_leave_or_crash, scan_l
 
 fn real_responders_instances_are_peers_until_they_leave_or_crash(lab: &Lab) -> Result<()> {
     const CAMERA: &str = "ndi:STUDIO 1.2 (Caméra\\A)";
-    let (cluster, lan) = (Cluster::with_chart(lab)?, lab.lan("192.168.1")?);
+    let cluster = Cluster::with_chart(lab)?;
+    let lan = lab.lan("192.168.1")?;
     let operator = Operator::start(&cluster, "")?;
-    let (node, studio) = (cluster.node(&lan, 11)?, lab.host(&lan, 40)?);
+    let node = cluster.node(&lan, 11)?;
+    let studio = lab.host(&lan, 40)?;
     let services = [service(&CAMERA[4..], "_ndi._tcp", 5961, "name=mine"), service("Printer", "_ipp._tcp", 631, "a=b")];
     let crashing = avahi(lab, &studio, "studio", "use-ipv6=no", &services)?;
     let own = [service("Stage box", "_netaudio-arc._udp", 4440, "a=b")];
@@ -41,8 +43,7 @@ fn real_responders_instances_are_peers_until_they_leave_or_crash(lab: &Lab) -> R
         .wait_for("SRV _netaudio-arc._udp.peers.internal", "0 0 4440 stage-box.netaudio-arc.local.peers.internal.")?;
 
     // A crash is noticed only after a silence, in which the others are asked and answer, and nothing is written.
-    let others =
-        || Ok::<_, anyhow::Error>([cluster.peer("netaudio-arc:Stage box")?, cluster.peer("nmos-node:Encoder")?]);
+    let others = || anyhow::Ok([cluster.peer("netaudio-arc:Stage box")?, cluster.peer("nmos-node:Encoder")?]);
     let before = others()?;
     drop(crashing);
     assert_eq!(cluster.wait_for_phase(CAMERA, Phase::Offline)?.spec.presence, Presence::Lost);
@@ -62,18 +63,21 @@ fn real_responders_instances_are_peers_until_they_leave_or_crash(lab: &Lab) -> R
 
 fn scan_lists_every_type_over_both_ip_versions(lab: &Lab) -> Result<()> {
     let lan = lab.lan("192.168.1")?;
-    let (laptop, four, six) = (lab.host(&lan, 9)?, lab.host(&lan, 40)?, lab.host(&lan, 41)?);
+    let laptop = lab.host(&lan, 9)?;
+    let four = lab.host(&lan, 40)?;
+    let six = lab.host(&lan, 41)?;
     six.run("ip address flush dev media scope global")?;
     six.run("ip address add fd00::41/64 dev media nodad")?;
     let _four = avahi(lab, &four, "four", "use-ipv6=no", &[service("Printer", "_ipp._tcp", 631, "a=b")])?;
     let _six = avahi(lab, &six, "six", "use-ipv4=no", &[service("Dome", "_rtsp._tcp", 554, "path=/live")])?;
     let rows = |flags: &str| {
         let table = laptop.run(&format!("lanyard-sidecar scan --protocols mdns --for 2s {flags}"))?;
-        Ok::<Vec<String>, anyhow::Error>(
-            table.lines().skip(1).map(|row| row.split_whitespace().take(5).collect::<Vec<_>>().join(" ")).collect(),
-        )
+        let first_columns = |row: &str| row.split_whitespace().take(5).collect::<Vec<_>>().join(" ");
+        let rows: Vec<String> = table.lines().skip(1).map(first_columns).collect();
+        anyhow::Ok(rows)
     };
-    let (printer, dome) = ("ipp:Printer 0 192.168.1.40 631 -", "rtsp:Dome 0 fd00::41 554 source");
+    let printer = "ipp:Printer 0 192.168.1.40 631 -";
+    let dome = "rtsp:Dome 0 fd00::41 554 source";
     wait_until("every type is listed", || Ok(rows("--mdns-types all")? == [printer, dome]))?;
     wait_until("only the media types are, by default", || Ok(rows("")? == [dome]))
 }

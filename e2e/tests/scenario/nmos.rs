@@ -22,26 +22,33 @@ scenarios![
 
 const NODE: &str = "nmos:Test card";
 
+/// The example description of an NMOS Node.
 fn example() -> Result<String> {
     Ok(fs::read_to_string(programs::source("examples/nmos-node.json"))?)
 }
 
+/// Starts a registry that writes PeerNodes, and waits until it is ready.
 fn registry(cluster: &Cluster<'_>, host: &Host, flags: &str) -> Result<Sidecar> {
     let arguments = format!("nmos-registry --namespace {NAMESPACE} --interface media --lease-duration 8s {flags}");
     Sidecar::spawn(cluster.lab, host, &cluster.kubeconfig_for("lanyard-sidecar")?, &arguments)?.ready()
 }
 
 fn a_node_stays_online_through_a_restart_and_a_failover_of_its_registry(lab: &Lab) -> Result<()> {
-    let (cluster, lan) = (Cluster::with_chart(lab)?, lab.lan("192.168.1")?);
+    let cluster = Cluster::with_chart(lab)?;
+    let lan = lab.lan("192.168.1")?;
     let operator = Operator::start(&cluster, "")?;
     let hosts = [cluster.node(&lan, 11)?, cluster.node(&lan, 12)?];
     let _browser = Sidecar::start(&cluster, &hosts[0], "--protocols mdns")?;
     let start =
         |n: usize| registry(&cluster, &hosts[n], &format!("--instance r{n} --priority {n} --expiry 6s --node shared"));
-    let (first, second) = (start(0)?, start(1)?);
-    [&first, &second].iter().try_for_each(|registry| registry.process.wait_for_log("advertising by mDNS"))?;
+    let first = start(0)?;
+    let second = start(1)?;
+    for registry in [&first, &second] {
+        registry.process.wait_for_log("advertising by mDNS")?;
+    }
     // A v1.2 Node advertises itself by mDNS as well.
-    let (file, pod) = (lab.write("node.json", example()?)?, lab.host(&lan, 40)?);
+    let file = lab.write("node.json", example()?)?;
+    let pod = lab.host(&lan, 40)?;
     let flags = format!("--nmos-node {file} --nmos-version v1.2 --nmos-heartbeat 1s");
     let node = Sidecar::standalone(lab, &pod, &flags)?;
 
@@ -51,32 +58,33 @@ fn a_node_stays_online_through_a_restart_and_a_failover_of_its_registry(lab: &La
     let before = cluster.peer(NODE)?;
     assert_eq!((&before.spec.roles[..], &*before.spec.network), (&[Role::Source, Role::Sink][..], "192.168.1.0/24"));
     assert!(before.spec.attributes["sender.1"].starts_with("programme (video, rtp.mcast) "));
-    let (name, instance) =
-        ("test-card.nmos.local.peers.internal", "nmos-registry:r1._nmos-query._tcp.local.peers.internal");
+    let name = "test-card.nmos.local.peers.internal";
+    let instance = "nmos-registry:r1._nmos-query._tcp.local.peers.internal";
     operator.dns.wait_for(name, "192.168.1.40")?;
     operator.dns.wait_for(&format!("SRV {instance}"), "0 0 3210 r1.nmos-registry.local.peers.internal.")?;
     let text = r#""api_auth=false" "api_proto=http" "api_ver=v1.0,v1.1,v1.2,v1.3" "pri=1""#;
     operator.dns.wait_for(&format!("TXT {instance}"), text)?;
 
     let requests = || first.metric("lanyard_nmos_requests_total", &[]);
-    let (writes, so_far) = (cluster.peer_writes()?, requests()?);
+    let writes = cluster.peer_writes()?;
+    let so_far = requests()?;
     wait_until("heartbeats have outlasted the expiry", || Ok(requests()? > so_far + 7))?;
     assert_eq!(cluster.peer_writes()?, writes);
 
-    let vigil = operator.dns.keep_asking(name, "192.168.1.40")?;
-    let is_vouched_for_by = |registry: &Sidecar| {
+    let dns_check = operator.dns.keep_asking(name, "192.168.1.40")?;
+    let wait_for_observer = |registry: &Sidecar| {
         wait_until("a registry has claimed the Node", || {
             Ok(cluster.peer(NODE)?.spec.observer.context("no observer")?.name == registry.observer()?)
         })?;
         cluster.wait_for_phase(NODE, Phase::Online)
     };
     drop(first);
-    is_vouched_for_by(&second)?;
+    wait_for_observer(&second)?;
     second.process.terminate()?;
     cluster.wait_for_phase(NODE, Phase::Unknown)?;
     let restarted = start(1)?;
-    assert_eq!(is_vouched_for_by(&restarted)?.metadata.uid, before.metadata.uid);
-    vigil.end()?;
+    assert_eq!(wait_for_observer(&restarted)?.metadata.uid, before.metadata.uid);
+    dns_check.end()?;
 
     lab.write("node.json", "{ not yet")?;
     node.process.wait_for_log("going on with what it held before")?;
@@ -94,8 +102,11 @@ fn a_node_stays_online_through_a_restart_and_a_failover_of_its_registry(lab: &La
 }
 
 fn a_registry_is_advertised_on_each_network_under_a_name_that_is_free(lab: &Lab) -> Result<()> {
-    let (media, management) = (lab.lan("192.168.1")?, lab.lan("10.9.0")?);
-    let (server, device, laptop) = (lab.host(&media, 5)?, lab.host(&media, 40)?, lab.host(&management, 9)?);
+    let media = lab.lan("192.168.1")?;
+    let management = lab.lan("10.9.0")?;
+    let server = lab.host(&media, 5)?;
+    let device = lab.host(&media, 40)?;
+    let laptop = lab.host(&management, 9)?;
     server.plug("admin", &management, 5)?;
     let rival = [service("Plant", "_nmos-query._tcp", 80, "pri=0")];
     let neighbour = avahi(lab, &server, "server", "use-ipv6=no\nallow-interfaces=media", &rival)?;
@@ -112,11 +123,15 @@ fn a_registry_is_advertised_on_each_network_under_a_name_that_is_free(lab: &Lab)
     browsers[1].wait_for_log("found Plant at 10.9.0.5:3210 with pri=10")?;
     assert!(!neighbour.log().contains("conflict"), "{}", neighbour.log());
     registry.process.terminate()?;
-    browsers.iter().try_for_each(|browser| browser.wait_for_log("lost Plant"))
+    for browser in &browsers {
+        browser.wait_for_log("lost Plant")?;
+    }
+    Ok(())
 }
 
 fn a_node_prefers_a_registry_in_unicast_dns(lab: &Lab) -> Result<()> {
-    let (cluster, lan) = (Cluster::with_chart(lab)?, lab.lan("192.168.1")?);
+    let cluster = Cluster::with_chart(lab)?;
+    let lan = lab.lan("192.168.1")?;
     let operator = Operator::start(&cluster, "--dns-listen 10.200.0.1:53")?;
     let _listed = registry(&cluster, &cluster.node(&lan, 11)?, "--no-mdns --priority 50")?;
     let rogue = Sidecar::spawn(lab, &lab.host(&lan, 12)?, "", "nmos-registry --standalone --priority 0")?;
@@ -127,14 +142,14 @@ fn a_node_prefers_a_registry_in_unicast_dns(lab: &Lab) -> Result<()> {
     })?;
 
     let settings = lab.write("resolv.conf", "nameserver 10.200.0.1\nsearch example.org local.peers.internal\n")?;
-    let (sidecar, file) = (programs::path("lanyard-sidecar")?, lab.write("node.json", example()?)?);
+    let sidecar = programs::path("lanyard-sidecar")?;
+    let file = lab.write("node.json", example()?)?;
     let script = format!(
         "mount --bind {settings} /etc/resolv.conf && exec {} run --standalone --interface media --nmos-node {file}",
         sidecar.display()
     );
-    let _node = cluster
-        .node(&lan, 40)?
-        .enter(|| lab.start("node", &mut command("unshare", ["--mount", "sh", "-c", &script])?))?;
+    let mut unshare = command("unshare", ["--mount", "sh", "-c", &script])?;
+    let _node = cluster.node(&lan, 40)?.enter(|| lab.start("node", &mut unshare))?;
     cluster.wait_for_phase(NODE, Phase::Online)?;
     assert_eq!(rogue.metric("lanyard_nmos_requests_total", &[])?, 0);
     drop(operator);
@@ -143,7 +158,9 @@ fn a_node_prefers_a_registry_in_unicast_dns(lab: &Lab) -> Result<()> {
 
 fn a_node_without_a_registry_works_peer_to_peer_and_then_registers_over_tls(lab: &Lab) -> Result<()> {
     let lan = lab.lan("192.168.1")?;
-    let (server, pod, laptop) = (lab.host(&lan, 5)?, lab.host(&lan, 40)?, lab.host(&lan, 9)?);
+    let server = lab.host(&lan, 5)?;
+    let pod = lab.host(&lan, 40)?;
+    let laptop = lab.host(&lan, 9)?;
     let issue = || {
         let issued = rcgen::generate_simple_self_signed(["registry.example.org".to_owned()])?;
         anyhow::Ok([
@@ -151,17 +168,18 @@ fn a_node_without_a_registry_works_peer_to_peer_and_then_registers_over_tls(lab:
             lab.write("tls.key", issued.signing_key.serialize_pem())?,
         ])
     };
-    let ([certificate, key], file) = (issue()?, lab.write("node.json", example()?)?);
+    let [certificate, key] = issue()?;
+    let file = lab.write("node.json", example()?)?;
     let node = Sidecar::standalone(lab, &pod, &format!("--nmos-node {file} --nmos-ca {certificate}"))?;
     let browser = Sidecar::standalone(lab, &laptop, "--protocols mdns")?;
-    let counted = |count| {
+    let wait_for_flow_version = |version| {
         wait_for("the Node is advertised", || {
-            Ok(browser.peers()?.pop().filter(|peer| peer["attributes"]["ver_flw"] == count))
+            Ok(browser.peers()?.pop().filter(|peer| peer["attributes"]["ver_flw"] == version))
         })
     };
-    let port = counted("0")?["services"][0]["port"].clone();
+    let port = wait_for_flow_version("0")?["services"][0]["port"].clone();
     lab.write("node.json", example()?.replace("1920", "1280"))?;
-    assert_eq!(counted("1")?["attributes"]["ver_snd"], "0");
+    assert_eq!(wait_for_flow_version("1")?["attributes"]["ver_snd"], "0");
     let flows: Value =
         serde_json::from_str(&laptop.run(&format!("curl -sS http://192.168.1.40:{port}/x-nmos/node/v1.3/flows/"))?)?;
     assert_eq!(flows[0]["frame_width"], 1280);

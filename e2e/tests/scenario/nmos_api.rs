@@ -21,6 +21,7 @@ scenarios![
 
 const ADDRESS: &str = "127.0.0.1:3210";
 
+/// A standalone registry on a host of its own, and a connection to it.
 struct Registry {
     daemon: Sidecar,
     http: Connection,
@@ -35,10 +36,12 @@ impl Registry {
         Ok(Self { daemon, http: host.enter(|| Connection::open(ADDRESS))?, host })
     }
 
+    /// Posts one registration through the API version `api`.
     fn post(&mut self, api: &str, body: &Value) -> Result<Response> {
         self.http.request("POST", &format!("/x-nmos/registration/{api}/resource"), &body.to_string())
     }
 
+    /// Posts each registration, all of which must be accepted.
     fn register(&mut self, api: &str, bodies: &[Value]) -> Result<()> {
         for body in bodies {
             let response = self.post(api, body)?;
@@ -47,16 +50,19 @@ impl Registry {
         Ok(())
     }
 
+    /// The status code of a request without a body. `path` is under `/x-nmos/`.
     fn status(&mut self, method: &str, path: &str) -> Result<u16> {
         Ok(self.http.request(method, &format!("/x-nmos/{path}"), "")?.status)
     }
 
+    /// The labels of the resources that a query finds, joined by spaces. `path` is under `/x-nmos/query/`.
     fn labels(&mut self, path: &str) -> Result<String> {
         let found = self.http.get(&format!("/x-nmos/query/{path}"))?.json()?;
         let found = found.as_array().with_context(|| format!("{found}"))?;
         Ok(found.iter().filter_map(|resource| resource["label"].as_str()).collect::<Vec<_>>().join(" "))
     }
 
+    /// Creates a subscription, and returns its location and a WebSocket client of it.
     fn subscribe(&mut self, path: &str, params: Value) -> Result<(String, Subscriber)> {
         let terms = json!({"max_update_rate_ms": 0, "persist": true, "resource_path": path, "params": params});
         let response = self.http.request("POST", "/x-nmos/query/v1.3/subscriptions", &terms.to_string())?;
@@ -87,7 +93,9 @@ impl Subscriber {
 /// A copy of a registration with some keys replaced.
 fn with(body: &Value, changes: Value) -> Value {
     let mut body = body.clone();
-    changes.as_object().into_iter().flatten().for_each(|(key, value)| body["data"][key] = value.clone());
+    for (key, value) in changes.as_object().expect("the changes are an object") {
+        body["data"][key] = value.clone();
+    }
     body
 }
 
@@ -118,32 +126,25 @@ fn registrations_are_accepted_and_refused_as_specified(lab: &Lab) -> Result<()> 
         assert!(status == 201 || response.json()?["code"] == status && response.json()?.get("debug").is_some());
     }
 
-    let beat = |registry: &mut Registry, n| {
+    let heartbeat = |registry: &mut Registry, n| {
         let request = format!("POST /x-nmos/registration/v1.3/health/nodes/{}/ HTTP/1.1\r\n\r\n", id(n, 0));
         registry.http.exchange(request.as_bytes())
     };
-    assert!(beat(&mut registry, 3)?.json()?["health"].as_str().is_some_and(|seconds| seconds.parse::<u64>().is_ok()));
-    assert_eq!(beat(&mut registry, 9)?.status, 404);
-    let conflict = beat(&mut registry, 1)?;
+    let accepted = heartbeat(&mut registry, 3)?.json()?;
+    assert!(accepted["health"].as_str().is_some_and(|seconds| seconds.parse::<u64>().is_ok()));
+    assert_eq!(heartbeat(&mut registry, 9)?.status, 404);
+    let conflict = heartbeat(&mut registry, 1)?;
     assert_eq!(conflict.header("location"), Some(&*format!("/x-nmos/registration/v1.1/health/nodes/{}", id(1, 0))));
     assert_eq!((conflict.status, conflict.header("access-control-allow-origin")), (409, Some("*")));
 
-    // Chunked, with a last slash and no Content-Type, and with a number that no float holds.
-    let body = with(&node, json!({"id": id(8, 0), "x-vendor": "?"}))
-        .to_string()
-        .replace("\"?\"", "123456789012345678901234.10");
+    // This request is chunked, has a trailing slash and no Content-Type, and holds a number that no float can.
+    let number = "123456789012345678901234.10";
+    let body = with(&node, json!({"id": id(8, 0), "x-vendor": "?"})).to_string().replace("\"?\"", number);
     let head = "POST /x-nmos/registration/v1.3/resource/ HTTP/1.1\r\nTransfer-Encoding: chunked";
-    assert_eq!(
-        registry.http.exchange(format!("{head}\r\n\r\n{:x}\r\n{body}\r\n0\r\n\r\n", body.len()).as_bytes())?.status,
-        201
-    );
-    assert!(
-        registry
-            .http
-            .get(&format!("/x-nmos/query/v1.0/nodes/{}", id(8, 0)))?
-            .body
-            .contains("123456789012345678901234.10")
-    );
+    let request = format!("{head}\r\n\r\n{:x}\r\n{body}\r\n0\r\n\r\n", body.len());
+    assert_eq!(registry.http.exchange(request.as_bytes())?.status, 201);
+    let stored = registry.http.get(&format!("/x-nmos/query/v1.0/nodes/{}", id(8, 0)))?;
+    assert!(stored.body.contains(number));
 
     let mut delete = |api, kinds, id| registry.status("DELETE", &format!("registration/{api}/resource/{kinds}/{id}"));
     assert_eq!([delete("v1.3", "nodes", id(2, 0))?, delete("v1.3", "flows", id(3, 2))?], [409, 404]);
@@ -185,16 +186,15 @@ fn queries_page_translate_and_follow_ancestry(lab: &Lab) -> Result<()> {
     assert_eq!(registry.labels("v1.3/nodes?paging.limit=2")?, "node-1 node-600");
     assert_eq!(registry.labels("v1.3/nodes/?paging.limit=2&paging.order=create&paging.since=0:0")?, "node-2 node-1");
     assert_eq!(registry.labels("v1.0/nodes")?.split(' ').count(), 601);
-    let (mut path, mut pages) =
-        ("/x-nmos/query/v1.3/nodes?query.rql=matches(label,00$)&paging.limit=4".to_owned(), Vec::new());
+    let mut path = "/x-nmos/query/v1.3/nodes?query.rql=matches(label,00$)&paging.limit=4".to_owned();
+    let mut pages = Vec::new();
     for _ in 0..3 {
         pages.push(registry.labels(&path["/x-nmos/query/".len()..])?);
         let response = registry.http.get(&path)?;
-        let link = response.header("link").and_then(|links| links.split(", ").find(|link| link.ends_with("\"prev\"")));
-        path = link
-            .and_then(|link| link.strip_prefix("<http://127.0.0.1:3210")?.split('>').next())
-            .context("no link")?
-            .to_owned();
+        let links = response.header("link").context("no Link header")?;
+        let previous = links.split(", ").find(|link| link.ends_with("\"prev\"")).context("no previous page")?;
+        let target = previous.strip_prefix("<http://127.0.0.1:3210").context("the link leads elsewhere")?;
+        path = target.split('>').next().unwrap_or_default().to_owned();
     }
     assert_eq!(pages, ["node-600 node-500 node-400 node-300", "node-200 node-100", ""]);
 
@@ -236,9 +236,10 @@ fn subscribers_hear_each_change_and_a_stalled_one_is_dropped(lab: &Lab) -> Resul
     registry.register("v1.3", &[child(11, 10), child(10, 2)])?;
     assert_eq!(family.events(2)?, ">child >child");
 
-    let mut version = 10..;
+    let mut version = 10;
     wait_until("the stalled subscriber is dropped", || {
-        let changes = json!({"version": format!("{}:0", version.next().context("no version")?), "description": "x".repeat(900_000)});
+        let changes = json!({"version": format!("{version}:0"), "description": "x".repeat(900_000)});
+        version += 1;
         registry.register("v1.3", &[with(&node, changes)])?;
         all.events(1)?;
         Ok(registry.daemon.metric("lanyard_nmos_subscribers_dropped_total", &[])? == 1)
@@ -248,8 +249,8 @@ fn subscribers_hear_each_change_and_a_stalled_one_is_dropped(lab: &Lab) -> Resul
     assert_eq!(registry.http.request("DELETE", &location, "")?.status, 204);
     while !all.0.read()?.is_close() {}
 
-    let passing = json!({"max_update_rate_ms": 100, "persist": false, "resource_path": "/flows", "params": {}});
-    let response = registry.http.request("POST", "/x-nmos/query/v1.2/subscriptions", &passing.to_string())?;
+    let not_persistent = json!({"max_update_rate_ms": 100, "persist": false, "resource_path": "/flows", "params": {}});
+    let response = registry.http.request("POST", "/x-nmos/query/v1.2/subscriptions", &not_persistent.to_string())?;
     assert_eq!(registry.http.request("DELETE", response.header("location").context("no Location")?, "")?.status, 403);
     Ok(())
 }

@@ -17,21 +17,24 @@ scenarios![
     the_api_server_refuses_what_the_schema_forbids,
 ];
 
+/// One YAML document for one of Lanyard's kinds. `spec` is the inside of a flow mapping, such as `id: 1, cidrs: []`.
 pub fn object(kind: &str, name: &str, spec: &str) -> String {
     format!("---\n{{apiVersion: lanyard.dev/v1alpha1, kind: {kind}, metadata: {{name: {name}}}, spec: {{{spec}}}}}\n")
 }
 
 fn sites_move_peers_and_their_names(lab: &Lab) -> Result<()> {
-    let (cluster, lan) = (Cluster::with_chart(lab)?, lab.lan("192.168.1")?);
+    let cluster = Cluster::with_chart(lab)?;
+    let lan = lab.lan("192.168.1")?;
     let operator = Operator::start(&cluster, "")?;
     let _sidecar = Sidecar::start(&cluster, &cluster.node(&lan, 11)?, "")?;
     let _devices =
         Announcing::start(&lab.host(&lan, 40)?, &[Device::new("cam:a"), Device { site: 7, ..Device::new("cam:far") }])?;
     let uid = cluster.wait_for_phase("cam:a", Phase::Online)?.uid();
     let status = |site: &str| {
-        Ok::<Value, anyhow::Error>(cluster.json(&format!("/apis/lanyard.dev/v1alpha1/sites/{site}"))?["status"].take())
+        let mut object = cluster.json(&format!("/apis/lanyard.dev/v1alpha1/sites/{site}"))?;
+        anyhow::Ok(object["status"].take())
     };
-    let moves = |from: &str, to: &str, id: u16| {
+    let wait_for_move = |from: &str, to: &str, id: u16| {
         operator.dns.wait_for(&format!("a.cam.{to}.peers.internal"), "192.168.1.40")?;
         operator.dns.wait_for_absence(&format!("a.cam.{from}.peers.internal"))?;
         wait_until("the label follows", || Ok(cluster.peer("cam:a")?.labels()["lanyard.dev/site"] == to))?;
@@ -41,21 +44,19 @@ fn sites_move_peers_and_their_names(lab: &Lab) -> Result<()> {
     };
 
     cluster.apply(&object("Site", "campus", "cidrs: [192.168.0.0/16]"))?;
-    moves("local", "campus", 1)?;
+    wait_for_move("local", "campus", 1)?;
     cluster.apply(&object("Site", "lab", "cidrs: [192.168.1.0/24]"))?;
-    moves("campus", "lab", 2)?;
+    wait_for_move("campus", "lab", 2)?;
     cluster.apply(&object("Site", "lab", "cidrs: [192.168.9.0/24]"))?;
-    moves("lab", "campus", 1)?;
+    wait_for_move("lab", "campus", 1)?;
     cluster.kubectl("delete site campus local")?;
-    moves("campus", "local", 0)?;
+    wait_for_move("campus", "local", 0)?;
 
     operator.dns.wait_for("far.cam.site-7.peers.internal", "192.168.1.40")?;
     cluster.apply(&object("Site", "truck", "id: 7"))?;
     operator.dns.wait_for("far.cam.truck.peers.internal", "192.168.1.40")?;
-    cluster.apply(
-        &(object("Site", "clash", "id: 7")
-            + "---\n{apiVersion: lanyard.dev/v1alpha1, kind: Site, metadata: {name: bare}}"),
-    )?;
+    let without_spec = "---\n{apiVersion: lanyard.dev/v1alpha1, kind: Site, metadata: {name: bare}}";
+    cluster.apply(&(object("Site", "clash", "id: 7") + without_spec))?;
     wait_until("the freed id is given out", || Ok(status("bare")?["id"] == 1))?;
     wait_until("the clash is reported", || Ok(status("clash")?.to_string().contains("The Site truck has id 7")))?;
     assert_eq!((status("lab")?["id"].take(), status("clash")?["id"].take()), (2.into(), Value::Null));
@@ -65,12 +66,13 @@ fn sites_move_peers_and_their_names(lab: &Lab) -> Result<()> {
 }
 
 fn the_older_of_two_peers_keeps_a_name(lab: &Lab) -> Result<()> {
-    let (cluster, lan) = (Cluster::with_chart(lab)?, lab.lan("192.168.1")?);
+    let cluster = Cluster::with_chart(lab)?;
+    let lan = lab.lan("192.168.1")?;
     let operator = Operator::start(&cluster, "")?;
     cluster.kubectl(&format!("apply -f {}", programs::source("examples/static-peer.yaml").display()))?;
     let name = "stage-left.ptz.local.peers.internal";
     operator.dns.wait_for(&format!("SRV _rtsp._tcp.{name}"), &format!("0 0 554 {name}."))?;
-    let vigil = operator.dns.keep_asking(name, "192.168.1.50")?;
+    let dns_check = operator.dns.keep_asking(name, "192.168.1.50")?;
 
     let _sidecar = Sidecar::start(&cluster, &cluster.node(&lan, 11)?, "")?;
     let _device = Announcing::start(&lab.host(&lan, 40)?, &[Device::new("PTZ:Stage Left")])?;
@@ -80,11 +82,12 @@ fn the_older_of_two_peers_keeps_a_name(lab: &Lab) -> Result<()> {
     operator.dns.wait_for(&status.dns_name, "192.168.1.40")?;
     cluster.kubectl(&format!("wait pn {} --for=condition=NameConflict", rival.name_any()))?;
     cluster.kubectl("wait pn stage-left --for=jsonpath={.metadata.labels.lanyard\\.dev/protocol}=static")?;
-    vigil.end()?;
+    dns_check.end()?;
 
     cluster.kubectl("delete pn stage-left")?;
     operator.dns.wait_for(name, "192.168.1.40")?;
-    cluster.kubectl(&format!("wait pn {} --for=condition=NameConflict=False", rival.name_any())).map(drop)
+    cluster.kubectl(&format!("wait pn {} --for=condition=NameConflict=False", rival.name_any()))?;
+    Ok(())
 }
 
 fn dig_gets_what_the_protocol_asks_for(lab: &Lab) -> Result<()> {
@@ -97,10 +100,9 @@ fn dig_gets_what_the_protocol_asks_for(lab: &Lab) -> Result<()> {
         );
         object("PeerNode", &format!("c{n}"), &spec)
     };
-    cluster.apply(
-        &((0..60).map(peer).collect::<String>()
-            + &object("PeerNode", "six", "name: 'cam:six', addresses: ['fd00::6']")),
-    )?;
+    let mut manifests: String = (0..60).map(peer).collect();
+    manifests += &object("PeerNode", "six", "name: 'cam:six', addresses: ['fd00::6']");
+    cluster.apply(&manifests)?;
     cluster.wait_for_online(61)?;
     operator.dns.wait_for("AAAA six.cam.local.media.example", "fd00::6")?;
     wait_until("all are served", || Ok(operator.dns.dig("SRV _source._tcp.media.example")?.contains("ANSWER: 60,")))?;

@@ -16,7 +16,8 @@ scenarios![the_page_follows_peers_and_works_by_keyboard];
 const MARKUP: &str = "x:<script>document.title=1</script><img src=a>";
 
 fn the_page_follows_peers_and_works_by_keyboard(lab: &Lab) -> Result<()> {
-    let (cluster, lan) = (Cluster::with_chart(lab)?, lab.lan("192.168.1")?);
+    let cluster = Cluster::with_chart(lab)?;
+    let lan = lab.lan("192.168.1")?;
     let operator = Operator::start(&cluster, "")?;
     let page = Browser::open(lab, &format!("http://{}", operator.page))?;
     page.wait_for_text("#empty", "kubectl lanyard doctor")?;

@@ -30,11 +30,8 @@ fn the_plugin_lists_draws_resolves_and_watches(lab: &Lab) -> Result<()> {
         ),
     ];
     cluster.apply(&peers.map(|(name, spec)| object("PeerNode", name, &spec)).concat())?;
-    cluster.apply(&object(
-        "SiteLink",
-        "uplink",
-        "localSite: lab, remoteSite: truck, listen: ':7400', secretName: a",
-    ))?;
+    let link = object("SiteLink", "uplink", "localSite: lab, remoteSite: truck, listen: ':7400', secretName: a");
+    cluster.apply(&link)?;
     cluster.kubectl("wait --for=condition=Ready peernode/near peernode/far")?;
     cluster.wait_for_phase("desk:\x1b[2Jmixer", Phase::Offline)?;
 
@@ -52,10 +49,8 @@ fn the_plugin_lists_draws_resolves_and_watches(lab: &Lab) -> Result<()> {
     let (_, wide) = cluster.lanyard("peers -o wide")?;
     assert!(wide.contains("microscope.v4l2.truck.peers.internal") && wide.contains("desk:\u{fffd}[2Jmixer"), "{wide}");
     let as_json: Value = serde_json::from_str(&cluster.lanyard("peers -o json")?.1)?;
-    let as_yaml = output(
-        &mut cluster.tool("kubectl", "create --dry-run=client -o name -f -")?,
-        &cluster.lanyard("peers -o yaml")?.1,
-    )?;
+    let (_, yaml) = cluster.lanyard("peers -o yaml")?;
+    let as_yaml = output(&mut cluster.tool("kubectl", "create --dry-run=client -o name -f -")?, &yaml)?;
     assert_eq!((as_json["items"].as_array().unwrap().len(), as_yaml.lines().count()), (3, 3));
 
     let (_, tree) = cluster.lanyard("tree")?;
@@ -77,8 +72,8 @@ fn the_plugin_lists_draws_resolves_and_watches(lab: &Lab) -> Result<()> {
         ("3:v4l2:microscope", 1, "No peer has the address"),
         ("a:b --context other", 2, "other"),
     ] {
-        let ended = cluster.lanyard(&format!("resolve {address}"))?;
-        assert!(ended.0 == code && ended.1.contains(expected), "{address}: {ended:?}");
+        let outcome = cluster.lanyard(&format!("resolve {address}"))?;
+        assert!(outcome.0 == code && outcome.1.contains(expected), "{address}: {outcome:?}");
     }
 
     let helper = lab.write("kubectl_complete-lanyard", cluster.lanyard("completion kubectl")?.1)?;

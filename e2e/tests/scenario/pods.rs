@@ -31,8 +31,8 @@ scenarios![
 const NAME: &str = "microscope.v4l2.local.peers.internal";
 const TOOLS: &str = "localhost/tools:test";
 
-/// Two nodes on a media LAN, with one device that also serves HTTP.
-pub struct Plant<'a> {
+/// The chart, installed on two nodes on a media LAN, with one device that also serves HTTP.
+pub struct Installation<'a> {
     pub nodes: Nodes,
     pub cluster: Cluster<'a>,
     device: Host,
@@ -40,45 +40,49 @@ pub struct Plant<'a> {
     _web_server: Process,
 }
 
-impl<'a> Plant<'a> {
+impl<'a> Installation<'a> {
     pub fn start(lab: &'a Lab, values: &str) -> Result<Self> {
-        let (cluster, lan) = (Cluster::empty(lab)?, lab.lan("192.168.77")?);
-        let (nodes, device) = (Nodes::start(&cluster, &lan)?, lab.host(&lan, 40)?);
+        let cluster = Cluster::empty(lab)?;
+        let lan = lab.lan("192.168.77")?;
+        let nodes = Nodes::start(&cluster, &lan)?;
+        let device = lab.host(&lan, 40)?;
         fs::create_dir(lab.path("site"))?;
         lab.write("site/index.html", "the microscope")?;
         let mut httpd =
             command("busybox", ["httpd", "-f", "-p", "8000", "-h", &lab.path("site").display().to_string()])?;
         let _web_server = device.enter(|| lab.start("httpd", &mut httpd))?;
         let announcing = Announcing::every(Duration::from_secs(5), &device, &[Device::new("v4l2:microscope")])?;
-        let plant = Self { nodes, cluster, device, announcing, _web_server };
-        plant.install(values)?;
-        Ok(plant)
+        let installation = Self { nodes, cluster, device, announcing, _web_server };
+        installation.install(values)?;
+        Ok(installation)
     }
 
     /// Installs or upgrades from the packaged chart, and returns the notes.
     fn install(&self, values: &str) -> Result<String> {
-        let (chart, folder) = (programs::source("charts/lanyard"), self.cluster.lab.path(""));
+        let chart = programs::source("charts/lanyard");
+        let folder = self.cluster.lab.path("");
         self.cluster.helm(&format!("package {} --destination {}", chart.display(), folder.display()))?;
+        let package = folder.join(concat!("lanyard-", env!("CARGO_PKG_VERSION"), ".tgz"));
         self.cluster.helm(&format!(
-            "upgrade --install lanyard {} --create-namespace --wait --timeout 3m --set image.repository=localhost/lanyard,\
-             image.tag=test,dns.service.clusterIP=10.96.0.53,sidecar.namespaces={{default}},sidecar.interfaces={{media}} {values}",
-            folder.join(concat!("lanyard-", env!("CARGO_PKG_VERSION"), ".tgz")).display()
+            "upgrade --install lanyard {} --create-namespace --wait --timeout 3m \
+             --set image.repository=localhost/lanyard,image.tag=test,dns.service.clusterIP=10.96.0.53,\
+             sidecar.namespaces={{default}},sidecar.interfaces={{media}} {values}",
+            package.display()
         ))
     }
 
     /// Applies one of the repository's examples, with the images and the interface that the nodes have.
     fn apply_example(&self, file: &str) -> Result<()> {
         let yaml = fs::read_to_string(programs::source(&format!("examples/{file}")))?;
-        self.cluster
-            .apply(
-                &yaml
-                    .replace("busybox", TOOLS)
-                    .replace("eth1", "media")
-                    .replace("REGISTRY/lanyard:0.1.0", "localhost/lanyard:test"),
-            )
-            .map(drop)
+        let yaml = yaml
+            .replace("busybox", TOOLS)
+            .replace("eth1", "media")
+            .replace("REGISTRY/lanyard:0.1.0", "localhost/lanyard:test");
+        self.cluster.apply(&yaml)?;
+        Ok(())
     }
 
+    /// Runs a shell script in a pod until it prints `expected`.
     fn wait_for_output(&self, pod: &str, script: &str, expected: &str) -> Result<()> {
         wait_until(&format!("`{script}` prints {expected:?} in {pod}"), || {
             let printed = self.cluster.exec("default", pod, script)?;
@@ -87,11 +91,13 @@ impl<'a> Plant<'a> {
         })
     }
 
+    /// The names of the objects that `kubectl get <query>` lists.
     fn names(&self, query: &str) -> Result<BTreeSet<String>> {
         Ok(self.cluster.kubectl(&format!("get {query} -o name"))?.lines().map(str::to_owned).collect())
     }
 }
 
+/// A pod whose one container runs a shell script.
 fn pod(name: &str, script: &str, annotations: Value) -> Value {
     json!({
         "apiVersion": "v1",
@@ -102,33 +108,35 @@ fn pod(name: &str, script: &str, annotations: Value) -> Value {
 }
 
 fn a_pod_reaches_a_device_through_an_install_an_upgrade_and_a_reinstall(lab: &Lab) -> Result<()> {
-    let plant = Plant::start(lab, "")?;
-    let cluster = &plant.cluster;
+    let installation = Installation::start(lab, "")?;
+    let cluster = &installation.cluster;
     let observer = cluster.wait_for_phase("v4l2:microscope", Phase::Online)?.spec.observer.unwrap();
     assert!(observer.name.starts_with("lanyard-sidecar-") && observer.node.is_some());
     let notes = cluster.helm("get notes lanyard")?;
     let block = &notes[notes.find("    peers.internal:53 {").unwrap()..=notes.find('}').unwrap()];
-    plant.nodes.add_stub_zone(cluster, block)?;
+    installation.nodes.add_stub_zone(cluster, block)?;
     cluster.helm("test lanyard")?;
 
-    plant.apply_example("service.yaml")?;
+    installation.apply_example("service.yaml")?;
     cluster.apply(&pod("client", "sleep inf", json!({})).to_string())?;
-    plant.wait_for_output("client", &format!("curl -sS -m 5 {NAME}:8000"), "the microscope")?;
-    plant.wait_for_output("client", "curl -sS -m 5 cameras", "the microscope")?;
+    installation.wait_for_output("client", &format!("curl -sS -m 5 {NAME}:8000"), "the microscope")?;
+    installation.wait_for_output("client", "curl -sS -m 5 cameras", "the microscope")?;
 
     // An upgrade. The client asks the Service itself, so that no cache can hide a gap.
     let ask = format!(
-        "while true; do echo \"answer $(dig +short +time=2 +tries=3 @10.96.0.53 {NAME} | grep -v ^\\;)\"; sleep 0.1; done"
+        "while true; do echo \"answer $(dig +short +time=2 +tries=3 @10.96.0.53 {NAME} | grep -v ^\\;)\"; \
+         sleep 0.1; done"
     );
     cluster.apply(&pod("asker", &ask, json!({})).to_string())?;
     let answers = || cluster.kubectl("logs asker");
     wait_until("the client is asking", || Ok(answers()?.contains("answer")))?;
-    let (before, old_pods) = (cluster.peer("v4l2:microscope")?, plant.names("pods --namespace lanyard")?);
+    let before = cluster.peer("v4l2:microscope")?;
+    let old_pods = installation.names("pods --namespace lanyard")?;
     assert_eq!(old_pods.len(), 4, "{old_pods:?}");
-    plant.install("--set logLevel=debug")?;
-    wait_until("every pod is new", || Ok(plant.names("pods --namespace lanyard")?.is_disjoint(&old_pods)))?;
+    installation.install("--set logLevel=debug")?;
+    wait_until("every pod is new", || Ok(installation.names("pods --namespace lanyard")?.is_disjoint(&old_pods)))?;
     let after = cluster.wait_for_phase("v4l2:microscope", Phase::Online)?;
-    plant.announcing.wait_for_rounds(3)?;
+    installation.announcing.wait_for_rounds(3)?;
     let answers = answers()?;
     let wrong: Vec<&str> = answers.lines().filter(|line| *line != "answer 192.168.77.40").collect();
     assert!(wrong.is_empty() && answers.lines().count() > 20, "{wrong:?} among {} answers", answers.lines().count());
@@ -148,47 +156,50 @@ fn a_pod_reaches_a_device_through_an_install_an_upgrade_and_a_reinstall(lab: &La
     cluster.helm("uninstall lanyard --wait --timeout 2m")?;
     wait_until("nothing of the release is left", || {
         let kinds = "mutatingwebhookconfigurations,leases,pods,secrets,services,clusterroles";
-        let left: Vec<String> = plant
-            .names(&format!("{kinds} --namespace lanyard"))?
-            .into_iter()
-            .filter(|name| !name.starts_with("clusterrole") || name.contains("lanyard"))
-            .collect();
+        let mut left = installation.names(&format!("{kinds} --namespace lanyard"))?;
+        left.retain(|name| !name.starts_with("clusterrole") || name.contains("lanyard"));
         ensure!(left.is_empty(), "{left:?} are");
         Ok(true)
     })?;
-    assert_eq!((cluster.peers()?.len(), plant.names("sites")?.len()), (2, 2));
-    plant.install("")?;
-    plant.wait_for_output("client", "dig +short mine.a.truck.peers.internal", "10.9.9.9")?;
+    assert_eq!((cluster.peers()?.len(), installation.names("sites")?.len()), (2, 2));
+    installation.install("")?;
+    installation.wait_for_output("client", "dig +short mine.a.truck.peers.internal", "10.9.9.9")?;
     wait_until("a new sidecar has the device", || {
         Ok(cluster.wait_for_phase("v4l2:microscope", Phase::Online)?.spec.observer != after.spec.observer)
     })?;
     assert_eq!(cluster.peer("v4l2:microscope")?.uid(), before.uid());
-    plant.wait_for_output("client", "curl -sS -m 5 cameras", "the microscope")
+    installation.wait_for_output("client", "curl -sS -m 5 cameras", "the microscope")
 }
 
 fn injected_pods_find_each_other_and_the_device(lab: &Lab) -> Result<()> {
     const PEERS: &str = "curl -sS --unix-socket $LANYARD_SOCKET http://sidecar/v1/peers";
-    let plant = Plant::start(lab, "")?;
-    let (cluster, radio) = (&plant.cluster, Radio::open(&plant.device)?);
+    let installation = Installation::start(lab, "")?;
+    let cluster = &installation.cluster;
+    let device_socket = Radio::open(&installation.device)?;
     for (name, port) in [("one", 9001), ("two", 9002)] {
-        let annotations = json!({"lanyard.dev/inject": "true", "lanyard.dev/name": format!("app:{name}"), "lanyard.dev/port": port.to_string()});
+        let annotations = json!({
+            "lanyard.dev/inject": "true",
+            "lanyard.dev/name": format!("app:{name}"),
+            "lanyard.dev/port": port.to_string(),
+        });
         // The app ignores SIGTERM and keeps its port for ten minutes, so only the hook can explain a prompt goodbye.
         let mut pod = pod(name, &format!("trap '' TERM; httpd -f -p {port}"), annotations);
         let spec = &mut pod["spec"];
-        (spec["hostNetwork"], spec["nodeName"], spec["terminationGracePeriodSeconds"]) =
-            (json!(true), json!("node1"), json!(600));
+        spec["hostNetwork"] = json!(true);
+        spec["nodeName"] = json!("node1");
+        spec["terminationGracePeriodSeconds"] = json!(600);
         spec["automountServiceAccountToken"] = json!(name == "one");
         cluster.apply(&pod.to_string())?;
     }
     for (name, port, other) in [("one", 9001, "app:two"), ("two", 9002, "app:one")] {
         let announcement = Device { port, flags: 0, ..Device::new(format!("app:{name}")) }.packet();
-        radio.wait_for("the device hears a pod", |packet| packet == announcement)?;
-        plant.wait_for_output(name, PEERS, other)?;
-        plant.wait_for_output(name, PEERS, "v4l2:microscope")?;
+        device_socket.wait_for("the device hears a pod", |packet| packet == announcement)?;
+        installation.wait_for_output(name, PEERS, other)?;
+        installation.wait_for_output(name, PEERS, "v4l2:microscope")?;
         let pod = cluster.wait_for_phase(&format!("app:{name}"), Phase::Online)?.spec.pod.unwrap();
         assert_eq!((&*pod.namespace, &*pod.name), ("default", name));
     }
-    plant.wait_for_output("two", "dig +short kubernetes.default.svc.cluster.local", "10.96.0.1")?;
+    installation.wait_for_output("two", "dig +short kubernetes.default.svc.cluster.local", "10.96.0.1")?;
     assert!(cluster.exec("default", "two", "ls /var/run/secrets").is_err(), "the app got no token");
     wait_until("its sidecar has one", || Ok(cluster.kubectl("logs two -c lanyard-sidecar")?.contains("\"ready\"")))?;
 
@@ -196,22 +207,25 @@ fn injected_pods_find_each_other_and_the_device(lab: &Lab) -> Result<()> {
     assert_eq!(cluster.wait_for_phase("app:one", Phase::Offline)?.spec.presence, Presence::Departed);
     cluster.kubectl("get pod one")?;
 
-    let mut job = pod(
-        "",
-        &format!("until {PEERS} | grep -q microscope; do sleep 1; done"),
-        json!({"lanyard.dev/inject": "true"}),
-    );
-    (job["spec"]["hostNetwork"], job["spec"]["restartPolicy"]) = (json!(true), json!("Never"));
-    let template = json!({"metadata": job["metadata"], "spec": job["spec"]});
-    cluster.apply(&json!({"apiVersion": "batch/v1", "kind": "Job", "metadata": {"name": "survey"}, "spec": {"template": template}}).to_string())?;
+    let script = format!("until {PEERS} | grep -q microscope; do sleep 1; done");
+    let mut survey = pod("", &script, json!({"lanyard.dev/inject": "true"}));
+    survey["spec"]["hostNetwork"] = json!(true);
+    survey["spec"]["restartPolicy"] = json!("Never");
+    let job = json!({
+        "apiVersion": "batch/v1",
+        "kind": "Job",
+        "metadata": {"name": "survey"},
+        "spec": {"template": {"metadata": survey["metadata"], "spec": survey["spec"]}},
+    });
+    cluster.apply(&job.to_string())?;
     cluster.kubectl("wait job survey --for=condition=Complete --timeout 90s")?;
 
-    plant.apply_example("injected.yaml")?;
-    plant.apply_example("hand-written-sidecar.yaml")?;
+    installation.apply_example("injected.yaml")?;
+    installation.apply_example("hand-written-sidecar.yaml")?;
     for name in ["encoder:node1", "encoder:node2", "recorder:main"] {
         cluster.wait_for_phase(name, Phase::Online)?;
     }
-    assert_eq!(plant.names("peernodes --field-selector spec.pod.name=recorder")?.len(), 1);
+    assert_eq!(installation.names("peernodes --field-selector spec.pod.name=recorder")?.len(), 1);
     the_doctor_and_the_page_reach_the_operators_pods(cluster)
 }
 
@@ -223,19 +237,20 @@ fn the_doctor_and_the_page_reach_the_operators_pods(cluster: &Cluster<'_>) -> Re
     let forward = cluster.lab.start("port-forward", &mut forward)?;
     forward.wait_for_log("Forwarding from")?;
     assert!(run("curl -sS -m 10 localhost:8081")?.contains("<title>Lanyard</title>"));
-    let address = "get pods -n lanyard -l app.kubernetes.io/component=operator -o jsonpath={.items[0].status.podIP}";
-    let address = cluster.kubectl(address)?;
+    let query = "get pods -n lanyard -l app.kubernetes.io/component=operator -o jsonpath={.items[0].status.podIP}";
+    let address = cluster.kubectl(query)?;
     run(&format!("curl -sS -m 10 {address}:8080/healthz"))?;
     assert!(run(&format!("curl -sS -m 10 {address}:8081")).is_err(), "only a port-forward reaches the page");
 
     cluster.kubectl("scale --namespace lanyard deployment/lanyard-operator --replicas 0")?;
     let faults = ["FAULT operator No operator", "FAULT webhook The webhook is down", "FAULT DNS No operator pod"];
-    diagnosis(cluster, "", 1, &faults).map(drop)
+    diagnosis(cluster, "", 1, &faults)?;
+    Ok(())
 }
 
 fn the_webhook_explains_refusals_and_outlives_its_certificates(lab: &Lab) -> Result<()> {
-    let plant = Plant::start(lab, "--set injection.certificateLifetime=30s,daemonSet.enabled=false")?;
-    let cluster = &plant.cluster;
+    let installation = Installation::start(lab, "--set injection.certificateLifetime=30s,daemonSet.enabled=false")?;
+    let cluster = &installation.cluster;
     let try_create = |namespace: &str, pod: &Value| {
         let line = format!("create --namespace {namespace} --dry-run=server --warnings-as-errors -o json -f -");
         anyhow::Ok(serde_json::from_str::<Value>(&output(&mut cluster.tool("kubectl", &line)?, &pod.to_string())?)?)
@@ -265,10 +280,11 @@ fn the_webhook_explains_refusals_and_outlives_its_certificates(lab: &Lab) -> Res
             cluster.json("/apis/admissionregistration.k8s.io/v1/mutatingwebhookconfigurations/lanyard-webhook")?;
         let ByteString(bundle) =
             serde_json::from_value(configuration["webhooks"][0]["clientConfig"]["caBundle"].clone())?;
-        let (host, file) = ("lanyard-webhook.lanyard.svc", lab.write("bundle.pem", &bundle)?);
+        let host = "lanyard-webhook.lanyard.svc";
+        let file = lab.write("bundle.pem", &bundle)?;
         let address = cluster.json("/api/v1/namespaces/lanyard/services/lanyard-webhook")?["spec"]["clusterIP"].take();
         let address = address.as_str().unwrap();
-        plant.nodes.hosts[0]
+        installation.nodes.hosts[0]
             .run(&format!("curl -sS -m 10 --cacert {file} --resolve {host}:443:{address} https://{host}/"))?;
         anyhow::Ok(bundle)
     };
@@ -276,14 +292,15 @@ fn the_webhook_explains_refusals_and_outlives_its_certificates(lab: &Lab) -> Res
     while bundles.len() < 4 {
         bundles.insert(handshake()?);
         assert_eq!(try_create("default", &good)?["spec"]["initContainers"][0]["name"], "lanyard-sidecar");
-        ensure!(plant.announcing.rounds() < 60, "the certificate has stopped changing");
+        ensure!(installation.announcing.rounds() < 60, "the certificate has stopped changing");
     }
     Ok(())
 }
 
 fn a_site_link_runs_a_gateway_to_a_bare_machine(lab: &Lab) -> Result<()> {
-    let (plant, world) = (Plant::start(lab, "")?, World::new(lab)?);
-    let cluster = &plant.cluster;
+    let installation = Installation::start(lab, "")?;
+    let world = World::new(lab)?;
+    let cluster = &installation.cluster;
     let shows = |expected: &str| {
         wait_for(&format!("the SiteLink shows {expected:?}"), || {
             let status = cluster.json("/apis/lanyard.dev/v1alpha1/sitelinks/truck")?["status"].take();
@@ -293,25 +310,28 @@ fn a_site_link_runs_a_gateway_to_a_bare_machine(lab: &Lab) -> Result<()> {
     };
     let edit =
         |patch: Value| cluster.kubectl(&format!("patch sitelink truck --type merge -p {}", json!({"spec": patch})));
-    let gateways = |count| {
-        wait_until("the gateway's pod follows", || Ok(plant.names("pods -A -l lanyard.dev/site-link")?.len() == count))
+    let wait_for_gateways = |count| {
+        wait_until("the gateway's pod follows", || {
+            Ok(installation.names("pods -A -l lanyard.dev/site-link")?.len() == count)
+        })
     };
 
     // Each thing that is missing is named in turn.
-    plant.apply_example("site-link.yaml")?;
+    installation.apply_example("site-link.yaml")?;
     shows("didn't match Pod's node affinity/selector")?;
     cluster.kubectl("label nodes node1 node2 topology.kubernetes.io/zone=lab")?;
     shows("cannot read tls.crt")?;
     edit(json!({"localSite": "local"}))?;
     shows("has id 0")?;
-    gateways(0)?;
+    wait_for_gateways(0)?;
     let [ours, theirs] = world.keygen()?;
     cluster.kubectl(&format!("create secret generic link-truck --namespace lanyard --from-file {ours}"))?;
     edit(json!({"localSite": "lab", "nodeSelector": {"kubernetes.io/hostname": "node2"}, "metricsPort": 9478}))?;
     assert_eq!(shows("waiting for the other end")?["node"], "node2");
 
     let truck = world.site(2)?;
-    let (machine, camera) = (cluster.node(&truck.lan, 2)?, lab.host(&truck.lan, 40)?);
+    let machine = cluster.node(&truck.lan, 2)?;
+    let camera = lab.host(&truck.lan, 40)?;
     let _camera = Announcing::start(&camera, &[Device::new("v4l2:microscope")])?;
     camera.serve(8000, |mut stream| std::io::Write::write_all(&mut stream, b"from the truck"))?;
     let far_end = |side: &str| {
@@ -324,53 +344,49 @@ fn a_site_link_runs_a_gateway_to_a_bare_machine(lab: &Lab) -> Result<()> {
     assert!(run("curl -sS 10.200.0.12:9478/metrics")?.contains("lanyard_link_connected 1"));
 
     let ask = "dig +short @10.96.0.53";
-    let (address, port) =
-        ("microscope.v4l2.truck.peers.internal", "SRV microscope.v4l2.truck.peers.internal | busybox cut -d' ' -f3");
+    let address = "microscope.v4l2.truck.peers.internal";
+    let port = "SRV microscope.v4l2.truck.peers.internal | busybox cut -d' ' -f3";
     cluster.apply(&pod("client", "sleep inf", json!({})).to_string())?;
-    plant.wait_for_output(
+    installation.wait_for_output(
         "client",
         &format!("curl -sS -m 5 telnet://$({ask} {address}):$({ask} {port}) </dev/null"),
         "from the truck",
     )?;
-    let door = Sidecar::standalone(lab, &camera, "")?.endpoint_of("1:v4l2:microscope")?;
-    assert_eq!(camera.run(&format!("curl -sS -m 10 {door}"))?, "the microscope");
+    let endpoint = Sidecar::standalone(lab, &camera, "")?.endpoint_of("1:v4l2:microscope")?;
+    assert_eq!(camera.run(&format!("curl -sS -m 10 {endpoint}"))?, "the microscope");
 
     drop(gateway);
     assert_eq!(shows("LinkDown")?["importedPeers"], 0);
     let _gateway = far_end("--listen :7400")?;
-    let dial = machine
-        .run("ip -brief -4 address show cluster")?
-        .split([' ', '/'])
-        .find(|word| word.starts_with("10."))
-        .unwrap()
-        .to_owned();
-    edit(json!({"listen": null, "connect": format!("{dial}:7400")}))?;
+    let interface = machine.run("ip -brief -4 address show cluster")?;
+    let far_address = interface.split([' ', '/']).find(|word| word.starts_with("10.")).unwrap();
+    edit(json!({"listen": null, "connect": format!("{far_address}:7400")}))?;
     shows(r#""importedPeers":2"#)?;
 
     cluster.helm("uninstall lanyard --wait --timeout 2m")?;
-    gateways(0)?;
-    plant.install("")?;
-    gateways(1)?;
+    wait_for_gateways(0)?;
+    installation.install("")?;
+    wait_for_gateways(1)?;
     cluster.kubectl("delete sitelink truck")?;
-    gateways(0)?;
-    wait_until("its Lease is gone", || Ok(plant.names("leases -A -l lanyard.dev/lease=gateway")?.is_empty()))
+    wait_for_gateways(0)?;
+    wait_until("its Lease is gone", || Ok(installation.names("leases -A -l lanyard.dev/lease=gateway")?.is_empty()))
 }
 
 fn the_chart_and_annotations_turn_on_nmos_and_the_other_protocols(lab: &Lab) -> Result<()> {
     let protocols = "sidecar.protocols={chirp,cortex,krill},sidecar.chirpGroups={EdgeLab},sidecar.krillSecret=absent";
-    let plant = Plant::start(lab, &format!("--set nmosRegistry.enabled=true,{protocols}"))?;
-    let (cluster, file) = (&plant.cluster, programs::source("examples/nmos-node.json"));
+    let installation = Installation::start(lab, &format!("--set nmosRegistry.enabled=true,{protocols}"))?;
+    let cluster = &installation.cluster;
+    let file = programs::source("examples/nmos-node.json");
     cluster.kubectl(&format!("create configmap test-card --from-file=node.json={}", file.display()))?;
-    plant.apply_example("nmos-pod.yaml")?;
+    installation.apply_example("nmos-pod.yaml")?;
     let node = cluster.wait_for_phase("nmos:Test card", Phase::Online)?.spec;
     let registry = cluster.wait_for_phase("nmos-registry:lanyard-0", Phase::Online)?.spec.addresses[0];
-    let senders = plant.device.run(&format!("curl -sS http://{registry}:3210/x-nmos/query/v1.3/senders"))?;
+    let senders = installation.device.run(&format!("curl -sS http://{registry}:3210/x-nmos/query/v1.3/senders"))?;
     assert!(senders.contains("programme"), "{senders}");
-    assert!(
-        plant.device.run(&format!("curl -sS {}x-nmos/node/v1.3/self", node.attributes["href"]))?.contains(&node.id)
-    );
-    plant.apply_example("cortex-pod.yaml")?;
-    plant.wait_for_output("robot", "stat -c '%F of %u' /tmp/cortex/discovery.sock", "socket of 1000")?;
+    let node_itself = installation.device.run(&format!("curl -sS {}x-nmos/node/v1.3/self", node.attributes["href"]))?;
+    assert!(node_itself.contains(&node.id));
+    installation.apply_example("cortex-pod.yaml")?;
+    installation.wait_for_output("robot", "stat -c '%F of %u' /tmp/cortex/discovery.sock", "socket of 1000")?;
     cluster.kubectl("delete pod test-card --wait=false")?;
     assert_eq!(cluster.wait_for_phase("nmos:Test card", Phase::Offline)?.spec.presence, Presence::Departed);
     Ok(())

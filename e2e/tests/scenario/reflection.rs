@@ -24,7 +24,8 @@ scenarios![
 const INTERVAL: Duration = Duration::from_secs(5);
 
 fn a_device_in_each_form_resolves_until_it_is_silenced(lab: &Lab) -> Result<()> {
-    let (cluster, lan) = (Cluster::with_chart(lab)?, lab.lan("192.168.1")?);
+    let cluster = Cluster::with_chart(lab)?;
+    let lan = lab.lan("192.168.1")?;
     let operator = Operator::start(&cluster, "")?;
     let _sidecar = Sidecar::start(&cluster, &cluster.node(&lan, 11)?, "")?;
     let mut devices = Vec::new();
@@ -65,7 +66,8 @@ fn a_device_in_each_form_resolves_until_it_is_silenced(lab: &Lab) -> Result<()> 
 }
 
 fn five_sidecars_make_one_object_for_each_of_200_devices_and_then_rest(lab: &Lab) -> Result<()> {
-    let (cluster, lan) = (Cluster::with_chart(lab)?, lab.lan("192.168.1")?);
+    let cluster = Cluster::with_chart(lab)?;
+    let lan = lab.lan("192.168.1")?;
     let _operator = Operator::start(&cluster, "")?;
     let sidecars =
         (11..16).map(|n| Sidecar::start(&cluster, &cluster.node(&lan, n)?, "")).collect::<Result<Vec<_>>>()?;
@@ -89,7 +91,8 @@ fn five_sidecars_make_one_object_for_each_of_200_devices_and_then_rest(lab: &Lab
 }
 
 fn an_object_outlives_a_restart_and_a_new_address(lab: &Lab) -> Result<()> {
-    let (cluster, lan) = (Cluster::with_chart(lab)?, lab.lan("192.168.1")?);
+    let cluster = Cluster::with_chart(lab)?;
+    let lan = lab.lan("192.168.1")?;
     let operator = Operator::start(&cluster, "")?;
     let _sidecar = Sidecar::start(&cluster, &cluster.node(&lan, 11)?, "")?;
     let host = lab.host(&lan, 40)?;
@@ -106,7 +109,8 @@ fn an_object_outlives_a_restart_and_a_new_address(lab: &Lab) -> Result<()> {
     let restarted = [Device { flags: RELAY | SINK, ..Device::version_2("cam:a", 2) }, Device::new("cam:old")];
     let devices = Announcing::start(&host, &restarted)?;
     let peer = wait_for("the restart shows", || {
-        Ok(Some(cluster.peer("cam:a")?).filter(|peer| peer.labels().contains_key("role.lanyard.dev/sink")))
+        let peer = cluster.peer("cam:a")?;
+        if peer.labels().contains_key("role.lanyard.dev/sink") { Ok(Some(peer)) } else { Ok(None) }
     })?;
     assert!(peer.spec.attributes.is_empty() && !peer.labels().contains_key("role.lanyard.dev/source"));
     assert_eq!((peer.spec.session.as_deref(), peer.status.unwrap().restarts), (Some("00000002"), 1));
@@ -129,7 +133,9 @@ fn one_name_on_two_networks_is_two_objects(lab: &Lab) -> Result<()> {
     let cluster = Cluster::with_chart(lab)?;
     let operator = Operator::start(&cluster, "")?;
     cluster.apply("{apiVersion: v1, kind: Node, metadata: {name: truck1, labels: {lanyard.dev/network: truck}}}")?;
-    let (red, blue, truck) = (lab.lan("192.168.1")?, lab.lan("192.168.2")?, lab.lan("192.168.1")?);
+    let red = lab.lan("192.168.1")?;
+    let blue = lab.lan("192.168.2")?;
+    let truck = lab.lan("192.168.1")?;
     let two_homed = cluster.node(&red, 11)?;
     two_homed.plug("blue", &blue, 11)?;
     let _both = Sidecar::start(&cluster, &two_homed, "--interface blue")?;
@@ -151,20 +157,23 @@ fn one_name_on_two_networks_is_two_objects(lab: &Lab) -> Result<()> {
 }
 
 fn bad_datagrams_are_counted_and_odd_names_are_served(lab: &Lab) -> Result<()> {
-    let (cluster, lan) = (Cluster::with_chart(lab)?, lab.lan("192.168.1")?);
+    let cluster = Cluster::with_chart(lab)?;
+    let lan = lab.lan("192.168.1")?;
     let operator = Operator::start(&cluster, "")?;
     let sidecar = Sidecar::start(&cluster, &cluster.node(&lan, 11)?, "")?;
     let host = lab.host(&lan, 40)?;
-    let (radio, good) = (Radio::open(&host)?, Device::new("bad:truncated").packet());
+    let device_socket = Radio::open(&host)?;
+    let good = Device::new("bad:truncated").packet();
     let mut rng = fastrand::Rng::with_seed(7);
     for len in 2..good.len() {
-        radio.send(&good[..len])?;
+        device_socket.send(&good[..len])?;
     }
     for size in [1400, 60_000] {
-        radio.send(&Device { fields: vec![(99, vec![0; size])], ..Device::version_2("bad:large", 1) }.packet())?;
+        let oversized = Device { fields: vec![(99, vec![0; size])], ..Device::version_2("bad:large", 1) };
+        device_socket.send(&oversized.packet())?;
     }
     for _ in 0..50 {
-        radio.send(&(0..rng.usize(..1000)).map(|_| rng.u8(..)).collect::<Vec<u8>>())?;
+        device_socket.send(&(0..rng.usize(..1000)).map(|_| rng.u8(..)).collect::<Vec<u8>>())?;
     }
     wait_until("each is counted", || {
         let counts = [sidecar.dropped("truncated")?, sidecar.dropped("oversized")?, sidecar.dropped("foreign")?];
@@ -199,7 +208,8 @@ fn bad_datagrams_are_counted_and_odd_names_are_served(lab: &Lab) -> Result<()> {
 }
 
 fn a_pods_program_is_offline_as_soon_as_its_sidecar_stops(lab: &Lab) -> Result<()> {
-    let (cluster, lan) = (Cluster::with_chart(lab)?, lab.lan("192.168.1")?);
+    let cluster = Cluster::with_chart(lab)?;
+    let lan = lab.lan("192.168.1")?;
     let operator = Operator::start(&cluster, "")?;
     let host = cluster.node(&lan, 11)?;
     let _program = host.listen(9000)?;

@@ -13,7 +13,7 @@ scenarios![a_services_endpoints_follow_its_peers];
 fn a_services_endpoints_follow_its_peers(lab: &Lab) -> Result<()> {
     let cluster = Cluster::with_chart(lab)?;
     let operator = Operator::start(&cluster, "")?;
-    let endpoints = |expected: &[&str]| {
+    let wait_for_endpoints = |expected: &[&str]| {
         wait_until(&format!("the endpoints are {expected:?}"), || {
             let slices = cluster.json("/apis/discovery.k8s.io/v1/namespaces/default/endpointslices")?;
             let items = |value: &Value| value.as_array().cloned().unwrap_or_default();
@@ -29,41 +29,41 @@ fn a_services_endpoints_follow_its_peers(lab: &Lab) -> Result<()> {
             Ok(true)
         })
     };
-    let event = |text: &str| {
+    let wait_for_event = |text: &str| {
         wait_until(&format!("an Event says {text:?}"), || {
             Ok(cluster.kubectl("events --for service/cameras")?.contains(text))
         })
     };
-    let peer = |name: &str, addresses: &str, port: u16, more: &str| {
+    let apply_peer = |name: &str, addresses: &str, port: u16, more: &str| {
         let spec =
             format!("name: 'cam:{name}', addresses: [{addresses}], services: [{{name: video, port: {port}}}], {more}");
         cluster.apply(&object("PeerNode", name, &spec))
     };
 
-    peer("a", "10.0.0.1, 'fd00::1'", 8001, "roles: [source]")?;
+    apply_peer("a", "10.0.0.1, 'fd00::1'", 8001, "roles: [source]")?;
     cluster.kubectl(&format!("apply -f {}", programs::source("examples/service.yaml").display()))?;
-    peer("b", "10.0.0.2, 127.0.0.1, 169.254.0.2, 239.0.0.2", 8002, "roles: [source]")?;
-    peer("c", "10.0.0.3", 8001, "roles: [sink]")?;
-    endpoints(&["10.0.0.1:8001", "10.0.0.2:8002"])?;
+    apply_peer("b", "10.0.0.2, 127.0.0.1, 169.254.0.2, 239.0.0.2", 8002, "roles: [source]")?;
+    apply_peer("c", "10.0.0.3", 8001, "roles: [sink]")?;
+    wait_for_endpoints(&["10.0.0.1:8001", "10.0.0.2:8002"])?;
     for kind in ["loopback address 127.0.0.1", "link-local address 169.254.0.2", "multicast address 239.0.0.2"] {
-        event(kind)?;
+        wait_for_event(kind)?;
     }
 
-    peer("b", "10.0.0.2", 8002, "roles: [source], presence: Lost")?;
-    peer("c", "10.0.0.3", 8001, "roles: [source]")?;
-    endpoints(&["10.0.0.1:8001", "10.0.0.3:8001"])?;
+    apply_peer("b", "10.0.0.2", 8002, "roles: [source], presence: Lost")?;
+    apply_peer("c", "10.0.0.3", 8001, "roles: [source]")?;
+    wait_for_endpoints(&["10.0.0.1:8001", "10.0.0.3:8001"])?;
     cluster.kubectl("delete endpointslices -l kubernetes.io/service-name=cameras --wait=false")?;
-    endpoints(&["10.0.0.1:8001", "10.0.0.3:8001"])?;
+    wait_for_endpoints(&["10.0.0.1:8001", "10.0.0.3:8001"])?;
 
     cluster.kubectl("annotate service cameras --overwrite lanyard.dev/peer-selector=team:video")?;
-    event("\"team:video\" is none of")?;
-    endpoints(&["10.0.0.1:8001", "10.0.0.3:8001"])?;
+    wait_for_event("\"team:video\" is none of")?;
+    wait_for_endpoints(&["10.0.0.1:8001", "10.0.0.3:8001"])?;
     cluster.kubectl("label pn c team=video")?;
     cluster.kubectl("annotate service cameras --overwrite lanyard.dev/peer-selector=team=video")?;
-    endpoints(&["10.0.0.3:8001"])?;
+    wait_for_endpoints(&["10.0.0.3:8001"])?;
 
     operator.process.terminate()?;
     cluster.kubectl("annotate service cameras lanyard.dev/peer-selector-")?;
     let _operator = Operator::start(&cluster, "")?;
-    endpoints(&[])
+    wait_for_endpoints(&[])
 }

@@ -29,31 +29,45 @@ scenarios![
 
 const MICROSCOPE: &str = "v4l2:microscope";
 
+/// Starts a microscope on a new host at the site. Every site's has the same name and the same address.
 fn microscope(lab: &Lab, site: &Site) -> Result<(Host, Announcing)> {
     let host = lab.host(&site.lan, 40)?;
     let announcing = Announcing::start(&host, &[Device::new(MICROSCOPE)])?;
     Ok((host, announcing))
 }
 
-fn with_id(cluster: &Cluster<'_>, id: &str, phase: Phase) -> Result<PeerNode> {
+/// Waits until the PeerNode with this `spec.id` is in `phase`.
+fn wait_for_id(cluster: &Cluster<'_>, id: &str, phase: Phase) -> Result<PeerNode> {
     wait_for(&format!("{id} is {phase:?}"), || {
         Ok(cluster.peers()?.into_iter().find(|peer| peer.spec.id == id && phase_of(peer) == Some(phase)))
     })
 }
 
+/// Drops all wide-area traffic at both ends of a link, and waits until both have noticed.
 fn cut(link: &[End; 2]) -> Result<()> {
-    link.iter().try_for_each(|end| end.host.drop_incoming("iifname wan"))?;
-    link.iter().try_for_each(|end| end.wait_for_link(false))
+    for end in link {
+        end.host.drop_incoming("iifname wan")?;
+    }
+    for end in link {
+        end.wait_for_link(false)?;
+    }
+    Ok(())
 }
 
+/// Undoes [`cut`].
 fn heal(link: &[End; 2]) -> Result<()> {
-    link.iter().try_for_each(|end| end.host.stop_dropping())
+    for end in link {
+        end.host.stop_dropping()?;
+    }
+    Ok(())
 }
 
 fn echo(stream: TcpStream) -> io::Result<()> {
-    io::copy(&mut &stream, &mut &stream).map(drop)
+    io::copy(&mut &stream, &mut &stream)?;
+    Ok(())
 }
 
+/// Checks that a few bytes come back from an [`echo`] server.
 fn round_trip(stream: &mut TcpStream) -> io::Result<()> {
     let mut reply = [0; 4];
     stream.write_all(b"ping")?;
@@ -63,42 +77,45 @@ fn round_trip(stream: &mut TcpStream) -> io::Result<()> {
 }
 
 fn two_sites_microscopes_have_their_own_names_through_a_partition(lab: &Lab) -> Result<()> {
-    let (cluster, world) = (Cluster::with_chart(lab)?, World::new(lab)?);
-    let (here, there) = (world.site(1)?, world.site(2)?);
+    let cluster = Cluster::with_chart(lab)?;
+    let world = World::new(lab)?;
+    let here = world.site(1)?;
+    let there = world.site(2)?;
     let operator = Operator::start(&cluster, "")?;
     cluster.apply(
         &(object("Site", "lab", "id: 1, cidrs: [192.168.1.0/24]")
             + &object("Site", "truck", "id: 2, nodeSelector: {at: truck}, cidrs: [192.168.1.0/24]")),
     )?;
     let sidecar = Sidecar::start(&cluster, &cluster.node(&here.lan, 11)?, "")?;
-    let ((local, _near), (remote, _far)) = (microscope(lab, &here)?, microscope(lab, &there)?);
+    let (local, _near) = microscope(lab, &here)?;
+    let (remote, _far) = microscope(lab, &there)?;
     remote.serve(8000, echo)?;
     let link = world.link(&here, &there, "")?;
 
-    let (near, far) =
-        (with_id(&cluster, MICROSCOPE, Phase::Online)?, with_id(&cluster, "2:v4l2:microscope", Phase::Online)?);
-    let door = sidecar.endpoint_of("2:v4l2:microscope")?;
+    let near = wait_for_id(&cluster, MICROSCOPE, Phase::Online)?;
+    let far = wait_for_id(&cluster, "2:v4l2:microscope", Phase::Online)?;
+    let endpoint = sidecar.endpoint_of("2:v4l2:microscope")?;
     operator.dns.wait_for("microscope.v4l2.lab.peers.internal", "192.168.1.40")?;
-    operator.dns.wait_for("microscope.v4l2.truck.peers.internal", &door.ip().to_string())?;
-    let srv = format!("0 0 {} microscope.v4l2.truck.peers.internal.", door.port());
+    operator.dns.wait_for("microscope.v4l2.truck.peers.internal", &endpoint.ip().to_string())?;
+    let srv = format!("0 0 {} microscope.v4l2.truck.peers.internal.", endpoint.port());
     assert_eq!(operator.dns.short("SRV microscope.v4l2.truck.peers.internal")?, srv);
     assert_eq!((near.spec.site_id, &far.status.as_ref().unwrap().address), (0, &"2:v4l2:microscope".to_owned()));
     assert_eq!((&far.spec.via[..], &*far.labels()["lanyard.dev/relayed"]), (&[2][..], "true"));
     cluster.wait_for_online(4)?;
     assert_eq!(cluster.kubectl("get pn -l role.lanyard.dev/gateway -o name")?.lines().count(), 2);
 
-    let mut before = local.connect(door)?;
+    let mut before = local.connect(endpoint)?;
     round_trip(&mut before)?;
     cut(&link)?;
     assert_eq!(before.read(&mut [0]).unwrap_err().kind(), ErrorKind::ConnectionReset);
-    with_id(&cluster, "2:v4l2:microscope", Phase::Offline)?;
+    wait_for_id(&cluster, "2:v4l2:microscope", Phase::Offline)?;
     operator.dns.wait_for_absence("microscope.v4l2.truck.peers.internal")?;
-    assert!(local.connect(door).is_err());
+    assert!(local.connect(endpoint).is_err());
     let _meanwhile = Announcing::start(&lab.host(&there.lan, 41)?, &[Device::new("cam:new")])?;
     heal(&link)?;
-    let healed = with_id(&cluster, "2:v4l2:microscope", Phase::Online)?;
+    let healed = wait_for_id(&cluster, "2:v4l2:microscope", Phase::Online)?;
     assert_eq!((healed.uid(), &healed.spec.services), (far.uid(), &far.spec.services));
-    round_trip(&mut local.connect(door)?)?;
+    round_trip(&mut local.connect(endpoint)?)?;
     cluster.wait_for_online(5)?;
 
     // When the cluster has a Node at the far site too, it hears that microscope directly, and prefers it.
@@ -108,12 +125,14 @@ fn two_sites_microscopes_have_their_own_names_through_a_partition(lab: &Lab) -> 
     let _other = Sidecar::start(&cluster, &cluster.node(&there.lan, 11)?, "--node truck1")?;
     cluster.wait_for_online(10)?;
     operator.dns.wait_for("microscope.v4l2.truck.peers.internal", "192.168.1.40")?;
-    cluster.kubectl("wait pn --all --for=condition=NameConflict=False").map(drop)
+    cluster.kubectl("wait pn --all --for=condition=NameConflict=False")?;
+    Ok(())
 }
 
-/// Answers with the SHA-256 of all that it reads, once the sender has closed its half. After a `!` it reads no more.
+/// Answers with the SHA-256 of all that it reads, once the sender has finished. If the first byte is `!`, it stalls.
 fn checksum(mut stream: TcpStream) -> io::Result<()> {
-    let (mut hash, mut buffer) = (Context::new(&SHA256), vec![0; 1 << 16]);
+    let mut hash = Context::new(&SHA256);
+    let mut buffer = vec![0; 1 << 16];
     if stream.peek(&mut buffer[..1])? == 1 && buffer[0] == b'!' {
         std::thread::sleep(Duration::MAX);
     }
@@ -125,32 +144,37 @@ fn checksum(mut stream: TcpStream) -> io::Result<()> {
 
 fn a_version_1_device_sends_a_gibibyte_past_a_stalled_stream(lab: &Lab) -> Result<()> {
     let world = World::new(lab)?;
-    let (here, there) = (world.site(1)?, world.site(2)?);
-    let (local, (remote, _far)) = (lab.host(&here.lan, 40)?, microscope(lab, &there)?);
+    let here = world.site(1)?;
+    let there = world.site(2)?;
+    let local = lab.host(&here.lan, 40)?;
+    let (remote, _far) = microscope(lab, &there)?;
     remote.serve(8000, checksum)?;
     let link = world.link(&here, &there, "--interval 10m")?;
 
     // The device uses the 6-byte big-endian form, and learns the address and the port from an announcement alone.
-    let (radio, form) = (Radio::open(&local)?, |device| Device { header_len: 6, is_big_endian: true, ..device });
+    let device_socket = Radio::open(&local)?;
+    let form = |device| Device { header_len: 6, is_big_endian: true, ..device };
     let find = |name: &str| {
         let port = |packet: &[u8]| packet.get(9..11).map_or(0, |port| u16::from_be_bytes([port[0], port[1]]));
         let expected = |port| form(Device { site: 2, port, ..Device::new(name) }).packet();
         let (packet, from) =
-            radio.wait_for("the remote node is announced", |packet| packet == expected(port(packet)))?;
+            device_socket.wait_for("the remote node is announced", |packet| packet == expected(port(packet)))?;
         anyhow::Ok(SocketAddr::new(from.ip(), port(&packet)))
     };
     let _itself = Announcing::start(&local, &[form(Device::new("sink:old"))])?;
-    let door = find(MICROSCOPE)?;
+    let endpoint = find(MICROSCOPE)?;
 
-    let mut stalled = local.connect(door)?;
+    let mut stalled = local.connect(endpoint)?;
     stalled.set_write_timeout(Some(Duration::from_secs(1)))?;
     wait_until("a stream is stalled", || {
         Ok(stalled.write_all(&vec![b'!'; 8 << 20]).is_err_and(|e| e.kind() == ErrorKind::WouldBlock))
     })?;
-    let _news = Announcing::start(&lab.host(&there.lan, 41)?, &[Device::new("cam:news")])?;
+    let _newcomer = Announcing::start(&lab.host(&there.lan, 41)?, &[Device::new("cam:news")])?;
     find("cam:news")?;
 
-    let (mut stream, mut hash, mut block) = (local.connect(door)?, Context::new(&SHA256), vec![0; 1 << 20]);
+    let mut stream = local.connect(endpoint)?;
+    let mut hash = Context::new(&SHA256);
+    let mut block = vec![0; 1 << 20];
     fastrand::Rng::with_seed(1).fill(&mut block);
     for number in 0..1024u32 {
         block[..4].copy_from_slice(&number.to_be_bytes());
@@ -165,7 +189,8 @@ fn a_version_1_device_sends_a_gibibyte_past_a_stalled_stream(lab: &Lab) -> Resul
     // A sender that dies halfway must not look finished.
     let listener = remote.listen(8001)?;
     let _second = Announcing::start(&remote, &[Device { port: 8001, ..Device::new("cam:second") }])?;
-    let (mut dying, (mut accepted, _)) = (local.connect(find("cam:second")?)?, listener.accept()?);
+    let mut dying = local.connect(find("cam:second")?)?;
+    let (mut accepted, _) = listener.accept()?;
     dying.write_all(b"half")?;
     accepted.read_exact(&mut [0; 4])?;
     socket2::SockRef::from(&dying).set_linger(Some(Duration::ZERO))?;
@@ -179,14 +204,18 @@ fn a_version_1_device_sends_a_gibibyte_past_a_stalled_stream(lab: &Lab) -> Resul
 }
 
 fn chains_rings_and_parallel_links_make_no_loop_and_no_duplicate(lab: &Lab) -> Result<()> {
-    let (cluster, world) = (Cluster::with_chart(lab)?, World::new(lab)?);
+    let cluster = Cluster::with_chart(lab)?;
+    let world = World::new(lab)?;
     let [a, b, c] = [world.site(1)?, world.site(2)?, world.site(3)?];
     let _operator = Operator::start(&cluster, "")?;
     let sidecar = Sidecar::start(&cluster, &cluster.node(&a.lan, 11)?, "")?;
-    let ((local, near), _middle, (remote, far)) = (microscope(lab, &a)?, microscope(lab, &b)?, microscope(lab, &c)?);
+    let (local, near) = microscope(lab, &a)?;
+    let _middle = microscope(lab, &b)?;
+    let (remote, far) = microscope(lab, &c)?;
     remote.serve(8000, echo)?;
     let link = |from, to| world.link(from, to, "--export-roles source --interval 1s");
-    let paths_are = |expected: [&[u16]; 3]| {
+    // Waits until the three microscopes are Online by these paths, and checks that the farthest can be reached.
+    let wait_for_paths = |expected: [&[u16]; 3]| {
         wait_until(&format!("the microscopes' paths are {expected:?}"), || {
             let mut found: Vec<PeerNode> =
                 cluster.peers()?.into_iter().filter(|peer| peer.spec.name == MICROSCOPE).collect();
@@ -195,16 +224,20 @@ fn chains_rings_and_parallel_links_make_no_loop_and_no_duplicate(lab: &Lab) -> R
             ensure!(paths == expected, "they are {paths:?}");
             Ok(found.iter().all(|peer| phase_of(peer) == Some(Phase::Online)))
         })?;
-        Ok::<_, anyhow::Error>(round_trip(&mut local.connect(sidecar.endpoint_of("3:v4l2:microscope")?)?)?)
+        let endpoint = sidecar.endpoint_of("3:v4l2:microscope")?;
+        round_trip(&mut local.connect(endpoint)?)?;
+        anyhow::Ok(())
     };
 
-    let (ab, _bc) = (link(&a, &b)?, link(&b, &c)?);
-    paths_are([&[], &[2], &[3, 2]])?;
-    let since = crate::faults::ready_since(&with_id(&cluster, "3:v4l2:microscope", Phase::Online)?);
-    let (ca, second_ab) = (link(&c, &a)?, link(&b, &a)?);
-    paths_are([&[], &[2], &[3]])?;
+    let ab = link(&a, &b)?;
+    let _bc = link(&b, &c)?;
+    wait_for_paths([&[], &[2], &[3, 2]])?;
+    let since = crate::faults::ready_since(&wait_for_id(&cluster, "3:v4l2:microscope", Phase::Online)?);
+    let ca = link(&c, &a)?;
+    let second_ab = link(&b, &a)?;
+    wait_for_paths([&[], &[2], &[3]])?;
     wait_until("both parallel gateways offer it", || {
-        Ok(with_id(&cluster, "2:v4l2:microscope", Phase::Online)?.spec.addresses.len() == 2)
+        Ok(wait_for_id(&cluster, "2:v4l2:microscope", Phase::Online)?.spec.addresses.len() == 2)
     })?;
     near.wait_for_rounds(3)?;
     let writes = cluster.peer_writes()?;
@@ -212,27 +245,29 @@ fn chains_rings_and_parallel_links_make_no_loop_and_no_duplicate(lab: &Lab) -> R
     assert_eq!(cluster.peer_writes()?, writes, "the mesh is at rest");
 
     cut(&ca)?;
-    paths_are([&[], &[2], &[3, 2]])?;
+    wait_for_paths([&[], &[2], &[3, 2]])?;
     heal(&ca)?;
-    paths_are([&[], &[2], &[3]])?;
+    wait_for_paths([&[], &[2], &[3]])?;
     for end in ab.into_iter().chain(second_ab) {
         end.gateway.process.terminate()?;
     }
-    paths_are([&[], &[2, 3], &[3]])?;
-    assert_eq!(crate::faults::ready_since(&with_id(&cluster, "3:v4l2:microscope", Phase::Online)?), since);
+    wait_for_paths([&[], &[2, 3], &[3]])?;
+    assert_eq!(crate::faults::ready_since(&wait_for_id(&cluster, "3:v4l2:microscope", Phase::Online)?), since);
 
     // Nothing keeps going round once its source has stopped.
     let _ab = link(&a, &b)?;
     drop(far);
-    with_id(&cluster, "3:v4l2:microscope", Phase::Offline)?;
+    wait_for_id(&cluster, "3:v4l2:microscope", Phase::Offline)?;
     wait_until("no gateway offers it", || Ok(!sidecar.get("/v1/peers")?.contains("3:v4l2")))
 }
 
 fn wrong_credentials_and_clashing_ids_get_nothing(lab: &Lab) -> Result<()> {
     let world = World::new(lab)?;
-    let (here, there) = (world.site(1)?, world.site(2)?);
+    let here = world.site(1)?;
+    let there = world.site(2)?;
     let _devices = (microscope(lab, &here)?, microscope(lab, &there)?);
-    let ([ours, theirs], [_, strangers]) = (world.keygen()?, world.keygen()?);
+    let [ours, theirs] = world.keygen()?;
+    let [_, strangers] = world.keygen()?;
     let listener = world.gateway(&here, 2, &format!("--credentials {ours} --listen :7400 --name gateway:lab"))?;
     let dial = |site: &Site, remote, credentials: &str| {
         world.gateway(
@@ -241,17 +276,15 @@ fn wrong_credentials_and_clashing_ids_get_nothing(lab: &Lab) -> Result<()> {
             &format!("--credentials {credentials} --connect {}:7400 --name gateway:truck", listener.wan_address),
         )
     };
-    let is_empty = |end: &End| {
-        Ok::<_, anyhow::Error>(
-            end.gateway.metric("lanyard_link_peers", &["imported"])? == 0
-                && !end.gateway.process.log().contains("link is up"),
-        )
+    let has_got_nothing = |end: &End| {
+        let imported = end.gateway.metric("lanyard_link_peers", &["imported"])?;
+        anyhow::Ok(imported == 0 && !end.gateway.process.log().contains("link is up"))
     };
 
     for credentials in [&strangers, &ours] {
         let stranger = dial(&there, 1, credentials)?;
         stranger.gateway.process.wait_for_log("the credentials do not match")?;
-        assert!(is_empty(&stranger)?);
+        assert!(has_got_nothing(&stranger)?);
     }
     let (outsider, _) = world.border_host(&there)?;
     for own in [None, Some(&*strangers), Some(&*ours)] {
@@ -267,7 +300,7 @@ fn wrong_credentials_and_clashing_ids_get_nothing(lab: &Lab) -> Result<()> {
         .gateway
         .process
         .wait_for_log("is site 2 and expects site 3, but gateway:lab at the other end is site 1 and expects site 2")?;
-    assert!(is_empty(&clashing)? && is_empty(&mistaken)? && is_empty(&listener)?);
+    assert!(has_got_nothing(&clashing)? && has_got_nothing(&mistaken)? && has_got_nothing(&listener)?);
     drop((clashing, mistaken));
 
     // Idle connections cannot lock the real end out, and credentials that Windows has saved still work.
@@ -284,9 +317,11 @@ fn wrong_credentials_and_clashing_ids_get_nothing(lab: &Lab) -> Result<()> {
 
 fn a_gateway_connects_only_to_what_it_exports(lab: &Lab) -> Result<()> {
     let world = World::new(lab)?;
-    let (here, there) = (world.site(1)?, world.site(2)?);
+    let here = world.site(1)?;
+    let there = world.site(2)?;
     let host = lab.host(&here.lan, 40)?;
-    let (open, private) = (host.listen(8000)?, host.listen(8001)?);
+    let open = host.listen(8000)?;
+    let private = host.listen(8001)?;
     let hidden = [
         Device { port: 8001, ..Device::new("office:webcam") },
         Device { port: 8001, flags: SINK, ..Device::new("v4l2:monitor") },
@@ -298,13 +333,13 @@ fn a_gateway_connects_only_to_what_it_exports(lab: &Lab) -> Result<()> {
         2,
         &format!("--credentials {ours} --listen :7400 --export-roles source --export-names V4L2:*,ptz:*"),
     )?;
-    let count = |name: &str, label: &str, expected: u64| {
+    let wait_for_metric = |name: &str, label: &str, expected: u64| {
         wait_until(&format!("{name} {label} is {expected}"), || {
             Ok(end.gateway.metric(&format!("lanyard_link_{name}"), &[label])? == expected)
         })
     };
-    count("peers_refused_total", "filtered", 3)?;
-    count("peers", "exported", 1)?;
+    wait_for_metric("peers_refused_total", "filtered", 3)?;
+    wait_for_metric("peers", "exported", 1)?;
 
     let (outsider, _) = world.border_host(&there)?;
     let mut impostor = Impostor::connect(&outsider, &end.wan_address, &theirs, Some(&theirs))?;
@@ -318,29 +353,31 @@ fn a_gateway_connects_only_to_what_it_exports(lab: &Lab) -> Result<()> {
         message(99, b"later"),
         message(ANNOUNCE, &relayed(2, "good:one")),
     ];
-    let radio = Radio::open(&host)?;
+    let device_socket = Radio::open(&host)?;
     impostor.open(&announcements.concat())?;
-    let (packet, _) = radio.wait_for("the valid one is announced", |packet| {
+    let (packet, _) = device_socket.wait_for("the valid one is announced", |packet| {
         assert!(!packet.ends_with(b"bad:zero"));
         packet.ends_with(b"good:one")
     })?;
-    // Its port serves the LAN, and not the network that the link crosses.
-    let door = format!("{}:{}", end.wan_address, u16::from_le_bytes([packet[11], packet[12]]));
-    assert!(outsider.connect(door.parse()?).and_then(|mut stream| Ok(stream.read(&mut [0])?)).is_err());
+    // The remote peer's port serves the LAN, and not the network that the link crosses.
+    let endpoint = format!("{}:{}", end.wan_address, u16::from_le_bytes([packet[11], packet[12]]));
+    assert!(outsider.connect(endpoint.parse()?).and_then(|mut stream| Ok(stream.read(&mut [0])?)).is_err());
 
-    count("streams_refused_total", "wrong_network", 1)?;
-    count("streams_refused_total", "not_exported", 3)?;
-    count("peers_refused_total", "site_zero", 1)?;
-    count("protocol_errors_total", "", 1)?;
+    wait_for_metric("streams_refused_total", "wrong_network", 1)?;
+    wait_for_metric("streams_refused_total", "not_exported", 3)?;
+    wait_for_metric("peers_refused_total", "site_zero", 1)?;
+    wait_for_metric("protocol_errors_total", "", 1)?;
     open.accept()?;
     private.set_nonblocking(true)?;
     assert_eq!(private.accept().unwrap_err().kind(), ErrorKind::WouldBlock);
-    count("failures_total", "silent", 1)
+    wait_for_metric("failures_total", "silent", 1)
 }
 
 fn remote_peers_are_signed_for_a_lan_that_has_a_key(lab: &Lab) -> Result<()> {
     let world = World::new(lab)?;
-    let (here, there, key) = (world.site(1)?, world.site(2)?, lab.write("key", "0123456789abcdef")?);
+    let here = world.site(1)?;
+    let there = world.site(2)?;
+    let key = lab.write("key", "0123456789abcdef")?;
     let devices: Vec<Device> = (0..100).map(|n| Device::new(format!("cam:{n}"))).collect();
     let devices = Announcing::start(&lab.host(&there.lan, 40)?, &devices)?;
     let [ours, theirs] = world.keygen()?;

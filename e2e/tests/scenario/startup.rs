@@ -9,7 +9,8 @@ use crate::scenarios;
 scenarios![missing_crds_and_rbac_are_named_and_waited_for];
 
 fn missing_crds_and_rbac_are_named_and_waited_for(lab: &Lab) -> Result<()> {
-    let (cluster, lan) = (Cluster::empty(lab)?, lab.lan("192.168.1")?);
+    let cluster = Cluster::empty(lab)?;
+    let lan = lab.lan("192.168.1")?;
     let chart = programs::source("charts/lanyard").display().to_string();
     cluster.helm(&format!("install lanyard {chart} --create-namespace --set crds.install=false"))?;
     cluster.kubectl("delete clusterrolebinding lanyard-operator lanyard-sidecar")?;

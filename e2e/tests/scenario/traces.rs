@@ -16,19 +16,20 @@ use crate::scenarios;
 scenarios![one_trace_runs_from_the_packet_to_the_dns_record];
 
 fn one_trace_runs_from_the_packet_to_the_dns_record(lab: &Lab) -> Result<()> {
-    let (cluster, lan) = (Cluster::with_chart(lab)?, lab.lan("192.168.1")?);
+    let cluster = Cluster::with_chart(lab)?;
+    let lan = lab.lan("192.168.1")?;
     let (sender, exports) = mpsc::channel();
     let collect = async move |body: Bytes| sender.send(ExportTraceServiceRequest::decode(body).unwrap()).unwrap();
     let collector = tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build()?;
     let listener = collector.block_on(tokio::net::TcpListener::bind("10.200.0.1:4318"))?;
-    collector.spawn(
-        axum::serve(listener, axum::Router::new().route("/v1/traces", axum::routing::post(collect))).into_future(),
-    );
+    let router = axum::Router::new().route("/v1/traces", axum::routing::post(collect));
+    collector.spawn(axum::serve(listener, router).into_future());
 
     let flag = "--otlp-endpoint http://10.200.0.1:4318";
     let operator = Operator::start(&cluster, flag)?;
     let _sidecar = Sidecar::start(&cluster, &cluster.node(&lan, 11)?, flag)?;
-    let (host, device) = (lab.host(&lan, 40)?, Device::version_2("cam:a", 1));
+    let host = lab.host(&lan, 40)?;
+    let device = Device::version_2("cam:a", 1);
     let announcing = Announcing::start(&host, std::slice::from_ref(&device))?;
     operator.dns.wait_for("a.cam.local.peers.internal", "192.168.1.40")?;
     drop(announcing);
