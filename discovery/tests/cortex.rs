@@ -11,13 +11,21 @@ use support::{rows, unhex};
 const SESSION: &str = include_str!("captures/cortex.txt");
 
 fn topic(name: &str, node: &str) -> Topic {
-    let (name, publisher_node) = (name.into(), node.into());
-    Topic { name, address: "ipc:///t".into(), message_type: "Image".into(), fingerprint: u64::MAX, publisher_node }
+    Topic {
+        name: name.into(),
+        address: "ipc:///t".into(),
+        message_type: "Image".into(),
+        fingerprint: u64::MAX,
+        publisher_node: node.into(),
+    }
 }
 
+/// The service's response to an encoded request, which may be unreadable.
 fn answer(topics: &mut Topics, bytes: &[u8]) -> Response {
-    Request::decode(bytes)
-        .map_or_else(|reason| Response::unreadable(&reason), |request| topics.handle(request, Vec::new).0)
+    match Request::decode(bytes) {
+        Ok(request) => topics.handle(request, Vec::new).0,
+        Err(reason) => Response::unreadable(&reason),
+    }
 }
 
 #[test]
@@ -82,26 +90,40 @@ proptest! {
 
     #[test]
     fn messages_survive_any_cutting_of_the_stream(
-        messages in prop::collection::vec(prop::collection::vec(prop::collection::vec(any::<u8>(), 0..300), 1..4), 0..4),
+        messages in prop::collection::vec(
+            prop::collection::vec(prop::collection::vec(any::<u8>(), 0..300), 1..4),
+            0..4,
+        ),
         piece in 1..100usize,
     ) {
-        let stream: Vec<u8> = zmtp::handshake("XPUB").into_iter().chain(messages.iter().flat_map(|frames| zmtp::message(frames))).collect();
-        let (mut decoder, mut events) = (Decoder::new(900), Vec::new());
+        let mut stream = zmtp::handshake("XPUB");
+        for frames in &messages {
+            stream.extend(zmtp::message(frames));
+        }
+        let mut decoder = Decoder::new(900);
+        let mut events = Vec::new();
         for piece in stream.chunks(piece) {
             decoder.push(piece);
             events.extend(std::iter::from_fn(|| decoder.poll().unwrap()));
         }
-        prop_assert_eq!(events, [Event::Ready("XPUB".into())].into_iter().chain(messages.into_iter().map(Event::Message)).collect::<Vec<_>>());
+        let mut expected = vec![Event::Ready("XPUB".into())];
+        expected.extend(messages.into_iter().map(Event::Message));
+        prop_assert_eq!(events, expected);
     }
 
     #[test]
-    fn a_mangled_request_is_answered_and_what_it_registers_is_listed_whole(edits in prop::collection::vec((any::<prop::sample::Index>(), any::<u8>()), 1..3)) {
+    fn a_mangled_request_is_answered_and_what_it_registers_is_listed_whole(
+        edits in prop::collection::vec((any::<prop::sample::Index>(), any::<u8>()), 1..3),
+    ) {
         let mut topics = Topics::new(false);
         for row in rows(SESSION) {
             let mut bytes = unhex(row[0]);
-            edits.iter().for_each(|(at, byte)| *at.get_mut(&mut bytes) = *byte);
+            for (at, byte) in &edits {
+                *at.get_mut(&mut bytes) = *byte;
+            }
             answer(&mut topics, &bytes);
-            let listed = answer(&mut topics, &Request { command: Command::List, topic_name: None, topic: None }.encode());
+            let list = Request { command: Command::List, topic_name: None, topic: None };
+            let listed = answer(&mut topics, &list.encode());
             prop_assert_eq!(Response::listed(&listed.encode()).unwrap(), topics.all());
         }
     }

@@ -1,4 +1,4 @@
-//! The engine's behaviour, on virtual time.
+//! The announce engine's behaviour, on virtual time.
 
 use std::collections::BTreeMap;
 use std::net::{IpAddr, Ipv4Addr, SocketAddrV4};
@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use ipnet::Ipv4Net;
 use lanyard_discovery::announce::wire::{Form, decode, encode, encode_signed};
-use lanyard_discovery::announce::{Announcement, Config, Dropped, Engine, GROUP, Key, Transmit, Via};
+use lanyard_discovery::announce::{Announcement, Config, Dropped, Engine, Extension, GROUP, Key, Transmit, Via};
 use lanyard_discovery::{Now, Peer, PeerEvent, PeerId, Roles};
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
@@ -28,14 +28,13 @@ fn v2(name: &str, nonce: u32) -> Announcement {
     announcement
 }
 
-fn with(
-    mut announcement: Announcement,
-    edit: impl FnOnce(&mut lanyard_discovery::announce::Extension),
-) -> Announcement {
+/// A version 2 announcement with an edited extension.
+fn with(mut announcement: Announcement, edit: impl FnOnce(&mut Extension)) -> Announcement {
     edit(announcement.extension.as_mut().unwrap());
     announcement
 }
 
+/// An engine and its clock.
 struct Node {
     engine: Engine,
     now: Now,
@@ -46,12 +45,14 @@ impl Node {
         Self { engine: Engine::new(config, Ipv4Net::new(*host(number).ip(), 16).unwrap(), number.into()), now }
     }
 
+    /// A node that announces nothing, with the default configuration as `edit` changes it.
     fn listening(edit: impl FnOnce(&mut Config)) -> Self {
         let mut config = Config::default();
         edit(&mut config);
         Self::at(1, config, Now { instant: Instant::now(), unix_ms: 1_700_000_000_000 })
     }
 
+    /// A node that announces itself, and has sent its first announcement.
     fn announcing() -> Self {
         let mut node = Self::listening(|_| {});
         node.engine.announce(node.now, v1("me:1"));
@@ -63,6 +64,7 @@ impl Node {
         self.engine.handle_datagram(self.now, host(from), Via::Multicast, bytes)
     }
 
+    /// Receives an announcement that must be accepted, and returns the events that it causes.
     fn hear(&mut self, from: u16, announcement: &Announcement) -> Vec<PeerEvent> {
         self.receive(from, &encode(announcement, Form::default())).unwrap();
         self.events()
@@ -88,7 +90,7 @@ impl Node {
     }
 
     /// The destination, form and version of each datagram sent.
-    fn dialects(&mut self) -> Vec<(SocketAddrV4, Form, u8)> {
+    fn sent_summary(&mut self) -> Vec<(SocketAddrV4, Form, u8)> {
         let summary = |sent: Transmit| {
             let frame = decode(&sent.bytes).unwrap();
             (sent.to, frame.form, 1 + u8::from(frame.announcement.extension.is_some()))
@@ -105,17 +107,18 @@ fn only_peer(events: Vec<PeerEvent>) -> Arc<Peer> {
     }
 }
 
+/// What a node sends at each interval: its announcement in version 2, and then in version 1.
 const KEEPALIVE: [(SocketAddrV4, Form, u8); 2] = [(GROUP, Form::LongLittle, 2), (GROUP, Form::LongLittle, 1)];
 
 #[test]
 fn a_node_announces_at_start_and_every_five_seconds() {
     let mut node = Node::listening(|_| {});
     node.engine.announce(node.now, v1("me:1"));
-    assert_eq!(node.dialects(), KEEPALIVE);
+    assert_eq!(node.sent_summary(), KEEPALIVE);
     node.wait(Duration::from_millis(4999));
-    assert_eq!(node.dialects(), []);
+    assert_eq!(node.sent_summary(), []);
     node.wait(Duration::from_millis(1));
-    assert_eq!(node.dialects(), KEEPALIVE);
+    assert_eq!(node.sent_summary(), KEEPALIVE);
 }
 
 #[test]
@@ -123,10 +126,10 @@ fn a_newcomer_is_answered_in_its_own_form_and_a_keepalive_is_not() {
     for form in Form::ALL {
         let mut node = Node::announcing();
         node.receive(2, &encode(&v1("cam:1"), form)).unwrap();
-        assert_eq!(node.dialects(), [(host(2), form, 1)]);
+        assert_eq!(node.sent_summary(), [(host(2), form, 1)]);
         assert_eq!(only_peer(node.events()).services[0].port, 8000);
         node.receive(2, &encode(&v1("cam:1"), form)).unwrap();
-        assert_eq!((node.dialects(), node.events()), (vec![], vec![]));
+        assert_eq!((node.sent_summary(), node.events()), (vec![], vec![]));
     }
 }
 
@@ -141,12 +144,13 @@ fn a_version_1_node_is_answered_at_both_ports_that_it_may_listen_on() {
 #[test]
 fn a_reply_gets_no_reply_and_nothing_is_sent_off_the_link() {
     let mut node = Node::announcing();
-    let (bytes, far) = (encode(&v1("cam:1"), Form::default()), "203.0.113.9:53".parse().unwrap());
+    let bytes = encode(&v1("cam:1"), Form::default());
+    let far = "203.0.113.9:53".parse().unwrap();
     node.engine.handle_datagram(node.now, host(2), Via::Unicast, &bytes).unwrap();
     assert_eq!(node.engine.handle_datagram(node.now, far, Via::Unicast, &bytes), Err(Dropped::Source));
     node.engine.handle_datagram(node.now, far, Via::Multicast, &bytes).unwrap();
     node.wait(SECOND);
-    assert_eq!(node.dialects(), KEEPALIVE);
+    assert_eq!(node.sent_summary(), KEEPALIVE);
 }
 
 #[test]
@@ -155,11 +159,11 @@ fn a_form_is_spoken_while_a_live_peer_uses_it() {
     node.receive(2, &encode(&v1("cam:1"), Form::ShortBig)).unwrap();
     node.sent();
     node.wait(5 * SECOND);
-    assert_eq!(node.dialects()[2..], [(GROUP, Form::ShortBig, 1)]);
+    assert_eq!(node.sent_summary()[2..], [(GROUP, Form::ShortBig, 1)]);
     node.wait(11 * SECOND);
     node.sent();
     node.wait(5 * SECOND);
-    assert_eq!(node.dialects(), KEEPALIVE);
+    assert_eq!(node.sent_summary(), KEEPALIVE);
 }
 
 #[test]
@@ -179,7 +183,7 @@ fn a_restart_is_answered_at_once_and_the_old_boots_goodbye_is_ignored() {
     node.hear(2, &v2("cam:1", 1));
     node.sent();
     assert_eq!(only_peer(node.hear(2, &v2("cam:1", 2))).session.as_deref(), Some("00000002"));
-    assert_eq!(node.dialects(), [(host(2), Form::LongLittle, 2)]);
+    assert_eq!(node.sent_summary(), [(host(2), Form::LongLittle, 2)]);
     let goodbye = |nonce| with(v2("cam:1", nonce), |extension| extension.goodbye = true);
     assert_eq!(node.hear(2, &goodbye(1)), []);
     assert_eq!(node.hear(2, &goodbye(2)), [PeerEvent::Departed(PeerId::new("cam:1"))]);
@@ -187,10 +191,11 @@ fn a_restart_is_answered_at_once_and_the_old_boots_goodbye_is_ignored() {
 
 #[test]
 fn a_listener_solicits_without_becoming_a_peer() {
-    let (mut node, mut listener) = (Node::announcing(), Node::listening(|_| {}));
+    let mut node = Node::announcing();
+    let mut listener = Node::listening(|_| {});
     listener.engine.solicit(listener.now);
     node.receive(2, &listener.sent()[0].bytes).unwrap();
-    assert_eq!((node.events(), node.dialects()), (vec![], vec![(host(2), Form::LongLittle, 2)]));
+    assert_eq!((node.events(), node.sent_summary()), (vec![], vec![(host(2), Form::LongLittle, 2)]));
 }
 
 #[test]
@@ -221,6 +226,7 @@ fn a_version_1_twin_is_not_a_second_peer_whichever_comes_first() {
     assert_eq!(node.hear(2, &v1("cam:2")), []);
 }
 
+/// A gateway's announcement of a remote node. `via` lists the sites on its path, from the node's own.
 fn relayed(name: &str, via: &[u16]) -> Announcement {
     Announcement { site_id: via[0], ..with(v2(name, 0), |extension| extension.via = via.to_vec()) }
 }
@@ -237,7 +243,8 @@ fn the_shortest_path_describes_a_remote_peer_and_the_others_stand_by() {
 
 #[test]
 fn a_gateway_paces_its_remote_nodes_and_repeats_them_for_a_newcomer() {
-    let (mut gateway, mut listener) = (Node::listening(|_| {}), Node::listening(|_| {}));
+    let mut gateway = Node::listening(|_| {});
+    let mut listener = Node::listening(|_| {});
     for n in 0..1000 {
         gateway.engine.relay(gateway.now, relayed(&format!("cam:{n}"), &[2]));
     }
@@ -253,11 +260,13 @@ fn a_gateway_paces_its_remote_nodes_and_repeats_them_for_a_newcomer() {
 
     gateway.receive(2, &encode(&v1("old:1"), Form::ShortBig)).unwrap();
     gateway.wait(SECOND);
-    assert_eq!(gateway.dialects().iter().filter(|(_, form, _)| *form == Form::ShortBig).count(), 1000);
+    assert_eq!(gateway.sent_summary().iter().filter(|(_, form, _)| *form == Form::ShortBig).count(), 1000);
 
     gateway.engine.stop_relaying_all(gateway.now);
     gateway.wait(2 * SECOND);
-    gateway.sent().iter().for_each(|sent| listener.receive(1, &sent.bytes).unwrap());
+    for sent in gateway.sent() {
+        listener.receive(1, &sent.bytes).unwrap();
+    }
     assert_eq!(listener.events().iter().filter(|event| matches!(event, PeerEvent::Departed(_))).count(), 1000);
     assert!(!gateway.engine.is_speaking());
 }
@@ -295,11 +304,15 @@ fn a_table_full_of_attributes_takes_no_more_until_they_go() {
 
 #[test]
 fn with_a_key_only_fresh_signed_frames_count() {
-    let (key, other) = (Key::new(b"0123456789abcdef").unwrap(), Key::new(b"fedcba9876543210").unwrap());
+    let key = Key::new(b"0123456789abcdef").unwrap();
+    let other = Key::new(b"fedcba9876543210").unwrap();
     let mut node = Node::listening(|config| config.key = Some(key.clone()));
     let start = node.now.unix_ms;
-    let signed = |key, says: &Announcement, at| encode_signed(says, Form::default(), key, *host(2).ip(), start + at);
-    let (camera, hello) = (v2("cam:1", 1), signed(&key, &v2("cam:1", 1), 0));
+    let signed = |key, announcement: &Announcement, at| {
+        encode_signed(announcement, Form::default(), key, *host(2).ip(), start + at)
+    };
+    let camera = v2("cam:1", 1);
+    let hello = signed(&key, &v2("cam:1", 1), 0);
     let mut altered = hello.clone();
     altered[11] ^= 1;
 
@@ -323,7 +336,8 @@ fn a_thousand_nodes_that_start_together_meet_without_a_storm() {
     const NODES: u16 = 1000;
     let start = Node::listening(|_| {}).now;
     let mut nodes: Vec<Node> = (0..NODES).map(|n| Node::at(n + 1, Config::default(), start)).collect();
-    let (mut datagrams, mut found) = (0, 0);
+    let mut datagrams = 0;
+    let mut found = 0;
     for tick in 0..300 {
         for n in 0..nodes.len() {
             let node = &mut nodes[n];
@@ -333,9 +347,11 @@ fn a_thousand_nodes_that_start_together_meet_without_a_storm() {
             }
             for sent in node.sent() {
                 datagrams += 1;
-                let (via, listeners) = match usize::from(sent.to.ip().to_bits() as u16) {
-                    _ if sent.to == GROUP => (Via::Multicast, &mut nodes[..]),
-                    number => (Via::Unicast, &mut nodes[number - 1..number]),
+                let (via, listeners) = if sent.to == GROUP {
+                    (Via::Multicast, &mut nodes[..])
+                } else {
+                    let number = usize::from(sent.to.ip().to_bits() as u16);
+                    (Via::Unicast, &mut nodes[number - 1..number])
                 };
                 for listener in listeners.iter_mut().filter(|listener| listener.engine.is_speaking()) {
                     listener.engine.handle_datagram(listener.now, host(n as u16 + 1), via, &sent.bytes).unwrap();
@@ -358,10 +374,15 @@ proptest! {
         let mut events = Vec::new();
         for (from, name, nonce, id, goodbye, pause) in steps {
             let name = format!("cam:{name}");
-            let says = if nonce == 0 { v1(&name) } else {
-                with(v2(&name, nonce), |e| (e.goodbye, e.stable_id) = (goodbye, (id > 0).then(|| vec![b'0' + id])))
+            let announcement = if nonce == 0 {
+                v1(&name)
+            } else {
+                with(v2(&name, nonce), |extension| {
+                    extension.goodbye = goodbye;
+                    extension.stable_id = if id > 0 { Some(vec![b'0' + id]) } else { None };
+                })
             };
-            let result = node.receive(from, &encode(&says, Form::default()));
+            let result = node.receive(from, &encode(&announcement, Form::default()));
             prop_assert!(matches!(result, Ok(()) | Err(Dropped::TableFull)));
             events.extend(node.wait(Duration::from_millis(pause)));
         }

@@ -12,38 +12,42 @@ use serde_json::{Value, json};
 const ID: &str = "550e8400-e29b-41d4-a716-446655440000";
 const TIME: u64 = 1_700_000_000_000;
 
-struct Bench {
+/// An engine and its clock.
+struct Harness {
     engine: Engine,
     now: Now,
+    /// The beacons that the engine has sent.
     probes: Vec<Value>,
+    /// The result that each check of a server's port gets.
     is_port_open: bool,
+    /// How many such checks the engine has asked for.
     checks: usize,
 }
 
-impl Bench {
+impl Harness {
     fn new() -> Self {
-        let (engine, now) =
-            (Engine::new(Config::new(Duration::from_secs(15), 3), 1), Now { instant: Instant::now(), unix_ms: TIME });
+        let engine = Engine::new(Config::new(Duration::from_secs(15), 3), 1);
+        let now = Now { instant: Instant::now(), unix_ms: TIME };
         Self { engine, now, probes: Vec::new(), is_port_open: false, checks: 0 }
     }
 
-    /// Hears a server's beacon of the first era, with some keys added or replaced.
+    /// Gives the engine a server's beacon in Krill's oldest form, with some keys added or replaced.
     fn hear(&mut self, changes: Value) -> Result<(), Dropped> {
         let mut beacon = json!({"timestamp": self.now.unix_ms, "installId": ID, "host": "pi", "port": 8442});
         beacon.as_object_mut().unwrap().extend(changes.as_object().unwrap().clone());
         self.engine.handle_datagram(self.now, Ipv4Addr::new(10, 0, 0, 7), beacon.to_string().as_bytes())
     }
 
+    /// Lets time pass, and describes each event that the engine has reported.
     fn run(&mut self, seconds: u64) -> Vec<String> {
         for _ in 0..seconds * 4 {
             self.now = self.now + Duration::from_millis(250);
             if self.engine.deadline().is_some_and(|due| due <= self.now.instant) {
                 self.engine.handle_timeout(self.now);
             }
-            self.probes.extend(
-                std::iter::from_fn(|| self.engine.poll_transmit())
-                    .map(|bytes| serde_json::from_slice::<Value>(&bytes).unwrap()),
-            );
+            while let Some(bytes) = self.engine.poll_transmit() {
+                self.probes.push(serde_json::from_slice(&bytes).unwrap());
+            }
             while let Some((id, _)) = self.engine.poll_check() {
                 self.checks += 1;
                 self.engine.handle_check(self.now.instant, &id, self.is_port_open);
@@ -72,7 +76,7 @@ fn a_token_is_checked_in_either_form_within_one_window() {
 
 #[test]
 fn a_peer_is_its_install_id_and_only_a_change_is_an_event() {
-    let mut bench = Bench::new();
+    let mut harness = Harness::new();
     for changes in [
         json!({}),
         json!({"later": 1}),
@@ -80,11 +84,11 @@ fn a_peer_is_its_install_id_and_only_a_change_is_an_event() {
         json!({"sessionId": "a", "installId": ID.to_uppercase()}),
         json!({"sessionId": "b"}),
     ] {
-        bench.hear(changes).unwrap();
+        harness.hear(changes).unwrap();
     }
-    bench.hear(json!({"installId": "phone", "port": 0})).unwrap();
+    harness.hear(json!({"installId": "phone", "port": 0})).unwrap();
     assert_eq!(
-        bench.run(1),
+        harness.run(1),
         ["krill:pi None None", "krill:pi Some(a) None", "krill:pi Some(b) None", "krill-app:pi None None"]
     );
     for changes in [
@@ -93,62 +97,66 @@ fn a_peer_is_its_install_id_and_only_a_change_is_an_event() {
         json!({"timestamp": null}),
         json!({"host": "x".repeat(2048)}),
     ] {
-        assert_eq!(bench.hear(changes), Err(Dropped::Malformed));
+        assert_eq!(harness.hear(changes), Err(Dropped::Malformed));
     }
-    assert_eq!(["third", "fourth"].map(|id| bench.hear(json!({"installId": id}))), [Ok(()), Err(Dropped::TableFull)]);
+    assert_eq!(["third", "fourth"].map(|id| harness.hear(json!({"installId": id}))), [Ok(()), Err(Dropped::TableFull)]);
 }
 
 #[test]
 fn an_old_server_is_kept_by_probes_with_new_ids_or_by_its_open_port() {
-    let mut bench = Bench::new();
-    bench.hear(json!({})).unwrap();
-    bench.run(1);
+    let mut harness = Harness::new();
+    harness.hear(json!({})).unwrap();
+    harness.run(1);
     let mut seen = std::collections::HashSet::new();
     for _ in 0..600 {
-        assert!(bench.run(1).is_empty());
-        for probe in std::mem::take(&mut bench.probes) {
-            bench.engine.handle_datagram(bench.now, Ipv4Addr::LOCALHOST, probe.to_string().as_bytes()).unwrap();
+        assert!(harness.run(1).is_empty());
+        for probe in std::mem::take(&mut harness.probes) {
+            harness.engine.handle_datagram(harness.now, Ipv4Addr::LOCALHOST, probe.to_string().as_bytes()).unwrap();
             if probe["port"] == 0 && seen.insert(probe["installId"].to_string()) {
-                bench.hear(json!({})).unwrap();
+                harness.hear(json!({})).unwrap();
             }
         }
     }
-    bench.is_port_open = true;
-    assert!(bench.checks == 0 && bench.run(600).is_empty());
-    bench.is_port_open = false;
-    assert_eq!(bench.run(36), ["lost"]);
-    bench.probes.clear();
-    assert!(bench.run(60).is_empty() && !bench.probes.is_empty());
+    harness.is_port_open = true;
+    assert!(harness.checks == 0 && harness.run(600).is_empty());
+    harness.is_port_open = false;
+    assert_eq!(harness.run(36), ["lost"]);
+    harness.probes.clear();
+    assert!(harness.run(60).is_empty() && !harness.probes.is_empty());
 }
 
 #[test]
 fn a_peer_that_repeats_its_beacon_is_lost_when_it_stops() {
-    let mut bench = Bench::new();
-    bench.hear(json!({"platform": "HEADLESS_SERVER"})).unwrap();
-    bench.hear(json!({"platform": "IOS", "installId": "phone", "port": 0})).unwrap();
-    assert_eq!((bench.run(14).len(), bench.run(2), bench.probes.len()), (2, vec!["lost".to_owned(); 2], 0));
+    let mut harness = Harness::new();
+    harness.hear(json!({"platform": "HEADLESS_SERVER"})).unwrap();
+    harness.hear(json!({"platform": "IOS", "installId": "phone", "port": 0})).unwrap();
+    assert_eq!((harness.run(14).len(), harness.run(2), harness.probes.len()), (2, vec!["lost".to_owned(); 2], 0));
 }
 
 #[test]
 fn with_a_pin_probes_carry_its_token_and_a_verified_peer_cannot_be_spoken_for() {
-    let (mut bench, pin) = (Bench::new(), Pin::new("123456"));
-    bench.engine.set_pins(bench.now.instant, Pins { shared: Some(pin.clone()), ..Pins::default() });
+    let mut harness = Harness::new();
+    let pin = Pin::new("123456");
+    harness.engine.set_pins(harness.now.instant, Pins { shared: Some(pin.clone()), ..Pins::default() });
     for token in ["00000000", "c6aacfef"] {
-        bench.hear(json!({"clusterToken": token})).unwrap();
+        harness.hear(json!({"clusterToken": token})).unwrap();
     }
     assert_eq!(
-        [json!({"clusterToken": "00000000"}), json!({"port": 1})].map(|forged| bench.hear(forged)),
+        [json!({"clusterToken": "00000000"}), json!({"port": 1})].map(|forged| harness.hear(forged)),
         [Err(Dropped::Forged); 2]
     );
-    assert_eq!(bench.run(1), ["krill:pi None Some(invalid)", "krill:pi None Some(valid)"]);
-    let [old, new, with_token] = &bench.probes[..] else { panic!("{:?}", bench.probes) };
+    assert_eq!(harness.run(1), ["krill:pi None Some(invalid)", "krill:pi None Some(valid)"]);
+    let [old, new, with_token] = &harness.probes[..] else { panic!("{:?}", harness.probes) };
     assert!(old.get("platform").is_none() && new["platform"].is_string() && new.get("clusterToken").is_none());
     assert_eq!(with_token["clusterToken"], pin.token(with_token["installId"].as_str().unwrap(), TIME));
 }
 
 #[test]
 fn nodes_are_counted_by_type_and_a_deleting_one_goes() {
-    let node = |id: &str, kind: &str, state: &str| json!({"id": id, "type": {"type": format!("krill.zone.shared.KrillApp.{kind}")}, "state": state});
+    let node = |id: &str, kind: &str, state: &str| {
+        let kind = format!("krill.zone.shared.KrillApp.{kind}");
+        json!({"id": id, "type": {"type": kind}, "state": state})
+    };
     let listed =
         json!([node("a", "Server", "NONE"), node("b", "DataPoint", "NEW_STATE"), node("c", "DataPoint", "NONE"), 7]);
     let (mut nodes, malformed) = Nodes::parse(format!("{listed:#}").as_bytes()).unwrap();
@@ -167,19 +175,26 @@ proptest! {
         ending in prop::sample::select(&["\n", "\r\n", "\r"][..]),
         piece in 1..9usize,
     ) {
-        let text: String = events.iter().map(|data| format!(": ping\n\nid: 1\ndata: {}\n\n", data.replace('\n', "\ndata:"))).collect();
+        let encode = |data: &String| format!(": ping\n\nid: 1\ndata: {}\n\n", data.replace('\n', "\ndata:"));
+        let text = events.iter().map(encode).collect::<String>().replace('\n', ending);
         let mut stream = EventStream::default();
-        let read: Vec<Vec<u8>> = text.replace('\n', ending).as_bytes().chunks(piece).flat_map(|piece| stream.push(piece).unwrap()).collect();
+        let read: Vec<Vec<u8>> = text.as_bytes().chunks(piece).flat_map(|piece| stream.push(piece).unwrap()).collect();
         prop_assert_eq!(read, events.into_iter().map(String::into_bytes).collect::<Vec<_>>());
     }
 
     #[test]
-    fn any_text_in_a_beacon_is_refused_or_printable_and_bounded(id in "\\PC{0,4}|[a-z]{1,200}", host in any::<String>(), session in ".{0,300}") {
-        let mut bench = Bench::new();
-        let is_taken = bench.hear(json!({"installId": id, "host": host, "sessionId": session})).is_ok();
-        prop_assert_eq!(is_taken, bench.engine.poll_event().is_some_and(|event| {
+    fn any_text_in_a_beacon_is_refused_or_printable_and_bounded(
+        id in "\\PC{0,4}|[a-z]{1,200}",
+        host in any::<String>(),
+        session in ".{0,300}",
+    ) {
+        let mut harness = Harness::new();
+        let is_taken = harness.hear(json!({"installId": id, "host": host, "sessionId": session})).is_ok();
+        let is_safe_peer = |event| {
             let PeerEvent::Present(peer) = event else { return false };
-            !peer.name.contains(char::is_control) && peer.session.as_ref().is_none_or(|session| session.chars().count() <= 128)
-        }));
+            let is_bounded = peer.session.as_ref().is_none_or(|session| session.chars().count() <= 128);
+            !peer.name.contains(char::is_control) && is_bounded
+        };
+        prop_assert_eq!(is_taken, harness.engine.poll_event().is_some_and(is_safe_peer));
     }
 }

@@ -15,11 +15,12 @@ use proptest::test_runner::RngSeed;
 const SECOND: Duration = Duration::from_secs(1);
 const CAMERA: &str = "Cam|_ndi|_tcp|local";
 
-/// Labels are split at `|`, so that they can hold dots.
+/// Encodes a DNS name. Labels are split at `|`, so that they can hold dots.
 fn name(text: &str) -> Vec<u8> {
     text.split('|').flat_map(|label| [&[label.len() as u8], label.as_bytes()].concat()).chain([0]).collect()
 }
 
+/// Encodes a record of type `kind`. Every type but PTR has the cache-flush bit set.
 fn record(owner: &str, kind: u8, ttl: u32, data: &[u8]) -> Vec<u8> {
     let flush = if kind == 12 { 0 } else { 0x80 };
     [&name(owner)[..], &[0, kind, flush, 1], &ttl.to_be_bytes(), &(data.len() as u16).to_be_bytes(), data].concat()
@@ -37,7 +38,8 @@ fn address(last: u8) -> Vec<u8> {
     record("BOX|local", 1, 120, &[10, 0, 0, last])
 }
 
-fn whole(instance: &str) -> Vec<Vec<u8>> {
+/// The four records that describe an instance completely: A, TXT, SRV and PTR.
+fn all_records(instance: &str) -> Vec<Vec<u8>> {
     vec![
         address(1),
         record(instance, 16, 4500, b"\x03k=v\x03K=w\x04flag\x02=x"),
@@ -54,6 +56,7 @@ fn host(number: u8) -> SocketAddr {
     ([10, 0, 0, number], 5353).into()
 }
 
+/// An engine and its clock.
 struct Browser {
     engine: Engine,
     now: Instant,
@@ -69,11 +72,13 @@ impl Browser {
         Self::new(types, 1000, Instant::now(), 1)
     }
 
+    /// Gives the engine a response with these records, and returns the events that it causes.
     fn hear(&mut self, records: &[Vec<u8>]) -> Vec<PeerEvent> {
         self.engine.handle_datagram(self.now, host(1), &response(records)).unwrap();
         self.wait(Duration::ZERO)
     }
 
+    /// Lets time pass, and returns the events that the engine has reported.
     fn wait(&mut self, time: Duration) -> Vec<PeerEvent> {
         let end = self.now + time;
         while let Some(deadline) = self.engine.deadline().filter(|&deadline| deadline <= end) {
@@ -87,6 +92,7 @@ impl Browser {
         std::iter::from_fn(|| self.engine.poll_transmit()).map(|bytes| Message::from_vec(&bytes).unwrap()).collect()
     }
 
+    /// Takes the queries that are waiting to be sent, and counts their questions of this type.
     fn asked(&mut self, kind: RecordType) -> usize {
         self.queries().iter().flat_map(|query| &query.queries).filter(|question| question.query_type() == kind).count()
     }
@@ -109,14 +115,14 @@ fn types_are_read_as_typed() {
 fn an_instance_is_a_peer_with_its_name_as_spelled() {
     let mut browser = Browser::of("_ndi._tcp");
     let unreadable = record("box|local", 47, 120, b"\xff\xff");
-    let peer = only_peer(browser.hear(&[vec![unreadable], whole("Régie 1.2\\ (A)|_NDI|_tcp|local")].concat()));
+    let peer = only_peer(browser.hear(&[vec![unreadable], all_records("Régie 1.2\\ (A)|_NDI|_tcp|local")].concat()));
     assert_eq!((peer.id.as_str(), peer.name.as_str()), ("régie 1.2\\ (a)._ndi._tcp", "ndi:Régie 1.2\\ (A)"));
     assert_eq!((peer.roles, peer.services[0].name.as_str(), peer.services[0].port), (Roles::SOURCE, "ndi", 80));
     let text = [("k", "v"), ("flag", ""), ("lanyard.dev/host", "box.local")];
     assert_eq!(peer.attributes, text.map(|(key, value)| (key.to_owned(), value.to_owned())).into());
-    assert_eq!(browser.hear(&whole("Other|_http|_tcp|local")), []);
+    assert_eq!(browser.hear(&all_records("Other|_http|_tcp|local")), []);
     assert_eq!(
-        browser.engine.handle_datagram(browser.now, "10.0.0.1:53".parse().unwrap(), &response(&whole(CAMERA))),
+        browser.engine.handle_datagram(browser.now, "10.0.0.1:53".parse().unwrap(), &response(&all_records(CAMERA))),
         Err(Dropped::Source)
     );
 }
@@ -139,7 +145,7 @@ fn records_that_come_apart_are_asked_for_and_make_one_report() {
 #[test]
 fn a_flush_replaces_old_addresses_and_spares_new_ones() {
     let mut browser = Browser::of("_ndi._tcp");
-    browser.hear(&whole(CAMERA));
+    browser.hear(&all_records(CAMERA));
     browser.wait(2 * SECOND);
     browser.hear(&[address(2)]);
     browser.hear(&[address(3)]);
@@ -151,14 +157,15 @@ fn an_ipv4_address_in_an_aaaa_record_is_read_as_ipv4_and_loopback_never_counts()
     let mut browser = Browser::of("_ndi._tcp");
     let mapped =
         |address: [u8; 4]| record("box|local", 28, 120, &std::net::Ipv4Addr::from(address).to_ipv6_mapped().octets());
-    let peer = only_peer(browser.hear(&[whole(CAMERA), vec![mapped([10, 0, 0, 1]), mapped([127, 0, 0, 1])]].concat()));
+    let peer =
+        only_peer(browser.hear(&[all_records(CAMERA), vec![mapped([10, 0, 0, 1]), mapped([127, 0, 0, 1])]].concat()));
     assert_eq!(peer.addresses, [IpAddr::from([10, 0, 0, 1])]);
 }
 
 #[test]
 fn a_goodbye_takes_a_second_and_a_move_is_none() {
     let mut browser = Browser::of("_ndi._tcp");
-    browser.hear(&whole(CAMERA));
+    browser.hear(&all_records(CAMERA));
     assert_eq!(only_peer(browser.hear(&[srv(CAMERA, 81, 120), srv(CAMERA, 80, 0)])).services[0].port, 81);
     browser.hear(&[ptr(CAMERA, 0)]);
     browser.hear(&[ptr(CAMERA, 4500)]);
@@ -169,7 +176,7 @@ fn a_goodbye_takes_a_second_and_a_move_is_none() {
 #[test]
 fn a_silent_instance_is_asked_three_times_or_more_then_lost_and_no_longer_claimed_as_known() {
     let mut browser = Browser::of("_ndi._tcp");
-    browser.hear(&whole(CAMERA));
+    browser.hear(&all_records(CAMERA));
     assert_eq!(browser.wait(Duration::from_millis(15_900)), []);
     assert!((3..=4).contains(&browser.asked(RecordType::SRV)));
     assert_eq!(browser.wait(Duration::from_millis(200)), [PeerEvent::Lost(PeerId::new("cam._ndi._tcp"))]);
@@ -181,33 +188,27 @@ fn a_silent_instance_is_asked_three_times_or_more_then_lost_and_no_longer_claime
 #[test]
 fn known_answers_continue_over_as_many_datagrams_as_they_need() {
     let mut browser = Browser::of("_ndi._tcp");
-    (0..100).for_each(|n| drop(browser.hear(&whole(&format!("Camera {n}|_ndi|_tcp|local")))));
+    for n in 0..100 {
+        browser.hear(&all_records(&format!("Camera {n}|_ndi|_tcp|local")));
+    }
     browser.wait(SECOND);
     let queries = browser.queries();
     let (last, earlier) = queries.split_last().unwrap();
     assert!(!last.metadata.truncation && earlier.len() > 1 && earlier.iter().all(|query| query.metadata.truncation));
-    assert_eq!(
-        queries
-            .iter()
-            .map(|query| (query.queries.len(), query.answers.len()))
-            .fold((0, 0), |a, b| (a.0 + b.0, a.1 + b.1)),
-        (1, 100)
-    );
+    let questions: usize = queries.iter().map(|query| query.queries.len()).sum();
+    let known_answers: usize = queries.iter().map(|query| query.answers.len()).sum();
+    assert_eq!((questions, known_answers), (1, 100));
 }
 
 #[test]
 fn all_finds_every_type_and_a_subtype_finds_only_its_own() {
-    let (mut all, mut some) = (Browser::of("all"), Browser::of("_ravenna._sub._http._tcp"));
+    let mut all = Browser::of("all");
+    let mut some = Browser::of("_ravenna._sub._http._tcp");
     all.hear(&[record("_services|_dns-sd|_udp|local", 12, 4500, &name("_http|_tcp|local"))]);
-    assert_eq!(
-        (
-            only_peer(all.hear(&whole("Desk|_http|_tcp|local"))).name.as_str(),
-            some.hear(&whole("Desk|_http|_tcp|local"))
-        ),
-        ("http:Desk", vec![])
-    );
+    assert_eq!(only_peer(all.hear(&all_records("Desk|_http|_tcp|local"))).name, "http:Desk");
+    assert_eq!(some.hear(&all_records("Desk|_http|_tcp|local")), []);
     let member = record("_ravenna|_sub|_http|_tcp|local", 12, 4500, &name("Desk|_http|_tcp|local"));
-    assert_eq!(only_peer(some.hear(&[vec![member], whole("Desk|_http|_tcp|local")].concat())).name, "http:Desk");
+    assert_eq!(only_peer(some.hear(&[vec![member], all_records("Desk|_http|_tcp|local")].concat())).name, "http:Desk");
 }
 
 /// How many queries `count` browsers send in two minutes at rest, with 60 instances that answer SRV questions.
@@ -216,29 +217,26 @@ fn traffic(count: u8) -> usize {
     let mut browsers: Vec<Browser> =
         (0..count).map(|n| Browser::new("_ndi._tcp,_rtsp._tcp", 100, start, n.into())).collect();
     let mut in_flight: Vec<(u8, Vec<u8>)> =
-        (0..60).map(|n| (200, response(&whole(&format!("{n}|_ndi|_tcp|local"))))).collect();
+        (0..60).map(|n| (200, response(&all_records(&format!("{n}|_ndi|_tcp|local"))))).collect();
     let mut queries = 0;
     for tick in 0..60_000 {
         let arriving = std::mem::take(&mut in_flight);
         for (browser, number) in browsers.iter_mut().zip(0..) {
-            arriving
-                .iter()
-                .for_each(|(from, bytes)| browser.engine.handle_datagram(browser.now, host(*from), bytes).unwrap());
-            assert!(
-                browser
-                    .wait(Duration::from_millis(4))
-                    .iter()
-                    .all(|event| tick == 0 && matches!(event, PeerEvent::Present(_)))
-            );
+            for (from, bytes) in &arriving {
+                browser.engine.handle_datagram(browser.now, host(*from), bytes).unwrap();
+            }
+            let events = browser.wait(Duration::from_millis(4));
+            assert!(events.iter().all(|event| tick == 0 && matches!(event, PeerEvent::Present(_))));
             while let Some(query) = browser.engine.poll_transmit() {
-                queries += usize::from(tick >= 30_000);
-                let asked = Message::from_vec(&query)
-                    .unwrap()
-                    .queries
-                    .into_iter()
-                    .filter(|q| q.query_type() == RecordType::SRV);
-                let answers: Vec<Vec<u8>> =
-                    asked.map(|q| srv(&q.name().to_ascii().trim_end_matches('.').replace('.', "|"), 80, 120)).collect();
+                // Only the second half of the run is at rest.
+                if tick >= 30_000 {
+                    queries += 1;
+                }
+                let questions = Message::from_vec(&query).unwrap().queries;
+                let asked = questions.iter().filter(|question| question.query_type() == RecordType::SRV);
+                let instances =
+                    asked.map(|question| question.name().to_ascii().trim_end_matches('.').replace('.', "|"));
+                let answers: Vec<Vec<u8>> = instances.map(|instance| srv(&instance, 80, 120)).collect();
                 in_flight.extend([(number, query), (200, response(&[answers, vec![address(1)]].concat()))]);
             }
         }
@@ -248,7 +246,8 @@ fn traffic(count: u8) -> usize {
 
 #[test]
 fn twenty_browsers_ask_about_as_much_as_one() {
-    let (one, twenty) = (traffic(1), traffic(20));
+    let one = traffic(1);
+    let twenty = traffic(20);
     assert!(one > 0 && twenty < one * 3 / 2, "{one} queries from one browser, {twenty} from twenty");
 }
 
@@ -259,7 +258,7 @@ fn a_table_full_of_text_takes_no_more_until_it_goes() {
         record(instance, 16, 4500, String::from_iter(entries).as_bytes())
     };
     let mut browser = Browser::of("_ndi._tcp");
-    browser.hear(&whole(CAMERA));
+    browser.hear(&all_records(CAMERA));
     let flood = |browser: &mut Browser| {
         let instances = (0..1000).map(|n| format!("{n}|_ndi|_tcp|local"));
         let packets = instances.map(|instance| response(&[ptr(&instance, 4500), text(&instance)]));
@@ -276,12 +275,18 @@ proptest! {
 
     #[test]
     fn damaged_responses_keep_the_table_bounded_and_printable_and_silence_empties_it(
-        steps in prop::collection::vec((0..5u8, prop::option::of(any::<(prop::sample::Index, u8)>()), 0..4000u64), 0..40),
+        steps in prop::collection::vec(
+            (0..5u8, prop::option::of(any::<(prop::sample::Index, u8)>()), 0..4000u64),
+            0..40,
+        ),
     ) {
-        let (mut browser, mut events) = (Browser::new("_ndi._tcp", 3, Instant::now(), 1), Vec::new());
+        let mut browser = Browser::new("_ndi._tcp", 3, Instant::now(), 1);
+        let mut events = Vec::new();
         for (number, damage, pause) in steps {
-            let mut bytes = response(&whole(&format!("{number}|_ndi|_tcp|local")));
-            damage.into_iter().for_each(|(place, byte)| *place.get_mut(&mut bytes) = byte);
+            let mut bytes = response(&all_records(&format!("{number}|_ndi|_tcp|local")));
+            if let Some((place, byte)) = damage {
+                *place.get_mut(&mut bytes) = byte;
+            }
             let _ = browser.engine.handle_datagram(browser.now, host(1), &bytes);
             events.extend(browser.wait(Duration::from_millis(pause)));
         }

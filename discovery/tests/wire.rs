@@ -8,6 +8,7 @@ use lanyard_discovery::announce::{Announcement, Dropped, Extension, InvalidAnnou
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
+/// The announcement `plain("a:b")` in each of the four forms.
 const VECTORS: [(Form, &[u8]); 4] = [
     (Form::LongLittle, b"\x10\x00\x00\x00\x0b\x00\x00\x00\x01\x02\x00\x40\x1f\x05\x00\x03a:b"),
     (Form::LongBig, b"\x00\x10\x00\x00\x00\x00\x00\x0b\x01\x00\x02\x1f\x40\x00\x05\x03a:b"),
@@ -15,10 +16,12 @@ const VECTORS: [(Form, &[u8]); 4] = [
     (Form::ShortBig, b"\x00\x10\x00\x00\x00\x0b\x01\x00\x02\x1f\x40\x00\x05\x03a:b"),
 ];
 
+/// A version 1 announcement.
 fn plain(name: &str) -> Announcement {
     Announcement { site_id: 2, port: 8000, roles: Roles::SOURCE | Roles::SINK, name: name.into(), extension: None }
 }
 
+/// A version 2 datagram from `a:b`, followed by these encoded fields.
 fn version_2(fields: &[u8]) -> Vec<u8> {
     let payload = [b"\x02\x02\x00\x40\x1f\x05\x00\x03a:b\xc2\x11\x3a\x9f", fields].concat();
     [b"\x10\x00\x00\x00", &(payload.len() as u32).to_le_bytes()[..], &payload].concat()
@@ -35,7 +38,10 @@ fn all_four_forms_match_the_specification() {
 
 #[test]
 fn version_2_matches_its_documentation() {
-    let bytes = version_2(b"\x01\x02\x00id\x02\x04\x00\x88\x13\x00\x00\x03\x00\x00\x04\x00\x00\x07\x04\x00\x02\x00\x03\x00\x05\x05\x00k=v=w");
+    let bytes = version_2(
+        b"\x01\x02\x00id\x02\x04\x00\x88\x13\x00\x00\x03\x00\x00\x04\x00\x00\
+          \x07\x04\x00\x02\x00\x03\x00\x05\x05\x00k=v=w",
+    );
     let announcement = decode(&bytes).unwrap().announcement;
     let extension = announcement.extension.as_ref().unwrap();
     assert_eq!(extension.boot_nonce, 0x9f3a11c2);
@@ -105,8 +111,12 @@ prop_compose! {
         attributes in prop::collection::btree_map("[a-z./]{1,20}", "[ -~é]{0,30}", 0..8),
     ) -> Extension {
         let mut extension = Extension::default();
-        (extension.boot_nonce, extension.goodbye, extension.solicit) = (nonce, goodbye, solicit);
-        (extension.stable_id, extension.attributes, extension.via) = (id, attributes, via);
+        extension.boot_nonce = nonce;
+        extension.goodbye = goodbye;
+        extension.solicit = solicit;
+        extension.stable_id = id;
+        extension.attributes = attributes;
+        extension.via = via;
         extension.interval = interval.map(Duration::from_millis);
         extension
     }
@@ -147,7 +157,11 @@ proptest! {
     }
 
     #[test]
-    fn different_names_have_different_ids(a in "[12:%3A\x01]{1,4}", b in "[12:%3A\x01]{1,4}", sites in (0..3u16, 0..3u16)) {
+    fn different_names_have_different_ids(
+        a in "[12:%3A\x01]{1,4}",
+        b in "[12:%3A\x01]{1,4}",
+        sites in (0..3u16, 0..3u16),
+    ) {
         let id = |site_id, name: &str| Announcement { site_id, ..plain(name) }.peer_id();
         prop_assert_eq!(id(sites.0, &a) == id(sites.1, &b), (sites.0, &a) == (sites.1, &b));
     }
