@@ -6,7 +6,9 @@ use std::time::{Duration, Instant};
 
 use hickory_proto::op::{Message, Query};
 use hickory_proto::rr::{Name, RecordType};
+use ipnet::Ipv4Net;
 use lanyard_discovery::announce::wire::{self, Form};
+use lanyard_discovery::engine::{Datagram, Engine, Output, Socket};
 use lanyard_discovery::{Now, PeerEvent, PeerId, announce, chirp, krill, mdns};
 use lanyard_e2e::device::{Device, mdns_packet};
 
@@ -17,27 +19,23 @@ const MAX_PEERS: usize = 4;
 const TIMEOUT: Duration = Duration::from_secs(15);
 const HERE: Ipv4Addr = Ipv4Addr::new(10, 0, 0, 1);
 const THERE: Ipv4Addr = Ipv4Addr::new(10, 0, 0, 2);
+const KEY: &str = "a key that is long enough";
+const START_MS: u64 = 1_800_000_000_000;
 
+/// An input whose first byte is 1 is given to an engine that has a key.
 pub const ANNOUNCE: Target = Target {
     name: "announce",
     run: |input| {
         let mut config = announce::Config::default();
-        (config.max_peers, config.key) =
-            (MAX_PEERS, announce::Key::new(KEY.as_bytes()).ok().filter(|_| input.first() == Some(&1)));
-        let mut engine = announce::Engine::new(config, "10.0.0.1/24".parse().expect("it is valid"), 0);
-        play(input, |now, from, bytes, events| {
-            if let Ok(frame) = wire::decode(bytes) {
-                let again = wire::encode(&frame.announcement, Form::default());
-                assert!(
-                    wire::decode(&again).is_ok_and(|again| again.announcement == frame.announcement)
-                        || again.len() > wire::MAX_DATAGRAM
-                );
-            }
-            engine.handle_timeout(now);
-            let result = engine.handle_datagram(now, from, announce::Via::Multicast, bytes);
-            while engine.poll_transmit().is_some() {}
-            events.extend(std::iter::from_fn(|| engine.poll_event()));
-            result.is_ok()
+        config.max_peers = MAX_PEERS;
+        if input.first() == Some(&1) {
+            config.key = announce::Key::new(KEY.as_bytes()).ok();
+        }
+        let engine = announce::Engine::new(config, own_address(), 0);
+        let socket = Socket::Multicast { group: announce::GROUP, hops: 1 };
+        play(engine, input, |engine, now, from, bytes| {
+            check_round_trip(bytes);
+            receive(engine, now, socket, from, bytes)
         })
     },
     seeds: || {
@@ -48,19 +46,25 @@ pub const ANNOUNCE: Target = Target {
         vec![series([old, Device::new("cam:a"), full.clone(), full.goodbye()].map(|device| device.packet())), signed]
     },
 };
-const KEY: &str = "a key that is long enough";
+
+/// What is decoded must be the same after it has been encoded and decoded again, unless that makes it too long.
+fn check_round_trip(bytes: &[u8]) {
+    let Ok(frame) = wire::decode(bytes) else { return };
+    let encoded = wire::encode(&frame.announcement, Form::default());
+    let is_same = wire::decode(&encoded).is_ok_and(|again| again.announcement == frame.announcement);
+    assert!(is_same || encoded.len() > wire::MAX_DATAGRAM);
+}
 
 pub const MDNS: Target = Target {
     name: "mdns",
     run: |input| {
         let config = mdns::Config::new("_rtsp._tcp".parse().into_iter().collect(), MAX_PEERS);
-        let mut engine = mdns::Engine::new(config, Instant::now(), 0);
-        play(input, |now, from, bytes, events| {
-            engine.handle_timeout(now.instant);
-            let result = engine.handle_datagram(now.instant, from.into(), bytes);
-            std::iter::from_fn(|| engine.poll_transmit()).for_each(|sent| check_sent(&sent));
-            events.extend(std::iter::from_fn(|| engine.poll_event()));
-            result.is_ok()
+        play(mdns::Engine::new(config, Instant::now(), 0), input, |engine, now, from, bytes| {
+            let is_accepted = receive(engine, now, mdns::Engine::SOCKETS[0], from, bytes);
+            while let Some(query) = engine.poll_transmit() {
+                check_sent(&query);
+            }
+            is_accepted
         })
     },
     seeds: mdns_seeds,
@@ -69,15 +73,21 @@ pub const MDNS: Target = Target {
 pub const MDNS_RESPONDER: Target = Target {
     name: "mdns_responder",
     run: |input| {
-        let (mut responder, address) = (mdns::Responder::new(0), SocketAddrV4::new(HERE, 554));
-        let (instance, services, text) = ("cam".into(), vec!["rtsp"], [("k".into(), "v".into())].into());
-        responder
-            .advertise(Instant::now(), Some(mdns::Advertisement { instance, services, address, host: None, text }));
-        play(input, |now, from, bytes, _| {
-            responder.handle_timeout(now.instant);
-            let result = responder.handle_datagram(now.instant, from.into(), bytes);
-            std::iter::from_fn(|| responder.poll_transmit()).for_each(|(sent, _)| check_sent(&sent));
-            result.is_ok()
+        let advertisement = mdns::Advertisement {
+            instance: "cam".into(),
+            services: vec!["rtsp"],
+            address: SocketAddrV4::new(HERE, 554),
+            host: None,
+            text: [("k".into(), "v".into())].into(),
+        };
+        let mut responder = mdns::Responder::new(0);
+        responder.advertise(Instant::now(), Some(advertisement));
+        play(responder, input, |responder, now, from, bytes| {
+            let is_accepted = receive(responder, now, mdns::Responder::SOCKETS[0], from, bytes);
+            while let Some((message, _)) = responder.poll_transmit() {
+                check_sent(&message);
+            }
+            is_accepted
         })
     },
     seeds: mdns_seeds,
@@ -101,27 +111,27 @@ pub const CHIRP: Target = Target {
     name: "chirp",
     run: |input| {
         let config = chirp::Config::new(vec!["edgelab".into()], "me".into(), TIMEOUT, MAX_PEERS);
-        let (mut engine, mut followed) = (chirp::Engine::new(config, 0), Vec::new());
+        let mut engine = chirp::Engine::new(config, 0);
         engine.set_offers("control".parse().into_iter().zip([9000]).collect());
-        play(input, |now, from, bytes, events| {
-            engine.handle_timeout(now.instant);
-            let medium = if from.port() == mdns::PORT { chirp::Medium::Multicast } else { chirp::Medium::Broadcast };
-            let result = engine.handle_datagram(now.instant, *from.ip(), medium, bytes);
+        let mut followed = Vec::new();
+        play(engine, input, |engine, now, from, bytes| {
+            // The sender's port picks multicast or broadcast.
+            let socket = chirp::Engine::SOCKETS[usize::from(from.port() != mdns::PORT)];
+            let is_accepted = receive(engine, now, socket, from, bytes);
             if let Some(beat) = chirp::Heartbeat::decode(bytes) {
-                followed.iter().for_each(|id| engine.handle_heartbeat(now.instant, id, beat.clone()));
+                for id in &followed {
+                    engine.handle_heartbeat(now.instant, id, beat.clone());
+                }
             }
-            while engine.poll_transmit().is_some() {}
-            followed.extend(std::iter::from_fn(|| engine.poll_subscription()).map(|(id, _)| id));
-            events.extend(std::iter::from_fn(|| engine.poll_event()));
-            result.is_ok()
+            while let Some((id, _)) = engine.poll_subscription() {
+                followed.push(id);
+            }
+            is_accepted
         })
     },
     seeds: || {
-        let files = [
-            include_str!("../../discovery/tests/captures/chirp.txt"),
-            include_str!("../../discovery/tests/captures/heartbeats.txt"),
-        ];
-        let [beacons, beats] = files.map(captured);
+        let beacons = captured(include_str!("../../discovery/tests/captures/chirp.txt"));
+        let beats = captured(include_str!("../../discovery/tests/captures/heartbeats.txt"));
         vec![series(beacons.iter().take(3).cloned().chain(beats)), series(beacons)]
     },
 };
@@ -131,48 +141,63 @@ pub const KRILL: Target = Target {
     run: |input| {
         let mut engine = krill::Engine::new(krill::Config::new(TIMEOUT, MAX_PEERS), 0);
         engine.set_pins(Instant::now(), krill::Pins { shared: Some(krill::Pin::new("1234")), ..Default::default() });
-        play(input, |now, from, bytes, events| {
-            engine.handle_timeout(now);
-            let result = engine.handle_datagram(now, *from.ip(), bytes);
+        play(engine, input, |engine, now, from, bytes| {
+            let is_accepted = receive(engine, now, krill::Engine::SOCKETS[0], from, bytes);
+            let is_port_open = bytes.len() % 2 == 0;
             while let Some((id, _)) = engine.poll_check() {
-                engine.handle_check(now.instant, &id, bytes.len() % 2 == 0);
+                engine.handle_check(now.instant, &id, is_port_open);
             }
-            while engine.poll_transmit().is_some() {}
-            events.extend(std::iter::from_fn(|| engine.poll_event()));
-            result.is_ok()
+            is_accepted
         })
     },
     seeds: || {
-        let beacon = |token| serde_json::json!({"timestamp": 1, "installId": "a1", "host": "pi", "port": 8442, "sessionId": "s", "platform": "HEADLESS_SERVER", "clusterToken": token});
-        vec![series(
-            [String::new(), krill::Pin::new("1234").token("a1", START_MS)]
-                .map(|token| beacon(token).to_string().into()),
-        )]
+        let beacon = |token: String| {
+            let beacon = serde_json::json!({
+                "timestamp": 1, "installId": "a1", "host": "pi", "port": 8442, "sessionId": "s",
+                "platform": "HEADLESS_SERVER", "clusterToken": token,
+            });
+            beacon.to_string().into()
+        };
+        vec![series([String::new(), krill::Pin::new("1234").token("a1", START_MS)].map(beacon))]
     },
 };
 
-const START_MS: u64 = 1_800_000_000_000;
+fn own_address() -> Ipv4Net {
+    Ipv4Net::new_assert(HERE, 24)
+}
 
-/// Gives `step` each datagram, and at last an hour of silence. A datagram's first byte is its delay, and its second
-/// picks its sender.
-fn play(input: &[u8], mut step: impl FnMut(Now, SocketAddrV4, &[u8], &mut Vec<PeerEvent>) -> bool) -> bool {
-    let (mut now, mut table) = (Now { instant: Instant::now(), unix_ms: START_MS }, HashSet::<PeerId>::new());
-    let (mut events, mut is_accepted) = (Vec::new(), false);
-    for piece in pieces(input).into_iter().chain([&[u8::MAX, 0][..]; 3]) {
+/// Says whether the engine accepted the datagram.
+fn receive(engine: &mut impl Engine, now: Now, socket: Socket, from: SocketAddrV4, bytes: &[u8]) -> bool {
+    engine.receive(now, Datagram { socket, from: from.into(), bytes }).is_ok()
+}
+
+/// Has `deliver` give the engine each datagram, and ends with an hour of silence. A datagram's first byte is its delay,
+/// and its second picks its sender. It says whether any datagram was accepted.
+fn play<E: Engine>(
+    mut engine: E,
+    input: &[u8],
+    mut deliver: impl FnMut(&mut E, Now, SocketAddrV4, &[u8]) -> bool,
+) -> bool {
+    const SILENCE: [&[u8]; 3] = [&[u8::MAX, 0]; 3];
+    let mut now = Now { instant: Instant::now(), unix_ms: START_MS };
+    engine.start(now, own_address());
+    let mut table = HashSet::<PeerId>::new();
+    let mut is_accepted = false;
+    for piece in pieces(input).into_iter().chain(SILENCE) {
         let &[delay, sender, ref bytes @ ..] = piece else { continue };
         now = now + Duration::from_millis(20 * u64::from(delay).pow(2));
-        let from = SocketAddrV4::new(
-            Ipv4Addr::from(THERE.to_bits() + u32::from(sender % 16)),
-            mdns::PORT + u16::from(sender / 128),
-        );
-        is_accepted |= step(now, from, bytes, &mut events);
-        for event in events.drain(..) {
-            match event {
-                PeerEvent::Present(peer) => {
+        let address = Ipv4Addr::from(THERE.to_bits() + u32::from(sender % 16));
+        let port = mdns::PORT + u16::from(sender / 128);
+        engine.advance(now);
+        is_accepted |= deliver(&mut engine, now, SocketAddrV4::new(address, port), bytes);
+        while let Some(output) = engine.poll_output() {
+            match output {
+                Output::Event(PeerEvent::Present(peer)) => {
                     check(&peer);
                     table.insert(peer.id.clone());
                 }
-                PeerEvent::Lost(id) | PeerEvent::Departed(id) => assert!(table.remove(&id), "{id} was not there"),
+                Output::Event(gone) => assert!(table.remove(gone.id()), "{gone:?} was not there"),
+                Output::Transmit(_) => {}
             }
         }
         assert!(table.len() <= MAX_PEERS);
@@ -180,6 +205,8 @@ fn play(input: &[u8], mut step: impl FnMut(Now, SocketAddrV4, &[u8], &mut Vec<Pe
     is_accepted
 }
 
+/// An input of these datagrams, a third of a second apart.
 fn series(datagrams: impl IntoIterator<Item = Vec<u8>>) -> Vec<u8> {
-    datagrams.into_iter().map(|bytes| [&[4, 0][..], &bytes].concat()).collect::<Vec<_>>().join(CUT)
+    let pieces: Vec<Vec<u8>> = datagrams.into_iter().map(|bytes| [&[4, 0][..], &bytes].concat()).collect();
+    pieces.join(CUT)
 }

@@ -58,39 +58,72 @@ pub(super) fn read(datagram: &[u8]) -> Result<Packet, Dropped> {
     if announce::wire::decode(datagram).is_ok() {
         return Err(Dropped::Announce);
     }
-    Some(datagram).filter(|bytes| bytes.len() <= MAX_DATAGRAM).and_then(decode).ok_or(Dropped::Malformed)
+    if datagram.len() > MAX_DATAGRAM {
+        return Err(Dropped::Malformed);
+    }
+    decode(datagram).ok_or(Dropped::Malformed)
 }
 
 fn decode(datagram: &[u8]) -> Option<Packet> {
+    const RESPONSE: u16 = 0x8000;
+    const TRUNCATED: u16 = 0x0200;
     const OPCODE_AND_RESPONSE_CODE: u16 = 0x780f;
-    let mut decoder = BinDecoder::new(datagram);
-    let decoder = &mut decoder;
-    let [id, flags, questions, answers, authorities, additionals] = [(); 6].map(|()| word(decoder));
-    let flags = flags.filter(|flags| flags & OPCODE_AND_RESPONSE_CODE == 0)?;
+    let decoder = &mut BinDecoder::new(datagram);
+    let id = word(decoder)?;
+    let flags = word(decoder)?;
+    if flags & OPCODE_AND_RESPONSE_CODE != 0 {
+        return None;
+    }
+    let questions = word(decoder)?;
+    let answers = word(decoder)?;
+    let authorities = word(decoder)?;
+    let additionals = word(decoder)?;
     let mut packet = Packet {
-        id: id?,
-        is_response: flags & 0x8000 != 0,
-        is_continued: flags & 0x0200 != 0,
+        id,
+        is_response: flags & RESPONSE != 0,
+        is_continued: flags & TRUNCATED != 0,
         questions: vec![],
         unicast_questions: vec![],
         records: vec![],
     };
-    for _ in 0..questions? {
-        let (name, kind, class) = (Name::read(decoder).ok()?, word(decoder)?, word(decoder)?);
-        let questions = if class & TOP_BIT == 0 { &mut packet.questions } else { &mut packet.unicast_questions };
-        questions.extend((class & !TOP_BIT == CLASS_IN).then(|| (name, kind.into())));
+    for _ in 0..questions {
+        read_question(decoder, &mut packet)?;
     }
-    let proposed = u32::from(answers?)..u32::from(answers?) + u32::from(authorities?);
-    for n in 0..proposed.end + u32::from(additionals?) {
-        let (name, kind, class) = (Name::read(decoder).ok()?, word(decoder)?, word(decoder)?);
-        let (ttl, len) = (decoder.read_u32().ok()?.unverified(), word(decoder)?);
-        let mut body = decoder.clone(decoder.index().try_into().ok()?);
-        let bytes = decoder.read_slice(len.into()).ok()?.unverified();
-        let data = data(kind.into(), bytes, &mut body).filter(|_| class & !TOP_BIT == CLASS_IN);
-        let (flushes, is_proposed) = (class & TOP_BIT != 0, proposed.contains(&n));
-        packet.records.extend(data.map(|data| Record { name, ttl, flushes, is_proposed, data }));
+    for (count, is_proposed) in [(answers, false), (authorities, true), (additionals, false)] {
+        for _ in 0..count {
+            read_record(decoder, is_proposed, &mut packet)?;
+        }
     }
     Some(packet)
+}
+
+/// Adds the next question to `packet`, if it is of the Internet class. `None` if the message cannot be read on.
+fn read_question(decoder: &mut BinDecoder<'_>, packet: &mut Packet) -> Option<()> {
+    let name = Name::read(decoder).ok()?;
+    let kind = word(decoder)?;
+    let class = word(decoder)?;
+    if class & !TOP_BIT == CLASS_IN {
+        let questions = if class & TOP_BIT == 0 { &mut packet.questions } else { &mut packet.unicast_questions };
+        questions.push((name, kind.into()));
+    }
+    Some(())
+}
+
+/// Adds the next record to `packet`, if its data is of use and can be read. `None` if the message cannot be read on.
+fn read_record(decoder: &mut BinDecoder<'_>, is_proposed: bool, packet: &mut Packet) -> Option<()> {
+    let name = Name::read(decoder).ok()?;
+    let kind = word(decoder)?;
+    let class = word(decoder)?;
+    let ttl = decoder.read_u32().ok()?.unverified();
+    let len = word(decoder)?;
+    let mut body = decoder.clone(decoder.index().try_into().ok()?);
+    let bytes = decoder.read_slice(len.into()).ok()?.unverified();
+    if class & !TOP_BIT == CLASS_IN
+        && let Some(data) = data(kind.into(), bytes, &mut body)
+    {
+        packet.records.push(Record { name, ttl, flushes: class & TOP_BIT != 0, is_proposed, data });
+    }
+    Some(())
 }
 
 fn word(decoder: &mut BinDecoder<'_>) -> Option<u16> {
@@ -98,24 +131,33 @@ fn word(decoder: &mut BinDecoder<'_>) -> Option<u16> {
 }
 
 /// `body` stands at the start of `bytes`, and can follow a name's pointers into the rest of the message.
-fn data(kind: RecordType, mut bytes: &[u8], body: &mut BinDecoder<'_>) -> Option<Data> {
+fn data(kind: RecordType, bytes: &[u8], body: &mut BinDecoder<'_>) -> Option<Data> {
     let end = body.index() + bytes.len();
     let data = match kind {
         RecordType::A => Data::Address(<[u8; 4]>::try_from(bytes).ok()?.into()),
         RecordType::AAAA => Data::Address(IpAddr::from(<[u8; 16]>::try_from(bytes).ok()?).to_canonical()),
         RecordType::PTR => Data::Pointer(Name::read(body).ok()?),
         RecordType::SRV => {
-            let [priority, weight, port] = [(); 3].map(|()| word(body));
-            Data::Location { preference: [priority?, weight?], port: port?, host: Name::read(body).ok()? }
+            let priority = word(body)?;
+            let weight = word(body)?;
+            let port = word(body)?;
+            Data::Location { preference: [priority, weight], port, host: Name::read(body).ok()? }
         }
-        RecordType::TXT => {
-            let next =
-                || bytes.split_off_first().and_then(|&len| bytes.split_off(..usize::from(len))).map(<[u8]>::to_vec);
-            Data::Text(std::iter::from_fn(next).collect())
-        }
+        RecordType::TXT => Data::Text(text_entries(bytes)),
         _ => return None,
     };
     (body.index() <= end).then_some(data)
+}
+
+/// Each entry has its length in front. One that is cut short ends the list.
+fn text_entries(mut bytes: &[u8]) -> Vec<Vec<u8>> {
+    let mut entries = Vec::new();
+    while let Some(&len) = bytes.split_off_first()
+        && let Some(entry) = bytes.split_off(..usize::from(len))
+    {
+        entries.push(entry.to_vec());
+    }
+    entries
 }
 
 impl Packet {
