@@ -1,31 +1,32 @@
-//! Reads MessagePack from anyone.
+//! Reads MessagePack from untrusted senders.
 
 use rmpv::ValueRef;
 use rmpv::decode::read_value_ref_with_max_depth;
 
 const MAX_DEPTH: usize = 16;
 
-/// Takes one value off the front of `bytes`.
+/// Takes one value off the front of `bytes`. If none can be read, `bytes` is left as it was.
 pub fn next<'a>(bytes: &mut &'a [u8]) -> Option<ValueRef<'a>> {
     let mut rest = *bytes;
-    read_value_ref_with_max_depth(&mut rest, MAX_DEPTH).ok().inspect(|_| *bytes = rest)
+    let value = read_value_ref_with_max_depth(&mut rest, MAX_DEPTH).ok()?;
+    *bytes = rest;
+    Some(value)
 }
 
-/// The one value that `bytes` are.
+/// Reads `bytes` as one value, with nothing after it.
 pub fn whole(mut bytes: &[u8]) -> Option<ValueRef<'_>> {
-    next(&mut bytes).filter(|_| bytes.is_empty())
+    let value = next(&mut bytes)?;
+    if bytes.is_empty() { Some(value) } else { None }
 }
 
+/// The text of a value, if it is a string of valid UTF-8.
 pub fn text<'v>(value: &'v ValueRef<'_>) -> Option<&'v str> {
     if let ValueRef::String(text) = value { text.as_str() } else { None }
 }
 
-/// A map's entry. One that is nil counts as missing.
+/// Looks a key up in a map. Of entries with the same key the last counts, and a nil value counts as missing.
 pub fn get<'v, 'a>(map: &'v ValueRef<'a>, key: &str) -> Option<&'v ValueRef<'a>> {
     let ValueRef::Map(entries) = map else { return None };
-    entries
-        .iter()
-        .rfind(|(name, _)| text(name) == Some(key))
-        .map(|(_, value)| value)
-        .filter(|value| **value != ValueRef::Nil)
+    let (_, value) = entries.iter().rfind(|(name, _)| text(name) == Some(key))?;
+    if *value == ValueRef::Nil { None } else { Some(value) }
 }

@@ -2,7 +2,7 @@
 
 use std::fmt::Write;
 
-/// Characters that move a terminal's cursor, or reorder the text around them.
+/// Whether a character moves a terminal's cursor, or reorders the text around it.
 fn is_disruptive(c: char) -> bool {
     c.is_control() || matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}' | '\u{fffe}' | '\u{ffff}')
 }
@@ -41,6 +41,7 @@ pub(crate) fn push_escaped(text: &mut String, bytes: &[u8]) {
 
 fn push_escapes(text: &mut String, bytes: &[u8]) {
     for byte in bytes {
+        // Writing to a string cannot fail.
         let _ = write!(text, "%{byte:02X}");
     }
 }

@@ -3,9 +3,11 @@
 //! A frame states its own length, and the other end may be anyone, so every message is held to a limit.
 
 const GREETING_LEN: usize = 64;
+// These three are the bits of a frame's flags byte.
 const MORE: u8 = 1;
 const LONG: u8 = 2;
 const COMMAND: u8 = 4;
+/// The most frames that one message may have.
 const MAX_FRAMES: usize = 16;
 const SOCKET_TYPE: &[u8] = b"Socket-Type";
 
@@ -15,7 +17,7 @@ pub const SUBSCRIBE_TO_ALL: &[u8] = &[1];
 /// What the other end has said.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Event {
-    /// The handshake is done, and this is its socket type, such as `PUB`.
+    /// The handshake is done. The text is the other end's socket type, such as `PUB`.
     Ready(String),
     /// The frames of one message.
     Message(Vec<Vec<u8>>),
@@ -24,7 +26,7 @@ pub enum Event {
 /// Why a connection cannot go on.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Error {
-    /// It is another protocol, a version before 3, or a security mechanism other than NULL.
+    /// The other end speaks another protocol, a version before 3, or a security mechanism other than NULL.
     #[error("it does not speak ZMTP 3 without security")]
     Foreign,
     /// A message has too many bytes or frames.
@@ -41,7 +43,7 @@ pub fn handshake(socket_type: &str) -> Vec<u8> {
     bytes
 }
 
-/// One message's bytes.
+/// Encodes the frames of one message.
 pub fn message(frames: &[impl AsRef<[u8]>]) -> Vec<u8> {
     let mut bytes = Vec::new();
     for (n, frame) in frames.iter().enumerate() {
@@ -53,7 +55,10 @@ pub fn message(frames: &[impl AsRef<[u8]>]) -> Vec<u8> {
 fn push_frame(bytes: &mut Vec<u8>, flags: u8, body: &[u8]) {
     match u8::try_from(body.len()) {
         Ok(length) => bytes.extend([flags, length]),
-        Err(_) => bytes.extend([flags | LONG].into_iter().chain((body.len() as u64).to_be_bytes())),
+        Err(_) => {
+            bytes.push(flags | LONG);
+            bytes.extend((body.len() as u64).to_be_bytes());
+        }
     }
     bytes.extend(body);
 }
@@ -64,11 +69,12 @@ pub struct Decoder {
     max_message: usize,
     unread: Vec<u8>,
     is_greeted: bool,
+    /// The frames that have come of a message that is not yet complete.
     frames: Vec<Vec<u8>>,
 }
 
 impl Decoder {
-    /// One that refuses a message of more than `max_message` bytes.
+    /// Makes a decoder that refuses a message of more than `max_message` bytes.
     pub fn new(max_message: usize) -> Self {
         Self { max_message, unread: Vec::new(), is_greeted: false, frames: Vec::new() }
     }
@@ -80,30 +86,41 @@ impl Decoder {
 
     /// The next event, if all its bytes have come.
     pub fn poll(&mut self) -> Result<Option<Event>, Error> {
-        if !self.is_greeted {
-            match self.unread.split_first_chunk::<GREETING_LEN>() {
-                Some((greeting, _))
-                    if matches!(greeting[..17], [0xff, .., 0x7f, 3..=255, _, b'N', b'U', b'L', b'L', 0]) => {}
-                None if self.unread.first().is_none_or(|first| *first == 0xff) => return Ok(None),
-                _ => return Err(Error::Foreign),
-            }
-            self.unread.drain(..GREETING_LEN);
-            self.is_greeted = true;
+        if !self.is_greeted && !self.take_greeting()? {
+            return Ok(None);
         }
-        while let Some((flags, body)) = self.frame()? {
+        while let Some((flags, body)) = self.take_frame()? {
             if flags & COMMAND == 0 {
                 self.frames.push(body);
                 if flags & MORE == 0 {
                     return Ok(Some(Event::Message(std::mem::take(&mut self.frames))));
                 }
             } else if let Some(properties) = body.strip_prefix(b"\x05READY") {
-                return socket_type(properties).map(|name| Some(Event::Ready(name))).ok_or(Error::Foreign);
+                let name = socket_type(properties).ok_or(Error::Foreign)?;
+                return Ok(Some(Event::Ready(name)));
             }
         }
         Ok(None)
     }
 
-    fn frame(&mut self) -> Result<Option<(u8, Vec<u8>)>, Error> {
+    /// Takes the greeting off the unread bytes. Returns false if only a part of it has come.
+    fn take_greeting(&mut self) -> Result<bool, Error> {
+        let Some(greeting) = self.unread.first_chunk::<GREETING_LEN>() else {
+            // The first byte is enough to tell most other protocols apart.
+            let may_be_greeting = self.unread.first().is_none_or(|first| *first == 0xff);
+            return if may_be_greeting { Ok(false) } else { Err(Error::Foreign) };
+        };
+        // A greeting starts with a signature, a major and a minor version, and the name of a security mechanism.
+        if !matches!(greeting[..17], [0xff, .., 0x7f, 3..=255, _, b'N', b'U', b'L', b'L', 0]) {
+            return Err(Error::Foreign);
+        }
+        self.unread.drain(..GREETING_LEN);
+        self.is_greeted = true;
+        Ok(true)
+    }
+
+    /// Takes the next frame off the unread bytes, if all of it has come, and returns its flags and its body.
+    fn take_frame(&mut self) -> Result<Option<(u8, Vec<u8>)>, Error> {
         let Some((&flags, rest)) = self.unread.split_first() else { return Ok(None) };
         let width = if flags & LONG == 0 { 1 } else { 8 };
         let Some((length, rest)) = rest.split_at_checked(width) else { return Ok(None) };
@@ -118,11 +135,13 @@ impl Decoder {
     }
 }
 
+/// Finds the socket type among the properties of a READY command.
 fn socket_type(mut properties: &[u8]) -> Option<String> {
     loop {
-        let name = properties.split_off_first().and_then(|&length| properties.split_off(..usize::from(length)))?;
-        let length = u32::from_be_bytes(properties.split_off(..4)?.try_into().ok()?);
-        let value = properties.split_off(..length as usize)?;
+        let name_len = *properties.split_off_first()?;
+        let name = properties.split_off(..usize::from(name_len))?;
+        let value_len = u32::from_be_bytes(properties.split_off(..4)?.try_into().ok()?);
+        let value = properties.split_off(..value_len as usize)?;
         if name.eq_ignore_ascii_case(SOCKET_TYPE) {
             return Some(crate::printable(value));
         }

@@ -18,13 +18,14 @@ pub(super) const MAX_ATTRIBUTE_KEY: usize = 63;
 /// One announcement, of either version.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Announcement {
-    /// 0 means local.
+    /// The id of the node's site, or 0 for the local one.
     pub site_id: u16,
     /// Where the node accepts transport connections; 0 if nowhere.
     pub port: u16,
-    /// `function_flags`, unknown bits included.
+    /// The specification's `function_flags`, unknown bits included.
     pub roles: Roles,
-    /// `namespace:instance` by convention, but any bytes. Empty only in a listener's solicit.
+    /// The node's name. It is `namespace:instance` by convention, but may be any bytes. It is empty only in a
+    /// listener's solicit.
     pub name: Vec<u8>,
     /// What version 2 adds; `None` in version 1.
     pub extension: Option<Extension>,
@@ -34,7 +35,7 @@ pub struct Announcement {
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Extension {
-    /// Random, and new at each start. A gateway gives 0 for a version 1 node, which has none.
+    /// A random number that is new at each start. A gateway gives 0 for a version 1 node, which has none.
     pub boot_nonce: u32,
     /// Identifies the node in place of its name, so that it can be renamed.
     pub stable_id: Option<Vec<u8>>,
@@ -46,7 +47,8 @@ pub struct Extension {
     pub solicit: bool,
     /// Free-form detail.
     pub attributes: BTreeMap<String, String>,
-    /// The sites that gateways have carried this out of, the node's own first. Empty when the node itself speaks.
+    /// The sites that gateways have carried this out of, the node's own first. It is empty when the node itself is the
+    /// sender.
     pub via: Vec<u16>,
 }
 

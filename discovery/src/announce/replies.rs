@@ -8,14 +8,17 @@ use std::time::{Duration, Instant};
 
 use super::wire::Form;
 
+/// The budget holds this many unicast replies.
 const BURST: u32 = 16;
+/// The budget gains one reply in this time.
 const REFILL: Duration = Duration::from_millis(250);
 /// Each known peer widens the random delay, so that a newcomer's socket is not hit by all replies at once.
 const SPREAD_PER_PEER: Duration = Duration::from_micros(250);
 const MAX_SPREAD: Duration = Duration::from_millis(250);
+/// The early multicast announcement waits for this long, and at random for up to as long again.
 const MULTICAST_DELAY: Duration = Duration::from_millis(500);
 
-/// Who gets a unicast reply, and in which dialect.
+/// Who gets a unicast reply, and in which form and version.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct Reply {
     pub to: SocketAddrV4,
@@ -23,34 +26,42 @@ pub(super) struct Reply {
     pub version_2: bool,
 }
 
+/// The replies that a node has yet to send.
 #[derive(Debug, Default)]
 pub(super) struct Replies {
+    /// The unicast replies, each with the time at which it is due.
     waiting: Vec<(Instant, Reply)>,
     /// When the budget will be whole again.
-    restored: Option<Instant>,
+    budget_full_at: Option<Instant>,
+    /// When the early multicast announcement is due, if one is planned.
     multicast: Option<Instant>,
 }
 
 impl Replies {
+    /// Plans a unicast reply, or a multicast one if the budget is spent. `peers` is how many peers the node knows.
     pub fn request(&mut self, now: Instant, reply: Reply, peers: usize, rng: &mut fastrand::Rng) {
         if self.multicast.is_some() || self.waiting.iter().any(|(_, waiting)| *waiting == reply) {
             return;
         }
-        let restored = self.restored.map_or(now, |restored| restored.max(now)) + REFILL;
-        if restored > now + REFILL * BURST {
-            return self.request_multicast(now, rng);
+        let budget_full_at = self.budget_full_at.map_or(now, |at| at.max(now)) + REFILL;
+        if budget_full_at > now + REFILL * BURST {
+            self.request_multicast(now, rng);
+            return;
         }
-        self.restored = Some(restored);
+        self.budget_full_at = Some(budget_full_at);
         let spread = (SPREAD_PER_PEER * peers.saturating_sub(1) as u32).min(MAX_SPREAD);
         self.waiting.push((now + spread.mul_f32(rng.f32()), reply));
     }
 
+    /// Plans one early multicast announcement in place of all the unicast replies.
     pub fn request_multicast(&mut self, now: Instant, rng: &mut fastrand::Rng) {
         self.waiting.clear();
-        self.multicast.get_or_insert_with(|| now + MULTICAST_DELAY.mul_f32(1.0 + rng.f32()));
+        if self.multicast.is_none() {
+            self.multicast = Some(now + MULTICAST_DELAY.mul_f32(1.0 + rng.f32()));
+        }
     }
 
-    /// A multicast announcement answers everyone who was waiting for one.
+    /// Notes that a multicast announcement was sent, which answers everyone who was waiting for one.
     pub fn multicast_sent(&mut self) {
         self.multicast = None;
     }
@@ -61,7 +72,8 @@ impl Replies {
 
     pub fn pop_due(&mut self, now: Instant) -> Option<Reply> {
         let index = self.waiting.iter().position(|(due, _)| *due <= now)?;
-        Some(self.waiting.remove(index).1)
+        let (_, reply) = self.waiting.remove(index);
+        Some(reply)
     }
 
     pub fn deadline(&self) -> Option<Instant> {

@@ -23,7 +23,7 @@ pub struct Key(hmac::Key);
 pub struct ShortKey(usize);
 
 impl Key {
-    /// Uses the bytes as they are.
+    /// Makes a key from the bytes of a secret, exactly as they are.
     pub fn new(secret: &[u8]) -> Result<Self, ShortKey> {
         if secret.len() < MIN_KEY_LEN {
             return Err(ShortKey(secret.len()));
@@ -46,9 +46,11 @@ impl fmt::Debug for Key {
     }
 }
 
+/// The signature of a frame that has arrived.
 #[derive(Debug)]
 pub(super) struct Signature<'a> {
     pub unix_ms: u64,
+    /// The bytes that the tag covers, beside the source address: all of the datagram before the tag.
     pub signed: &'a [u8],
     pub tag: &'a [u8],
 }
@@ -59,7 +61,8 @@ pub(super) struct Timestamps(u64);
 
 impl Timestamps {
     pub fn next(&mut self, unix_ms: u64) -> u64 {
-        self.0 = if (unix_ms..unix_ms + WINDOW_MS).contains(&self.0) { self.0 + 1 } else { unix_ms };
+        let last_is_ahead = (unix_ms..unix_ms + WINDOW_MS).contains(&self.0);
+        self.0 = if last_is_ahead { self.0 + 1 } else { unix_ms };
         self.0
     }
 }

@@ -8,7 +8,7 @@ use super::wire;
 /// Why an announcement cannot be sent.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
-#[allow(missing_docs)] // The messages say it.
+#[allow(missing_docs)] // Each variant's message documents it.
 pub enum InvalidAnnouncement {
     #[error("the name is {0} bytes long; it must be 1 to {MAX_NAME}")]
     Name(usize),
@@ -43,9 +43,10 @@ impl Announcement {
         if extension.via.len() > MAX_HOPS {
             return Err(InvalidAnnouncement::Hops(extension.via.len()));
         }
-        match wire::largest_size(self) {
-            size if size > MAX_DATAGRAM => Err(InvalidAnnouncement::Size(size)),
-            _ => Ok(()),
+        let size = wire::largest_size(self);
+        if size > MAX_DATAGRAM {
+            return Err(InvalidAnnouncement::Size(size));
         }
+        Ok(())
     }
 }

@@ -11,9 +11,10 @@ use super::wire::Frame;
 #[derive(Debug)]
 pub(super) struct Verifier {
     key: Key,
-    /// The latest timestamp by address, port and boot. Only holders of the key can add to it.
+    /// The latest timestamp of each sender, by its address, port and boot nonce. Only holders of the key can add to it.
     latest: HashMap<(Ipv4Addr, u16, Option<u32>), u64>,
     capacity: usize,
+    /// When timestamps outside the window were last removed from `latest`.
     pruned_ms: u64,
 }
 
@@ -22,6 +23,7 @@ impl Verifier {
         Self { key, latest: HashMap::new(), capacity, pruned_ms: 0 }
     }
 
+    /// Accepts a frame if its signature is right, and its timestamp is recent and later than its sender's last.
     pub fn admit(&mut self, frame: &Frame<'_>, source: Ipv4Addr, now_ms: u64) -> Result<(), Dropped> {
         let signature = frame.signature.as_ref().ok_or(Dropped::Unsigned)?;
         if !self.key.verifies(source, signature) {

@@ -11,6 +11,7 @@ use crate::{Roles, printable};
 
 const MESSAGE_TYPE: u16 = 0x0010;
 
+/// The type numbers of the fields in version 2.
 mod field {
     pub const STABLE_ID: u8 = 1;
     pub const INTERVAL: u8 = 2;
@@ -19,21 +20,21 @@ mod field {
     pub const ATTRIBUTE: u8 = 5;
     pub const SIGNATURE: u8 = 6;
     pub const VIA: u8 = 7;
-    /// The type and the length.
+    /// The bytes that a field's type and length take.
     pub const OVERHEAD: usize = 3;
 }
 
 /// A header layout and a byte order. The order holds for the payload too.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Form {
-    /// The specification's: type, channel and length in 8 bytes, little-endian.
+    /// The specification's form: type, channel and length in 8 bytes, little-endian.
     #[default]
     LongLittle,
-    /// The same, big-endian.
+    /// Type, channel and length in 8 bytes, big-endian.
     LongBig,
     /// Type and length in 6 bytes, little-endian.
     ShortLittle,
-    /// The same, big-endian.
+    /// Type and length in 6 bytes, big-endian.
     ShortBig,
 }
 
@@ -56,7 +57,10 @@ impl Form {
     /// The datagram's whole length according to its header, if it starts with this form's type.
     fn stated_len(self, datagram: &[u8]) -> Option<u64> {
         let mut header = Reader { form: self, rest: datagram };
-        (header.u16().ok()? == MESSAGE_TYPE).then_some(())?;
+        if header.u16().ok()? != MESSAGE_TYPE {
+            return None;
+        }
+        // Only the long header has a channel, which is skipped.
         header.bytes(self.header_len() - 6).ok()?;
         Some(u64::from(header.u32().ok()?) + self.header_len() as u64)
     }
@@ -75,19 +79,27 @@ pub struct Frame<'a> {
 /// Decodes a datagram in any form. It does not check the signature.
 pub fn decode(datagram: &[u8]) -> Result<Frame<'_>, Dropped> {
     let form = Form::ALL.into_iter().find(|form| form.stated_len(datagram) == Some(datagram.len() as u64));
-    let Some(form) = form.filter(|_| datagram.len() <= MAX_DATAGRAM) else { return Err(classify(datagram)) };
+    let form = match form {
+        Some(form) if datagram.len() <= MAX_DATAGRAM => form,
+        _ => return Err(classify(datagram)),
+    };
 
     let mut payload = Reader { form, rest: &datagram[form.header_len()..] };
     let version = payload.u8()?;
     if !matches!(version, 1 | 2) {
         return Err(Dropped::Version);
     }
-    let (site_id, port, roles) = (payload.u16()?, payload.u16()?, Roles(payload.u16()?));
+    let site_id = payload.u16()?;
+    let port = payload.u16()?;
+    let roles = Roles(payload.u16()?);
     let name_len = payload.u8()?;
     let name = payload.bytes(name_len.into())?.to_vec();
     let (extension, signature) = match version {
         1 => (None, None),
-        _ => decode_extension(payload, datagram).map(|(extension, signature)| (Some(extension), signature))?,
+        _ => {
+            let (extension, signature) = decode_extension(payload, datagram)?;
+            (Some(extension), signature)
+        }
     };
     if name.is_empty() && !extension.as_ref().is_some_and(|extension| extension.solicit) {
         return Err(Dropped::Malformed);
@@ -95,13 +107,15 @@ pub fn decode(datagram: &[u8]) -> Result<Frame<'_>, Dropped> {
     Ok(Frame { form, announcement: Announcement { site_id, port, roles, name, extension }, signature })
 }
 
+/// Decodes what version 2 adds after the name. Fields of unknown types are skipped.
 fn decode_extension<'a>(
     mut payload: Reader<'a>,
     datagram: &'a [u8],
 ) -> Result<(Extension, Option<Signature<'a>>), Dropped> {
     let mut extension = Extension { boot_nonce: payload.u32()?, ..Extension::default() };
     while !payload.rest.is_empty() {
-        let (kind, len) = (payload.u8()?, usize::from(payload.u16()?));
+        let kind = payload.u8()?;
+        let len = usize::from(payload.u16()?);
         let mut value = Reader { form: payload.form, rest: payload.bytes(len)? };
         match kind {
             field::STABLE_ID if (1..=MAX_STABLE_ID).contains(&len) => extension.stable_id = Some(value.rest.to_vec()),
@@ -136,12 +150,16 @@ fn decode_extension<'a>(
 fn classify(datagram: &[u8]) -> Dropped {
     let is_ours = Form::ALL.iter().any(|form| datagram.starts_with(&form.order(MESSAGE_TYPE.to_le_bytes())));
     let shortest_stated = Form::ALL.iter().filter_map(|form| form.stated_len(datagram)).filter(|&len| len > 8).min();
-    match datagram.len() {
-        _ if resembles_dns(datagram) => Dropped::Mdns,
-        len if len > MAX_DATAGRAM => Dropped::Oversized,
-        _ if !is_ours => Dropped::Foreign,
-        len if shortest_stated.is_some_and(|stated| stated < len as u64) => Dropped::Malformed,
-        _ => Dropped::Truncated,
+    if resembles_dns(datagram) {
+        Dropped::Mdns
+    } else if datagram.len() > MAX_DATAGRAM {
+        Dropped::Oversized
+    } else if !is_ours {
+        Dropped::Foreign
+    } else if shortest_stated.is_some_and(|stated| stated < datagram.len() as u64) {
+        Dropped::Malformed
+    } else {
+        Dropped::Truncated
     }
 }
 
@@ -176,6 +194,7 @@ pub(super) fn largest_size(announcement: &Announcement) -> usize {
     encode(announcement, Form::default()).len() + 3 * field::OVERHEAD + 4 + 8 + TAG_LEN
 }
 
+/// Takes values off the front of a datagram, in the byte order of its form.
 struct Reader<'a> {
     form: Form,
     rest: &'a [u8],
@@ -209,6 +228,7 @@ impl<'a> Reader<'a> {
     }
 }
 
+/// Builds a datagram, in the byte order of its form.
 struct Writer {
     form: Form,
     bytes: Vec<u8>,
@@ -216,7 +236,8 @@ struct Writer {
 
 impl Writer {
     fn payload(announcement: &Announcement, form: Form) -> Self {
-        let mut out = Self { form, bytes: vec![if announcement.extension.is_some() { 2 } else { 1 }] };
+        let version = if announcement.extension.is_some() { 2 } else { 1 };
+        let mut out = Self { form, bytes: vec![version] };
         for number in [announcement.site_id, announcement.port, announcement.roles.0] {
             out.integer(number.to_le_bytes());
         }
@@ -238,10 +259,8 @@ impl Writer {
             out.field(field::SOLICIT, &[]);
         }
         if !extension.via.is_empty() {
-            out.field(
-                field::VIA,
-                &extension.via.iter().flat_map(|site| form.order(site.to_le_bytes())).collect::<Vec<_>>(),
-            );
+            let sites: Vec<u8> = extension.via.iter().flat_map(|site| form.order(site.to_le_bytes())).collect();
+            out.field(field::VIA, &sites);
         }
         for (key, value) in &extension.attributes {
             out.field(field::ATTRIBUTE, format!("{key}={value}").as_bytes());

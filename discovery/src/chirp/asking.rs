@@ -1,4 +1,4 @@
-//! When to send each REQUEST. A satellite spends up to 200 ms on one, and hears nothing else meanwhile.
+//! Decides when to send each REQUEST. A satellite spends up to 200 ms on one, and hears nothing else meanwhile.
 
 use std::collections::{BTreeMap, HashMap};
 use std::time::{Duration, Instant};
@@ -6,71 +6,75 @@ use std::time::{Duration, Instant};
 use super::Medium;
 use super::wire::{ServiceId, Uuid};
 
-/// Between any two REQUESTs to one group.
-const GAP: Duration = Duration::from_millis(300);
-/// These find the hosts whose OFFERs were lost, or that a network fault had hidden.
-const HEARTBEAT_ROUND: Duration = Duration::from_secs(20);
-const OTHER_ROUND: Duration = Duration::from_secs(60);
+/// The shortest time between two REQUESTs to one group.
+const REQUEST_GAP: Duration = Duration::from_millis(300);
+/// How often the heartbeat service is asked for. Repeated REQUESTs find the hosts whose OFFERs were lost, or that a
+/// network fault had hidden.
+const HEARTBEAT_INTERVAL: Duration = Duration::from_secs(20);
+/// How often each of the other services is asked for.
+const OTHER_INTERVAL: Duration = Duration::from_secs(60);
 /// An OFFER this soon after a REQUEST is taken for its answer.
 const ANSWER_TIME: Duration = Duration::from_secs(1);
 
 /// A group's hash, and the way that its hosts are reached.
 pub(super) type Channel = (Uuid, Medium);
 
+/// The timing of the REQUESTs for one service on one channel.
 #[derive(Debug)]
 struct Question {
-    /// By anyone: every host hears the answers.
+    /// When any host last sent this REQUEST. It does not matter which, because every host hears the answers.
     asked: Option<Instant>,
     due: Instant,
 }
 
+/// The schedule of REQUESTs.
 #[derive(Debug, Default)]
 pub(super) struct Asking {
     questions: BTreeMap<(Channel, ServiceId), Question>,
-    open_at: HashMap<Uuid, Instant>,
+    /// The earliest time at which each group may get another REQUEST.
+    next_allowed: HashMap<Uuid, Instant>,
 }
 
 impl Asking {
     /// Asks a channel for every service from `due`, unless it is being asked already.
     pub fn add(&mut self, channel: Channel, due: Instant) {
         for (service, n) in ServiceId::KNOWN.into_iter().zip(0..) {
-            self.questions.entry((channel, service)).or_insert(Question { asked: None, due: due + GAP * n });
+            self.questions.entry((channel, service)).or_insert(Question { asked: None, due: due + REQUEST_GAP * n });
         }
     }
 
-    /// Has a service asked for again, `interval` after the last time at the latest.
+    /// Brings a service's next REQUEST forward, so that it is due at most `interval` after the last one.
     pub fn hasten(&mut self, now: Instant, channel: Channel, service: ServiceId, interval: Duration) {
         if let Some(question) = self.questions.get_mut(&(channel, service)) {
             question.due = question.due.min(question.asked.map_or(now, |asked| asked + interval));
         }
     }
 
+    /// Whether an OFFER that arrives now counts as the answer to a REQUEST.
     pub fn was_just_asked(&self, now: Instant, channel: Channel, service: ServiceId) -> bool {
-        self.questions
-            .get(&(channel, service))
-            .and_then(|question| question.asked)
-            .is_some_and(|at| now < at + ANSWER_TIME)
+        let asked = self.questions.get(&(channel, service)).and_then(|question| question.asked);
+        asked.is_some_and(|at| now < at + ANSWER_TIME)
     }
 
-    /// Notes a REQUEST, this engine's or another host's, which then stands in for this engine's next.
+    /// Notes a REQUEST, and puts off the next one. Another host's REQUEST counts like this engine's own.
     pub fn asked(&mut self, now: Instant, channel: Channel, service: ServiceId, jitter: f32) {
         if let Some(question) = self.questions.get_mut(&(channel, service)) {
-            let round = if service == ServiceId::HEARTBEAT { HEARTBEAT_ROUND } else { OTHER_ROUND };
-            *question = Question { asked: Some(now), due: now + round.mul_f32(1.0 - jitter / 10.0) };
-            self.open_at.insert(channel.0, now + GAP);
+            let interval = if service == ServiceId::HEARTBEAT { HEARTBEAT_INTERVAL } else { OTHER_INTERVAL };
+            *question = Question { asked: Some(now), due: now + interval.mul_f32(1.0 - jitter / 10.0) };
+            let (group, _) = channel;
+            self.next_allowed.insert(group, now + REQUEST_GAP);
         }
     }
 
     /// The next REQUEST, and when it may be sent.
     pub fn next(&self) -> Option<(Instant, Channel, ServiceId)> {
         let timed = self.questions.iter().map(|(&(channel, service), question)| {
-            (
-                self.open_at.get(&channel.0).map_or(question.due, |&open| open.max(question.due)),
-                question.due,
-                channel,
-                service,
-            )
+            let (group, _) = channel;
+            let send_at = self.next_allowed.get(&group).map_or(question.due, |&allowed| allowed.max(question.due));
+            // Of the REQUESTs that wait for the same gap to pass, the one that has been due longest goes first.
+            (send_at, question.due, channel, service)
         });
-        timed.min().map(|(at, _, channel, service)| (at, channel, service))
+        let (send_at, _, channel, service) = timed.min()?;
+        Some((send_at, channel, service))
     }
 }

@@ -7,17 +7,18 @@ use rmpv::ValueRef;
 use crate::msgpack;
 
 const MAX_NAME: usize = 255;
-/// Twice the longest that a satellite uses by default. A longer one would keep a dead host for longer still.
+/// Longer intervals are cut to this, so that a dead host is not kept for longer still. It is twice the longest that a
+/// satellite uses by default.
 const LONGEST_INTERVAL: Duration = Duration::from_secs(60);
 
 /// One heartbeat.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Heartbeat {
-    /// `Class.name`.
+    /// The host's name, as `Class.name`.
     pub name: String,
     /// The state's name, or else its number.
     pub state: String,
-    /// The next one comes within this.
+    /// The next heartbeat comes within this time.
     pub interval: Duration,
 }
 
@@ -29,9 +30,12 @@ impl Heartbeat {
         else {
             return None;
         };
-        let is_valid = msgpack::text(protocol) == Some("CHP\x01") && frame.is_empty();
+        if msgpack::text(protocol) != Some("CHP\x01") || !frame.is_empty() {
+            return None;
+        }
+        let name = msgpack::text(name).filter(|name| (1..=MAX_NAME).contains(&name.len()))?;
         Some(Self {
-            name: msgpack::text(name).filter(|name| is_valid && (1..=MAX_NAME).contains(&name.len()))?.to_owned(),
+            name: name.to_owned(),
             state: state_name(state.as_u64()?.try_into().ok()?),
             interval: Duration::from_millis(interval.as_u64()?).min(LONGEST_INTERVAL),
         })

@@ -21,11 +21,11 @@ pub struct ServiceId(u8);
 /// What a beacon says.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
-    /// Who has this service?
+    /// The sender asks who has this service.
     Request = 1,
-    /// The sender has it.
+    /// The sender has this service.
     Offer = 2,
-    /// The sender no longer has it.
+    /// The sender has stopped offering this service.
     Depart = 3,
 }
 
@@ -41,7 +41,7 @@ pub struct Beacon {
 }
 
 impl Uuid {
-    /// The two that a name may have: that of its lower case, and that of its own.
+    /// The two identifiers that a name may have: the hash of the name in lower case, and the hash of the name as it is.
     pub fn both_of(name: &str) -> [Self; 2] {
         [&name.to_lowercase(), name].map(|name| Self(Md5::digest(name).into()))
     }
@@ -49,15 +49,18 @@ impl Uuid {
 
 impl fmt::Display for Uuid {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let hyphen = |n| if matches!(n, 4 | 6 | 8 | 10) { "-" } else { "" };
-        self.0.iter().enumerate().try_for_each(|(n, byte)| write!(f, "{}{byte:02x}", hyphen(n)))
+        for (index, byte) in self.0.iter().enumerate() {
+            let hyphen = if matches!(index, 4 | 6 | 8 | 10) { "-" } else { "" };
+            write!(f, "{hyphen}{byte:02x}")?;
+        }
+        Ok(())
     }
 }
 
 impl ServiceId {
-    /// Where a host's name, state and liveness are published.
+    /// The service on which a host publishes its name, its state and its heartbeats.
     pub const HEARTBEAT: Self = Self(2);
-    /// The only ones that may be sent: any other stops a real satellite's discovery for good.
+    /// The only services that may be sent in a beacon. Any other stops a real satellite's discovery for good.
     pub const KNOWN: [Self; 4] = [Self::HEARTBEAT, Self(1), Self(3), Self(4)];
 }
 
@@ -81,10 +84,13 @@ impl fmt::Display for ServiceId {
 }
 
 impl Beacon {
-    /// `None` if it is no beacon. The specification spells the header in either case.
+    /// Reads a datagram, or returns `None` if it is not a beacon. The specification spells the header in either case.
     pub fn decode(bytes: &[u8]) -> Option<Self> {
         let (header, body) = bytes.split_at_checked(HEADER.len())?;
-        let (&kind, body) = body.split_first().filter(|_| header.eq_ignore_ascii_case(HEADER))?;
+        if !header.eq_ignore_ascii_case(HEADER) {
+            return None;
+        }
+        let (&kind, body) = body.split_first()?;
         let (&group, body) = body.split_first_chunk()?;
         let (&host, &[service, high, low]) = body.split_first_chunk()? else { return None };
         Some(Self {
@@ -96,7 +102,7 @@ impl Beacon {
         })
     }
 
-    /// Its bytes.
+    /// Encodes the beacon.
     pub fn encode(&self) -> Vec<u8> {
         [HEADER, &[self.kind as u8], &self.group.0, &self.host.0, &[self.service.0], &self.port.to_be_bytes()].concat()
     }

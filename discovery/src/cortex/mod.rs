@@ -15,5 +15,5 @@ pub use wire::{Command, Request, Response, Status, Topic};
 pub const PROTOCOL: &str = "cortex";
 /// Where Cortex programs look for the service, unless they are told otherwise.
 pub const SOCKET: &str = "/tmp/cortex/discovery.sock";
-/// The largest request.
+/// The size of the largest request, in bytes.
 pub const MAX_REQUEST: usize = 16 * 1024;

@@ -7,11 +7,13 @@ use crate::msgpack::{self, get};
 use crate::printable;
 
 const TOPIC_KEYS: [&str; 5] = ["name", "address", "message_type", "fingerprint", "publisher_node"];
+const COMMANDS: [Command; 6] =
+    [Command::Register, Command::Unregister, Command::Lookup, Command::List, Command::Ping, Command::Shutdown];
 
 /// What a publisher registers.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Topic {
-    /// Such as `/camera/image`.
+    /// The topic's name, such as `/camera/image`.
     pub name: String,
     /// The ZeroMQ address of the publisher's socket.
     pub address: String,
@@ -65,15 +67,15 @@ pub struct Response {
 }
 
 impl Topic {
-    /// Within a message, a topic is a binary value that holds a map, packed apart.
+    /// Reads a topic. Within a message, it is a binary value that holds a separately encoded map.
     fn decode(value: &ValueRef<'_>) -> Result<Self, String> {
         let ValueRef::Binary(bytes) = value else {
             return Err(format!("a bytes-like object is required, not '{}'", python_type(value)));
         };
         let map = msgpack::whole(bytes).unwrap_or(ValueRef::Nil);
         let ValueRef::Map(entries) = &map else { return Err("topic_info does not hold a map".to_owned()) };
-        let keys = entries.iter().map(|(key, _)| msgpack::text(key).unwrap_or_default());
-        if let Some(extra) = keys.into_iter().find(|key| !TOPIC_KEYS.contains(key)) {
+        let mut keys = entries.iter().map(|(key, _)| msgpack::text(key).unwrap_or_default());
+        if let Some(extra) = keys.find(|key| !TOPIC_KEYS.contains(key)) {
             return Err(format!(
                 "TopicInfo.__init__() got an unexpected keyword argument '{:.60}'",
                 printable(extra.as_bytes())
@@ -100,27 +102,26 @@ impl Topic {
 }
 
 impl Request {
-    /// The error is the reason, in the daemon's words where it has the same one.
+    /// Reads a request. The error is the reason for refusing it, worded as Cortex's own daemon words it where that has
+    /// the same reason.
     pub fn decode(bytes: &[u8]) -> Result<Self, String> {
         let map = msgpack::whole(bytes).filter(|value| matches!(value, ValueRef::Map(_))).ok_or_else(String::new)?;
-        let topic = get(&map, "topic_info")
-            .filter(|value| !matches!(value, ValueRef::Binary([])))
-            .map(Topic::decode)
-            .transpose()?;
+        let topic = match get(&map, "topic_info") {
+            None | Some(ValueRef::Binary([])) => None,
+            Some(value) => Some(Topic::decode(value)?),
+        };
         let number = get(&map, "command").ok_or("'command'")?;
-        let all =
-            [Command::Register, Command::Unregister, Command::Lookup, Command::List, Command::Ping, Command::Shutdown];
-        let command = all.into_iter().find(|&command| number.as_u64() == Some(command as u64));
-        let invalid = || format!("{:.60} is not a valid DiscoveryCommand", printable(number.to_string().as_bytes()));
-        let topic_name = get(&map, "topic_name").map(|name| msgpack::text(name).ok_or("topic_name must be a string"));
-        Ok(Self {
-            command: command.ok_or_else(invalid)?,
-            topic_name: topic_name.transpose()?.map(str::to_owned),
-            topic,
-        })
+        let Some(command) = COMMANDS.into_iter().find(|&command| number.as_u64() == Some(command as u64)) else {
+            return Err(format!("{:.60} is not a valid DiscoveryCommand", printable(number.to_string().as_bytes())));
+        };
+        let topic_name = match get(&map, "topic_name") {
+            Some(name) => Some(msgpack::text(name).ok_or("topic_name must be a string")?.to_owned()),
+            None => None,
+        };
+        Ok(Self { command, topic_name, topic })
     }
 
-    /// Its bytes.
+    /// Encodes the request.
     pub fn encode(&self) -> Vec<u8> {
         packed([
             ("command", Some((self.command as u8).into())),
@@ -131,7 +132,7 @@ impl Request {
 }
 
 impl Response {
-    /// One without topics.
+    /// Makes a response that carries no topics.
     pub fn new(status: Status, message: impl Into<String>) -> Self {
         Self { status, message: message.into(), topic: None, topics: Vec::new() }
     }
@@ -141,14 +142,14 @@ impl Response {
         Self::new(Status::Error, format!("Failed to parse request: {reason}"))
     }
 
-    /// The readable topics in the answer to a list.
+    /// Reads the answer to a list request, and returns those of its topics that can be read.
     pub fn listed(bytes: &[u8]) -> Option<Vec<Topic>> {
         let map = msgpack::whole(bytes).filter(|map| get(map, "status").and_then(ValueRef::as_u64) == Some(0))?;
         let topics = get(&map, "topics").and_then(ValueRef::as_array).into_iter().flatten();
         Some(topics.filter_map(|topic| Topic::decode(topic).ok()).collect())
     }
 
-    /// Its bytes.
+    /// Encodes the response.
     pub fn encode(&self) -> Vec<u8> {
         packed([
             ("status", Some((self.status as u8).into())),
@@ -159,15 +160,16 @@ impl Response {
     }
 }
 
-/// A map of the entries that have a value.
+/// Encodes a map of the entries that have a value.
 fn packed(entries: impl IntoIterator<Item = (&'static str, Option<Value>)>) -> Vec<u8> {
-    let (map, mut bytes) =
-        (entries.into_iter().filter_map(|(key, value)| Some((key.into(), value?))).collect(), Vec::new());
+    let map = entries.into_iter().filter_map(|(key, value)| Some((key.into(), value?))).collect();
+    let mut bytes = Vec::new();
     // Writing to a vector cannot fail.
     let _ = rmpv::encode::write_value(&mut bytes, &Value::Map(map));
     bytes
 }
 
+/// The name that Python has for a value's type, which the daemon's error messages quote.
 fn python_type(value: &ValueRef<'_>) -> &'static str {
     match value {
         ValueRef::Map(_) => "dict",

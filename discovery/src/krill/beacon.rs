@@ -1,4 +1,4 @@
-//! A beacon of any era. Each added keys to the one before.
+//! The beacon of any version of Krill. Each version added keys to the one before, so the later keys are optional.
 
 use std::fmt;
 use std::str::FromStr;
@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::MAX_DATAGRAM;
 
-/// What stays the same when a server or an app restarts or moves. It is compared in lower case.
+/// The id of a server or an app, which stays the same when it restarts or moves. It is compared in lower case.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct InstallId(String);
 
@@ -17,7 +17,10 @@ impl FromStr for InstallId {
     fn from_str(text: &str) -> Result<Self, Self::Err> {
         let id = text.trim();
         let is_valid = (1..=128).contains(&id.len()) && id.bytes().all(|byte| byte.is_ascii_graphic());
-        is_valid.then(|| Self(id.to_ascii_lowercase())).ok_or("an installId has 1 to 128 visible ASCII characters")
+        if !is_valid {
+            return Err("an installId has 1 to 128 visible ASCII characters");
+        }
+        Ok(Self(id.to_ascii_lowercase()))
     }
 }
 
@@ -33,7 +36,7 @@ pub(super) struct Beacon {
     pub timestamp: i64,
     pub install_id: String,
     pub host: String,
-    /// 0 from an app.
+    /// The server's port. An app sends 0.
     pub port: u16,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub session_id: Option<String>,
@@ -44,10 +47,14 @@ pub(super) struct Beacon {
 }
 
 impl Beacon {
+    /// Reads a datagram, or returns `None` if it is not a beacon. An empty optional value counts as missing.
     pub fn decode(bytes: &[u8]) -> Option<Self> {
         // serde would also read the fields from an array.
-        let is_object = bytes.len() <= MAX_DATAGRAM && bytes.trim_ascii_start().starts_with(b"{");
-        let mut beacon: Self = is_object.then(|| serde_json::from_slice(bytes).ok())??;
+        let is_object = bytes.trim_ascii_start().starts_with(b"{");
+        if bytes.len() > MAX_DATAGRAM || !is_object {
+            return None;
+        }
+        let mut beacon: Self = serde_json::from_slice(bytes).ok()?;
         for optional in [&mut beacon.session_id, &mut beacon.platform, &mut beacon.cluster_token] {
             optional.take_if(|text| text.is_empty());
         }

@@ -16,42 +16,46 @@ const MAX_TYPE_NAME: usize = 48;
 /// Why a server's nodes cannot be taken.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum NodesError {
-    /// It is not JSON, or has no `id`.
+    /// A node is not JSON, or has no `id`.
     #[error("it sent something that is not a Krill node")]
     Malformed,
-    /// They would pass a limit.
+    /// The nodes would pass the limit on their number or their size.
     #[error("it has more than 10,000 nodes, or 16 MiB of them")]
     Full,
 }
 
-/// One node. Its states are open, so nothing is assumed of them but that `DELETING` ends it.
+/// One node. The set of states is open-ended, so nothing is assumed of them except that `DELETING` ends the node.
 #[derive(Debug)]
 pub struct Node {
     /// Its `id`.
     pub id: String,
     /// Its JSON, on one line.
     pub json: Box<RawValue>,
-    /// Whether this is the last word on it.
+    /// Whether the node is being deleted, so that this is its last update.
     pub is_deleted: bool,
+    /// Its type, without the prefix that ends in `KrillApp.`.
     kind: String,
 }
 
 impl Node {
     /// Reads one node's JSON.
     pub fn parse(bytes: &[u8]) -> Result<Self, NodesError> {
-        let read = || {
-            let value: Value = serde_json::from_slice(bytes).ok()?;
-            let kind = value["type"]["type"].as_str().unwrap_or("unknown");
-            let kind = kind.split_once("KrillApp.").map_or(kind, |(_, short)| short);
-            Some(Self {
-                id: value["id"].as_str()?.to_owned(),
-                // A line break can stand only between tokens.
-                json: RawValue::from_string(str::from_utf8(bytes).ok()?.replace(['\r', '\n'], "")).ok()?,
-                is_deleted: value["state"] == "DELETING",
-                kind: shortened(kind, MAX_TYPE_NAME),
-            })
-        };
-        read().ok_or(NodesError::Malformed)
+        Self::read(bytes).ok_or(NodesError::Malformed)
+    }
+
+    fn read(bytes: &[u8]) -> Option<Self> {
+        let value: Value = serde_json::from_slice(bytes).ok()?;
+        let id = value["id"].as_str()?;
+        let kind = value["type"]["type"].as_str().unwrap_or("unknown");
+        let kind = kind.split_once("KrillApp.").map_or(kind, |(_, short)| short);
+        // In JSON, a line break can stand only between tokens, so removing it changes no value.
+        let one_line = str::from_utf8(bytes).ok()?.replace(['\r', '\n'], "");
+        Some(Self {
+            id: id.to_owned(),
+            json: RawValue::from_string(one_line).ok()?,
+            is_deleted: value["state"] == "DELETING",
+            kind: shortened(kind, MAX_TYPE_NAME),
+        })
     }
 }
 
@@ -59,6 +63,7 @@ impl Node {
 #[derive(Debug, Default)]
 pub struct Nodes {
     nodes: BTreeMap<String, Arc<Node>>,
+    /// The size of all the nodes' JSON.
     bytes: usize,
 }
 
@@ -69,7 +74,8 @@ impl Nodes {
     /// Reads the answer to `GET /nodes`, and counts the entries that are not nodes.
     pub fn parse(bytes: &[u8]) -> Result<(Self, usize), NodesError> {
         let items: Vec<&RawValue> = serde_json::from_slice(bytes).map_err(|_| NodesError::Malformed)?;
-        let (mut nodes, mut malformed) = (Self::default(), 0);
+        let mut nodes = Self::default();
+        let mut malformed = 0;
         for item in items {
             match Node::parse(item.get().as_bytes()) {
                 Ok(node) => nodes.apply(Arc::new(node))?,
@@ -81,7 +87,9 @@ impl Nodes {
 
     /// Adds, replaces or removes a node.
     pub fn apply(&mut self, node: Arc<Node>) -> Result<(), NodesError> {
-        self.bytes -= self.nodes.remove(&node.id).map_or(0, |old| old.json.get().len());
+        if let Some(old) = self.nodes.remove(&node.id) {
+            self.bytes -= old.json.get().len();
+        }
         if node.is_deleted {
             return Ok(());
         }
@@ -102,9 +110,13 @@ impl Nodes {
     /// because they change all the time.
     pub fn summary(&self) -> String {
         let mut counts = BTreeMap::new();
-        self.all().for_each(|node| *counts.entry(&node.kind).or_insert(0) += 1);
+        for node in self.all() {
+            *counts.entry(&node.kind).or_insert(0) += 1;
+        }
         let mut counts: Vec<(&String, usize)> = counts.into_iter().collect();
         counts.sort_by_key(|&(_, count)| std::cmp::Reverse(count));
-        counts.iter().take(MAX_TYPES).map(|(kind, count)| format!("{kind}={count}")).collect::<Vec<_>>().join(",")
+        let commonest = counts.iter().take(MAX_TYPES);
+        let parts: Vec<String> = commonest.map(|(kind, count)| format!("{kind}={count}")).collect();
+        parts.join(",")
     }
 }

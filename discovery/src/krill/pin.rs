@@ -8,6 +8,7 @@ use ring::hmac;
 use super::InstallId;
 
 const BEARER_KEY: &[u8] = b"krill-api-pbkdf2-v1";
+/// A token changes once in this many milliseconds.
 const WINDOW_MS: u64 = 30_000;
 
 /// The secret that a group of servers and apps share. It never shows in debug output.
@@ -17,9 +18,9 @@ pub struct Pin(String);
 /// The PINs that tokens are made and checked with.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Pins {
-    /// For every peer that has none of its own.
+    /// The PIN for every peer that has none of its own.
     pub shared: Option<Pin>,
-    /// For one peer each.
+    /// The PINs that are for one peer each.
     pub own: BTreeMap<InstallId, Pin>,
 }
 
@@ -31,18 +32,20 @@ fn hex(bytes: &[u8]) -> String {
     bytes.iter().map(|byte| format!("{byte:02x}")).collect()
 }
 
+/// Derives the token of one peer for one window of time.
 fn token(secret: &str, install_id: &str, window: u64) -> String {
     let node_key = mac(install_id.as_bytes(), secret.as_bytes());
-    hex(&mac(node_key.as_ref(), &window.to_be_bytes()).as_ref()[..4])
+    let tag = mac(node_key.as_ref(), &window.to_be_bytes());
+    hex(&tag.as_ref()[..4])
 }
 
 impl Pin {
-    /// The space around `text` is no part of it.
+    /// Makes a PIN from `text`, without the white space around it.
     pub fn new(text: &str) -> Self {
         Self(text.trim().to_owned())
     }
 
-    /// What an `Authorization` header carries.
+    /// The bearer token that an `Authorization` header carries.
     pub fn bearer(&self) -> String {
         hex(mac(BEARER_KEY, self.0.as_bytes()).as_ref())
     }
@@ -54,10 +57,10 @@ impl Pin {
 
     /// Whether a token was made from this PIN, or from its bearer, within one window of now.
     pub fn has_made(&self, given: &str, install_id: &str, unix_ms: u64) -> bool {
-        let now = unix_ms / WINDOW_MS;
+        let current = unix_ms / WINDOW_MS;
         let is_from = |secret: &str| {
-            (now.saturating_sub(1)..=now + 1)
-                .any(|window| token(secret, install_id, window).eq_ignore_ascii_case(given))
+            let mut windows = current.saturating_sub(1)..=current + 1;
+            windows.any(|window| token(secret, install_id, window).eq_ignore_ascii_case(given))
         };
         is_from(&self.bearer()) || is_from(&self.0)
     }

@@ -11,35 +11,39 @@ use super::compose::{self, KnownAnswer};
 use super::wire::{Data, Packet};
 
 const FIRST_INTERVAL: Duration = Duration::from_secs(1);
-/// RFC 6762 lets the interval grow to an hour. A device does not announce itself again when a switch between us
-/// recovers, though, and an hour off the air is too long.
+/// RFC 6762 lets the interval grow to an hour. But a device does not announce itself again when a switch on the way to
+/// it recovers, and an hour is too long to miss it.
 const LONGEST_INTERVAL: Duration = Duration::from_secs(30);
-/// Few enough that their questions fit in a datagram, where the known answers must follow them.
+/// The questions for this many types fit in one datagram. They must, because their known answers have to follow them.
 const TYPES_PER_QUERY: usize = 8;
 const MAX_TYPES: usize = 256;
 
+/// The state of the queries for one service type.
 #[derive(Debug)]
 struct Browse {
     due: Instant,
     /// When the interval last grew.
-    slowed: Instant,
+    interval_grew: Instant,
     interval: Duration,
     /// Each PTR target, with when it was heard and its TTL.
     answers: HashMap<Arc<Name>, (Instant, Duration)>,
 }
 
+/// Schedules the queries for every service type that is browsed.
 #[derive(Debug, Default)]
 pub(super) struct Browser {
     types: BTreeMap<Name, Browse>,
     /// Another host's query whose known answers are still coming, and the types that it may yet stand in for.
-    overheard: Option<(IpAddr, Vec<Name>)>,
+    continued_query: Option<(IpAddr, Vec<Name>)>,
 }
 
 impl Browse {
-    /// Notes a query, ours or one that stands in for ours. An echo of the same one does not slow it twice.
+    /// Notes a query, this host's own or another's that stands in for it, and doubles the interval. An echo of the same
+    /// query does not double it again.
     fn asked(&mut self, now: Instant, jitter: Duration) {
-        if now >= self.slowed + self.interval / 2 {
-            (self.slowed, self.interval) = (now, (self.interval * 2).min(LONGEST_INTERVAL));
+        if now >= self.interval_grew + self.interval / 2 {
+            self.interval_grew = now;
+            self.interval = (self.interval * 2).min(LONGEST_INTERVAL);
         }
         self.due = now + self.interval + jitter.mul_f32(self.interval.div_duration_f32(LONGEST_INTERVAL));
     }
@@ -56,7 +60,7 @@ impl Browser {
         if has_room {
             self.types.entry(name).or_insert_with(|| Browse {
                 due,
-                slowed: due,
+                interval_grew: due,
                 interval: FIRST_INTERVAL,
                 answers: HashMap::new(),
             });
@@ -66,9 +70,11 @@ impl Browser {
 
     /// Asks for every type again from `due`, as at the start.
     pub fn restart(&mut self, due: Instant) {
-        self.types
-            .values_mut()
-            .for_each(|browse| (browse.due, browse.slowed, browse.interval) = (due, due, FIRST_INTERVAL));
+        for browse in self.types.values_mut() {
+            browse.due = due;
+            browse.interval_grew = due;
+            browse.interval = FIRST_INTERVAL;
+        }
     }
 
     /// Notes a PTR record of the type `name`, so that later queries can list it as known.
@@ -85,23 +91,33 @@ impl Browser {
         }
     }
 
-    /// Lets another host's query stand in for ours, if it suppresses no answer that we lack (RFC 6762 §7.3).
+    /// Lets another host's query stand in for this host's, if it suppresses no answer that this host lacks (RFC 6762
+    /// §7.3).
     pub fn overhear(&mut self, now: Instant, from: IpAddr, query: &Packet, jitter: Duration) {
-        let earlier = self.overheard.take().filter(|(asker, _)| *asker == from && query.questions.is_empty());
-        let asked = query.questions.iter().filter(|(name, kind)| *kind == RecordType::PTR && self.is_browsing(name));
-        let mut types = earlier.map_or_else(|| asked.map(|(name, _)| name.clone()).collect(), |(_, types)| types);
+        let mut types = match self.continued_query.take() {
+            // A datagram without questions continues the known answers of its sender's last query.
+            Some((asker, types)) if asker == from && query.questions.is_empty() => types,
+            _ => {
+                let browsed =
+                    query.questions.iter().filter(|(name, kind)| *kind == RecordType::PTR && self.is_browsing(name));
+                browsed.map(|(name, _)| name.clone()).collect()
+            }
+        };
         for record in &query.records {
-            let (Data::Pointer(target), Some(browse)) = (&record.data, self.types.get(&record.name)) else { continue };
+            let Data::Pointer(target) = &record.data else { continue };
+            let Some(browse) = self.types.get(&record.name) else { continue };
             if !browse.answers.contains_key(target) {
                 types.retain(|name| *name != record.name);
             }
         }
         if query.is_continued {
-            self.overheard = Some((from, types));
+            self.continued_query = Some((from, types));
             return;
         }
         for name in types {
-            self.types.entry(name).and_modify(|browse| browse.asked(now, jitter));
+            if let Some(browse) = self.types.get_mut(&name) {
+                browse.asked(now, jitter);
+            }
         }
     }
 
@@ -109,13 +125,14 @@ impl Browser {
         self.types.values().map(|browse| browse.due).min()
     }
 
-    /// The queries that are due.
+    /// Encodes the queries that are due, and schedules the next ones.
     pub fn ask(&mut self, now: Instant, jitter: Duration) -> Vec<Vec<u8>> {
         let mut due: Vec<(&Name, &mut Browse)> =
             self.types.iter_mut().filter(|(_, browse)| browse.due <= now).collect();
         let mut datagrams = Vec::new();
         for batch in due.chunks_mut(TYPES_PER_QUERY) {
-            let (mut questions, mut known) = (Vec::new(), Vec::new());
+            let mut questions = Vec::new();
+            let mut known = Vec::new();
             for (name, browse) in batch {
                 browse.asked(now, jitter);
                 questions.push((name.clone(), RecordType::PTR));

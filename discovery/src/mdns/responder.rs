@@ -21,20 +21,23 @@ const SECOND: Duration = Duration::from_secs(1);
 const PROBE_GAP: Duration = Duration::from_millis(250);
 const PROBES: u8 = 3;
 const ANNOUNCEMENTS: u8 = 2;
-/// After this many conflicts with no announcement between them, each new try waits (RFC 6762 §8.1).
-const QUICK_TRIES: u32 = 15;
-const SLOW_TRY: Duration = Duration::from_secs(5);
-/// A plain resolver is answered at most this often, so that nobody can be flooded in its name.
+/// After this many conflicts with no announcement between them, each new try waits for [`SLOW_RETRY`] (RFC 6762 §8.1).
+const MAX_QUICK_RETRIES: u32 = 15;
+const SLOW_RETRY: Duration = Duration::from_secs(5);
+/// A plain resolver is answered at most this often, so that queries with a forged source cannot flood another host.
 const UNICAST_GAP: Duration = Duration::from_millis(2);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Stage {
-    /// With how many probes or announcements are still to be sent, and when the next step is due.
+    /// It holds how many probes are still to be sent, and when the next step is due.
     Probing(u8, Instant),
+    /// It holds how many announcements are still to be sent, and when the next one is due.
     Announcing(u8, Instant),
+    /// There is nothing to send but answers.
     Settled,
 }
 
+/// One of this responder's records, with when it was last multicast and when it is next due.
 #[derive(Debug)]
 struct Entry {
     record: Record,
@@ -52,8 +55,11 @@ pub struct Responder {
     stage: Stage,
     /// How many names were found taken.
     conflicts: u32,
-    tries: u32,
-    unicast_from: Option<Instant>,
+    /// How many conflicts there have been since a name was last won.
+    conflicts_in_a_row: u32,
+    /// The earliest time at which a plain resolver may be answered again.
+    next_unicast: Option<Instant>,
+    /// The messages to send, each with the plain resolver that it is for, if any.
     outbox: VecDeque<(Vec<u8>, Option<SocketAddr>)>,
     /// The datagrams of the message that is being taken as output.
     transmits: VecDeque<Transmit>,
@@ -62,15 +68,15 @@ pub struct Responder {
 }
 
 impl Responder {
-    /// One with nothing to advertise yet. Its delays are drawn from `seed`.
+    /// Makes a responder that has nothing to advertise yet. Its random delays are drawn from `seed`.
     pub fn new(seed: u64) -> Self {
         Self {
             advertisement: None,
             entries: Vec::new(),
             stage: Stage::Settled,
             conflicts: 0,
-            tries: 0,
-            unicast_from: None,
+            conflicts_in_a_row: 0,
+            next_unicast: None,
             outbox: VecDeque::new(),
             transmits: VecDeque::new(),
             refusals: Refusals::default(),
@@ -83,25 +89,18 @@ impl Responder {
         if new == self.advertisement {
             return;
         }
-        let retexted = new
-            .as_ref()
-            .zip(self.advertisement.clone())
-            .map(|(new, old)| Advertisement { text: new.text.clone(), ..old });
-        let keeps_names = new.is_some() && new == retexted && self.name().is_some();
-        if self.name().is_some() {
-            // A cache flush leaves old TXT entries for another second, in which some browsers go on giving them.
-            let is_outdated = |record: &&Record| match record.data {
-                Data::Text(_) => true,
-                // The list of types and a given host name may be another responder's too.
-                _ => !keeps_names && (record.flushes || is_instance_pointer(record)),
-            };
-            let outdated = self.entries.iter().map(|entry| &entry.record).filter(is_outdated);
-            let goodbye = compose::response(outdated.map(|record| Record { ttl: 0, ..record.clone() }), []);
-            self.outbox.extend(goodbye.map(|bytes| (bytes, None)));
+        let has_name = self.name().is_some();
+        let only_text_differs = match (&self.advertisement, &new) {
+            (Some(old), Some(new)) => *new == Advertisement { text: new.text.clone(), ..old.clone() },
+            _ => false,
+        };
+        let keeps_names = has_name && only_text_differs;
+        if has_name {
+            self.say_goodbye(keeps_names);
         }
         self.advertisement = new;
         if keeps_names {
-            self.load();
+            self.rebuild_entries();
             self.stage = Stage::Announcing(ANNOUNCEMENTS, now);
         } else {
             self.conflicts = 0;
@@ -109,32 +108,40 @@ impl Responder {
         }
     }
 
-    /// Probes and announces again. Call it when the link comes up.
+    /// Probes and announces again. Call it when the interface comes up.
     pub fn restart(&mut self, now: Instant) {
-        self.load();
-        let wait = if self.tries >= QUICK_TRIES { SLOW_TRY } else { PROBE_GAP.mul_f32(self.rng.f32()) };
+        self.rebuild_entries();
+        let wait =
+            if self.conflicts_in_a_row >= MAX_QUICK_RETRIES { SLOW_RETRY } else { PROBE_GAP.mul_f32(self.rng.f32()) };
         self.stage = if self.entries.is_empty() { Stage::Settled } else { Stage::Probing(PROBES, now + wait) };
     }
 
     /// The instance name, once no other host has objected to it.
     pub fn name(&self) -> Option<String> {
-        let is_won = !matches!(self.stage, Stage::Probing(..)) && !self.entries.is_empty();
-        self.advertisement.as_ref().filter(|_| is_won).map(|advertisement| advertisement.instance(self.conflicts))
+        let is_won = !self.is_probing() && !self.entries.is_empty();
+        if !is_won {
+            return None;
+        }
+        Some(self.advertisement.as_ref()?.instance(self.conflicts))
     }
 
     /// Takes in one datagram that was sent to either group.
     pub fn handle_datagram(&mut self, now: Instant, from: SocketAddr, bytes: &[u8]) -> Result<(), Dropped> {
         let packet = wire::read(bytes)?;
-        match (packet.is_response, from.port() == PORT, self.stage) {
-            (true, false, _) => return Err(Dropped::Source),
-            (true, true, _) => self.overhear(now, &packet.records),
-            (false, _, Stage::Probing(..)) => {
-                if self.is_outranked_by(&packet) {
-                    self.stage = Stage::Probing(PROBES, now + SECOND);
-                }
+        let is_from_mdns_port = from.port() == PORT;
+        if packet.is_response {
+            if !is_from_mdns_port {
+                return Err(Dropped::Source);
             }
-            (false, true, _) => self.schedule(now, from.ip(), &packet),
-            (false, false, _) => self.answer_resolver(now, from, &packet),
+            self.handle_response(now, &packet.records);
+        } else if self.is_probing() {
+            if self.loses_tiebreak_to(&packet) {
+                self.stage = Stage::Probing(PROBES, now + SECOND);
+            }
+        } else if is_from_mdns_port {
+            self.handle_query(now, from.ip(), &packet);
+        } else {
+            self.answer_resolver(now, from, &packet);
         }
         Ok(())
     }
@@ -143,29 +150,34 @@ impl Responder {
     pub fn handle_timeout(&mut self, now: Instant) {
         match self.stage {
             Stage::Probing(0, due) if due <= now => {
-                (self.stage, self.tries) = (Stage::Announcing(ANNOUNCEMENTS, now), 0);
+                self.stage = Stage::Announcing(ANNOUNCEMENTS, now);
+                self.conflicts_in_a_row = 0;
                 return self.handle_timeout(now);
             }
             Stage::Probing(left, due) if due <= now => {
-                self.outbox.extend(compose::probe(self.proposals().cloned().collect()).map(|bytes| (bytes, None)));
+                if let Some(probe) = compose::probe(self.proposals().cloned().collect()) {
+                    self.multicast(probe);
+                }
                 self.stage = Stage::Probing(left - 1, now + PROBE_GAP);
             }
             Stage::Announcing(left, due) if due <= now => {
-                self.entries
-                    .iter_mut()
-                    .filter(|entry| !is_denial(&entry.record))
-                    .for_each(|entry| entry.due = Some(now));
+                for entry in self.entries.iter_mut().filter(|entry| !is_negative(&entry.record)) {
+                    entry.due = Some(now);
+                }
                 self.stage = if left > 1 { Stage::Announcing(left - 1, now + SECOND) } else { Stage::Settled };
             }
             _ => {}
         }
         let mut answers = Vec::new();
         for entry in self.entries.iter_mut().filter(|entry| entry.due.is_some_and(|due| due <= now)) {
-            (entry.due, entry.sent) = (None, Some(now));
+            entry.due = None;
+            entry.sent = Some(now);
             answers.push(entry.record.clone());
         }
-        let extras = self.extras(&answers);
-        self.outbox.extend(compose::response(answers, extras).map(|bytes| (bytes, None)));
+        let additionals = self.additionals(&answers);
+        if let Some(response) = compose::response(answers, additionals) {
+            self.multicast(response);
+        }
     }
 
     /// When [`handle_timeout`](Self::handle_timeout) next has work.
@@ -182,51 +194,85 @@ impl Responder {
         self.outbox.pop_front()
     }
 
-    fn load(&mut self) {
+    fn is_probing(&self) -> bool {
+        matches!(self.stage, Stage::Probing(..))
+    }
+
+    fn multicast(&mut self, message: Vec<u8>) {
+        self.outbox.push_back((message, None));
+    }
+
+    fn records(&self) -> impl Iterator<Item = &Record> {
+        self.entries.iter().map(|entry| &entry.record)
+    }
+
+    /// Withdraws the TXT records, and unless `keeps_names`, all the other records that are this responder's alone.
+    fn say_goodbye(&mut self, keeps_names: bool) {
+        let is_outdated = |record: &&Record| match record.data {
+            // A cache flush leaves old TXT entries for another second, in which some browsers go on giving them.
+            Data::Text(_) => true,
+            // The list of types and a given host name may be another responder's too.
+            _ => !keeps_names && (record.flushes || is_instance_pointer(record)),
+        };
+        let expired = self.records().filter(is_outdated).map(|record| Record { ttl: 0, ..record.clone() });
+        if let Some(goodbye) = compose::response(expired, []) {
+            self.multicast(goodbye);
+        }
+    }
+
+    /// Makes the entries anew from the advertisement, with none of them sent or due.
+    fn rebuild_entries(&mut self) {
         let records = self.advertisement.as_ref().and_then(|advertisement| advertisement.records(self.conflicts));
         self.entries =
             records.into_iter().flatten().map(|record| Entry { record, sent: None, due: None, asker: None }).collect();
     }
 
+    /// The records that must be this responder's alone, and that it therefore probes for.
     fn proposals(&self) -> impl Iterator<Item = &Record> {
-        self.entries.iter().map(|entry| &entry.record).filter(|record| record.flushes && !is_denial(record))
+        self.records().filter(|record| record.flushes && !is_negative(record))
     }
 
     /// Of two hosts that probe for one name at once, the one whose records sort later goes on (RFC 6762 §8.2).
-    fn is_outranked_by(&self, probe: &Packet) -> bool {
-        let rank = |records: &mut dyn Iterator<Item = &Record>, name: &Name| {
-            let mut all: Vec<_> =
-                records.filter(|r| r.name == *name).map(|r| (u16::from(r.data.kind()), r.data.bytes())).collect();
-            all.sort();
-            all
-        };
-        let theirs = || probe.records.iter().filter(|record| record.is_proposed);
-        self.proposals().any(|own| rank(&mut theirs(), &own.name) > rank(&mut self.proposals(), &own.name))
+    fn loses_tiebreak_to(&self, probe: &Packet) -> bool {
+        self.proposals().any(|own| {
+            let theirs = probe.records.iter().filter(|record| record.is_proposed);
+            tiebreak_order(theirs, &own.name) > tiebreak_order(self.proposals(), &own.name)
+        })
     }
 
-    fn overhear(&mut self, now: Instant, records: &[Record]) {
-        // A rival has an SRV or an A record of its own. Other TXT entries alone are an echo of this responder's last.
-        let is_rival = |other: &Record| {
-            let is_at_odds =
+    /// Looks in a response for records that conflict with this responder's, or that would expire them early.
+    fn handle_response(&mut self, now: Instant, records: &[Record]) {
+        // A conflict is a different SRV or A record. Different TXT entries alone are an echo of this responder's
+        // earlier ones.
+        let is_conflict = |other: &Record| {
+            let contradicts =
                 |own: &Record| own.name == other.name && own.data.kind() == other.data.kind() && own.data != other.data;
-            other.ttl > 0 && !matches!(other.data, Data::Text(_)) && self.proposals().any(is_at_odds)
+            other.ttl > 0 && !matches!(other.data, Data::Text(_)) && self.proposals().any(contradicts)
         };
-        let is_probing = matches!(self.stage, Stage::Probing(..));
-        if records.iter().any(is_rival) && !matches!(self.stage, Stage::Probing(PROBES, _)) {
-            // A name that was won is only probed for again (RFC 6762 §9).
-            self.conflicts = self.conflicts.saturating_add(is_probing.into());
-            self.tries = self.tries.saturating_add(1);
-            return self.restart(now);
+        let is_probing = self.is_probing();
+        let is_before_first_probe = matches!(self.stage, Stage::Probing(PROBES, _));
+        if records.iter().any(is_conflict) && !is_before_first_probe {
+            // A name that was already won is not given up at once, but is probed for again (RFC 6762 §9).
+            if is_probing {
+                self.conflicts = self.conflicts.saturating_add(1);
+            }
+            self.conflicts_in_a_row = self.conflicts_in_a_row.saturating_add(1);
+            self.restart(now);
+            return;
         }
-        for entry in self.entries.iter_mut().filter(|_| !is_probing) {
-            // Someone has said goodbye for it, perhaps the process before this one.
+        if is_probing {
+            return;
+        }
+        for entry in &mut self.entries {
+            // If someone has said goodbye for this record, perhaps the process before this one, it is sent again.
             if records.iter().any(|other| entry.record.is_same(other) && other.ttl < entry.record.ttl / 2) {
-                entry.ask(now, SECOND, None);
+                entry.schedule(now, SECOND, None);
             }
         }
     }
 
-    fn schedule(&mut self, now: Instant, from: IpAddr, query: &Packet) {
+    /// Schedules a multicast answer with each record that a query asks for and does not list as known.
+    fn handle_query(&mut self, now: Instant, from: IpAddr, query: &Packet) {
         let is_probe = query.records.iter().any(|record| record.is_proposed);
         let delay = Duration::from_millis(self.rng.u64(if query.is_continued { 400..500 } else { 20..120 }));
         for entry in &mut self.entries {
@@ -234,39 +280,44 @@ impl Responder {
             let is_known =
                 query.records.iter().any(|known| !known.is_proposed && own.is_same(known) && known.ttl >= own.ttl / 2);
             if is_known {
-                entry.due = entry.due.filter(|_| entry.asker != Some(from));
+                // An answer that only this host was waiting for need not be sent.
+                if entry.asker == Some(from) {
+                    entry.due = None;
+                }
             } else if query.all_questions().any(|question| answers(own, question)) {
                 // Only this responder has its own records, so they need no delay against a crowd of answers.
                 let due = if own.flushes && !query.is_continued { now } else { now + delay };
-                entry.ask(due, if is_probe { PROBE_GAP } else { SECOND }, Some(from));
+                let gap = if is_probe { PROBE_GAP } else { SECOND };
+                entry.schedule(due, gap, Some(from));
             }
         }
     }
 
+    /// Answers the first question of a plain resolver, at once and by unicast.
     fn answer_resolver(&mut self, now: Instant, from: SocketAddr, query: &Packet) {
-        let Some(question) = query.all_questions().next().filter(|_| self.unicast_from.is_none_or(|at| now >= at))
-        else {
+        if self.next_unicast.is_some_and(|at| now < at) {
             return;
-        };
-        let found: Vec<Record> =
-            self.entries.iter().map(|entry| entry.record.clone()).filter(|own| answers(own, question)).collect();
-        let extras = self.extras(&found);
-        if let Some(bytes) = compose::plain_response(query.id, question.clone(), found, extras) {
-            self.unicast_from = Some(now + UNICAST_GAP);
+        }
+        let Some(question) = query.all_questions().next() else { return };
+        let found: Vec<Record> = self.records().filter(|own| answers(own, question)).cloned().collect();
+        let additionals = self.additionals(&found);
+        if let Some(bytes) = compose::plain_response(query.id, question.clone(), found, additionals) {
+            self.next_unicast = Some(now + UNICAST_GAP);
             self.outbox.push_back((bytes, Some(from)));
         }
     }
 
-    /// What the asker would ask for next (RFC 6763 §12).
-    fn extras(&self, answers: &[Record]) -> Vec<Record> {
+    /// The records that the asker would ask for next: those that the answers point to, and so on (RFC 6763 §12).
+    fn additionals(&self, answers: &[Record]) -> Vec<Record> {
         let mut found: Vec<Record> = answers.iter().filter(|record| !is_all_types(&record.name)).cloned().collect();
-        let (given, mut next) = (found.len(), 0);
+        let given = found.len();
+        let mut next = 0;
         while let Some(record) = found.get(next) {
             if let Data::Pointer(name) | Data::Location { host: name, .. } = record.data.clone() {
-                let named = self.entries.iter().map(|entry| &entry.record).filter(|own| own.name == name);
-                found.extend(
-                    named.filter(|own| !found.iter().any(|known| known.is_same(own))).cloned().collect::<Vec<_>>(),
-                );
+                let named = self.records().filter(|own| own.name == name);
+                let is_new = |own: &&Record| !found.iter().any(|known| known.is_same(own));
+                let new: Vec<Record> = named.filter(is_new).cloned().collect();
+                found.extend(new);
             }
             next += 1;
         }
@@ -317,16 +368,26 @@ impl engine::Engine for Responder {
 }
 
 impl Entry {
-    /// Has it sent at `due`, or as soon after that as `gap` since the last time allows.
-    fn ask(&mut self, due: Instant, gap: Duration, asker: Option<IpAddr>) {
+    /// Has the record sent at `due`, or later if that is needed to leave `gap` after the last time that it was sent.
+    fn schedule(&mut self, due: Instant, gap: Duration, asker: Option<IpAddr>) {
         let due = self.sent.map_or(due, |sent| due.max(sent + gap));
-        self.asker = asker.filter(|_| self.due.is_none() || self.asker == asker);
+        let is_only_asker = self.due.is_none() || self.asker == asker;
+        self.asker = if is_only_asker { asker } else { None };
         self.due = Some(self.due.map_or(due, |earlier| earlier.min(due)));
     }
 }
 
+/// The types and data of the records that have `name`, in the order in which a tie between probes is broken.
+fn tiebreak_order<'a>(records: impl Iterator<Item = &'a Record>, name: &Name) -> Vec<(u16, Vec<u8>)> {
+    let named = records.filter(|record| record.name == *name);
+    let mut sorted: Vec<_> = named.map(|record| (u16::from(record.data.kind()), record.data.bytes())).collect();
+    sorted.sort();
+    sorted
+}
+
+/// Whether a record answers a question.
 fn answers(record: &Record, (name, kind): &Question) -> bool {
-    let is_wanted = if is_denial(record) {
+    let is_wanted = if is_negative(record) {
         *kind == RecordType::AAAA
     } else {
         [record.data.kind(), RecordType::ANY].contains(kind)
@@ -334,7 +395,8 @@ fn answers(record: &Record, (name, kind): &Question) -> bool {
     is_wanted && record.name == *name
 }
 
-fn is_denial(record: &Record) -> bool {
+/// Whether this is the NSEC record, which says that the host has no IPv6 address.
+fn is_negative(record: &Record) -> bool {
     matches!(record.data, Data::OnlyIpv4(_))
 }
 
