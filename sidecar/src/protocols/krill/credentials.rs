@@ -12,19 +12,23 @@ use crate::config::text_file;
 
 const MAX_SECRET: usize = 1024;
 
+/// A secret that a server accepts. It never shows in debug output.
 #[derive(Clone, PartialEq, Eq)]
 pub enum Credential {
     ApiKey(String),
     Pin(Pin),
 }
 
+/// All that the folder holds.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Credentials {
-    /// By the servers that they are named for, which are thereby trusted.
+    /// The credentials that are named for one server each. Naming a server trusts it.
     pub own: BTreeMap<InstallId, Credential>,
-    /// For a server that `POST /trust` names without a credential.
+    /// The credential for a server that `POST /trust` names without giving one.
     pub shared: Option<Credential>,
+    /// The PINs that the tokens in beacons are made and checked with.
     pub pins: Pins,
+    /// The certificates that the user has accepted. They override those that were pinned at first contact.
     pub certificates: BTreeMap<InstallId, Fingerprint>,
 }
 
@@ -49,10 +53,11 @@ impl fmt::Debug for Credential {
     }
 }
 
+/// Trims a secret, and checks its length.
 fn checked(text: &str) -> anyhow::Result<&str> {
-    Some(text.trim())
-        .filter(|text| (1..=MAX_SECRET).contains(&text.len()))
-        .with_context(|| format!("it must have 1 to {MAX_SECRET} bytes"))
+    let secret = text.trim();
+    ensure!((1..=MAX_SECRET).contains(&secret.len()), "it must have 1 to {MAX_SECRET} bytes");
+    Ok(secret)
 }
 
 impl Credentials {
@@ -72,6 +77,7 @@ impl Credentials {
         Ok(credentials)
     }
 
+    /// Takes in one file, by its name in lower case and its text.
     fn add(&mut self, name: &str, text: &str) -> anyhow::Result<()> {
         let (id, kind) = name.rsplit_once('.').map_or((None, name), |(id, kind)| (Some(id), kind));
         let id: Option<InstallId> = id.map(str::parse).transpose().map_err(anyhow::Error::msg)?;
@@ -84,15 +90,20 @@ impl Credentials {
             }
             _ => bail!("name it <installId>.apikey, <installId>.pin, <installId>.certificate, apikey or pin"),
         };
-        match (&id, &credential) {
-            (Some(id), Credential::Pin(pin)) => drop(self.pins.own.insert(id.clone(), pin.clone())),
-            (None, Credential::Pin(pin)) => self.pins.shared = Some(pin.clone()),
-            _ => {}
-        }
         match id {
-            Some(id) => self.own.entry(id).or_insert(credential),
-            None => self.shared.get_or_insert(credential),
-        };
+            Some(id) => {
+                if let Credential::Pin(pin) = &credential {
+                    self.pins.own.insert(id.clone(), pin.clone());
+                }
+                self.own.entry(id).or_insert(credential);
+            }
+            None => {
+                if let Credential::Pin(pin) = &credential {
+                    self.pins.shared = Some(pin.clone());
+                }
+                self.shared.get_or_insert(credential);
+            }
+        }
         Ok(())
     }
 }

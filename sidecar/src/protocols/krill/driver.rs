@@ -28,6 +28,7 @@ struct KrillDriver {
     checks: FuturesUnordered<BoxFuture<'static, (PeerId, bool)>>,
 }
 
+/// Returns what starts a Krill driver on each network.
 pub fn driver(servers: Arc<Servers>, context: &Context) -> Starter {
     let config = Config::new(context.settings.peer_timeout, context.settings.max_peers);
     net::on_each_network(&context.traffic, move |address| KrillDriver {

@@ -3,6 +3,7 @@
 mod api;
 mod credentials;
 mod driver;
+mod heard;
 mod job;
 mod servers;
 mod tls;

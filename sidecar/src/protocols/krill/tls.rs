@@ -17,7 +17,7 @@ use serde::{Deserialize, Serialize};
 pub struct Fingerprint(String);
 
 impl Fingerprint {
-    /// Of a certificate in PEM, or else in DER.
+    /// The fingerprint of a certificate in PEM, or else in DER.
     pub fn of(certificate: &[u8]) -> Self {
         let der = CertificateDer::from_pem_slice(certificate.trim_ascii()).unwrap_or(certificate.into());
         Self::of_der(&der)
@@ -38,7 +38,7 @@ impl FromStr for Fingerprint {
         }
         let hex = text.rsplit('=').next().unwrap_or(text).trim().replace(':', "").to_ascii_lowercase();
         let is_hash = hex.len() == 64 && hex.bytes().all(|byte| byte.is_ascii_hexdigit());
-        is_hash.then_some(Self(hex)).ok_or("it is neither a SHA-256 fingerprint nor a PEM certificate")
+        if is_hash { Ok(Self(hex)) } else { Err("it is neither a SHA-256 fingerprint nor a PEM certificate") }
     }
 }
 
@@ -57,6 +57,7 @@ pub struct Verifier {
 }
 
 impl Verifier {
+    /// Makes a verifier, and the TLS settings that use it.
     pub fn with_config(expected: Option<Fingerprint>) -> Result<(Arc<Self>, ClientConfig), Error> {
         let provider = lanyard_telemetry::crypto_provider();
         let verifier = Arc::new(Self {
@@ -65,16 +66,14 @@ impl Verifier {
             algorithms: provider.signature_verification_algorithms,
         });
         let builder = ClientConfig::builder_with_provider(provider.into()).with_safe_default_protocol_versions()?;
-        Ok((verifier.clone(), builder.dangerous().with_custom_certificate_verifier(verifier).with_no_client_auth()))
+        let config = builder.dangerous().with_custom_certificate_verifier(verifier.clone()).with_no_client_auth();
+        Ok((verifier, config))
     }
 
     /// The last certificate that it was shown, unless that was the expected one.
     pub fn unexpected(&self) -> Option<Fingerprint> {
-        self.shown
-            .lock()
-            .unwrap_or_else(PoisonError::into_inner)
-            .clone()
-            .filter(|shown| Some(shown) != self.expected.as_ref())
+        let shown = self.shown.lock().unwrap_or_else(PoisonError::into_inner).clone();
+        if shown == self.expected { None } else { shown }
     }
 }
 
@@ -88,10 +87,10 @@ impl ServerCertVerifier for Verifier {
         _: UnixTime,
     ) -> Result<ServerCertVerified, Error> {
         *self.shown.lock().unwrap_or_else(PoisonError::into_inner) = Some(Fingerprint::of_der(certificate));
-        match self.expected.as_ref().and(self.unexpected()) {
-            Some(_) => Err(CertificateError::ApplicationVerificationFailure.into()),
-            None => Ok(ServerCertVerified::assertion()),
+        if self.expected.is_some() && self.unexpected().is_some() {
+            return Err(CertificateError::ApplicationVerificationFailure.into());
         }
+        Ok(ServerCertVerified::assertion())
     }
 
     fn verify_tls12_signature(
