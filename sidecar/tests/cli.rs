@@ -2,6 +2,7 @@
 
 use std::process::Command;
 
+/// Runs the sidecar with only these variables, and returns whether it succeeded and all that it printed.
 fn sidecar(arguments: &str, variables: &[(&str, &str)]) -> (bool, String) {
     let mut command = Command::new(env!("CARGO_BIN_EXE_lanyard-sidecar"));
     command.env_clear().env("HOME", "/nonexistent").envs(variables.iter().copied());
@@ -42,6 +43,7 @@ fn each_mistake_is_named() {
 fn every_flag_has_a_variable() {
     for subcommand in ["scan", "run", "gateway"] {
         let (_, help) = sidecar(&format!("{subcommand} --help"), &[]);
+        // In the help, a long flag starts in the seventh column, after the room for a short one.
         let flags: Vec<&str> =
             help.lines().filter_map(|line| line.get(6..)?.strip_prefix("--")?.split(' ').next()).collect();
         assert!(flags.len() > 10, "{help}");

@@ -21,15 +21,17 @@ pub enum Protocol {
     Krill,
 }
 
+/// A datagram on the simulated network.
 #[derive(Clone)]
 pub struct Packet {
     pub from: Ipv4Addr,
-    /// `None` for all.
+    /// The one receiver, or `None` if the packet goes to all.
     pub to: Option<Ipv4Addr>,
     pub medium: Medium,
     pub bytes: Rc<[u8]>,
 }
 
+/// The protocol logic of one sidecar or device. A Krill device has no engine, and only repeats its `Beacon`.
 pub enum Engine {
     Announce(Box<announce::Engine>),
     Browser(Box<mdns::Engine>),
@@ -49,6 +51,7 @@ impl Protocol {
         }
     }
 
+    /// Makes the engine of a sidecar, which listens for devices.
     pub fn listener(self, now: Now, address: Ipv4Addr, seed: u64) -> Engine {
         match self {
             Self::Announce { is_signed } => {
@@ -65,21 +68,26 @@ impl Protocol {
         }
     }
 
+    /// Makes the engine of a device, which announces itself.
     pub fn device(self, now: Now, address: Ipv4Addr, name: &str, seed: u64) -> Engine {
         match self {
             Self::Announce { is_signed } => {
-                let (mut engine, mut announcement) = (announcer(is_signed, address, seed), Announcement::default());
-                (announcement.name, announcement.port) = (format!("cam:{name}").into(), 8000);
+                let mut engine = announcer(is_signed, address, seed);
+                let announcement =
+                    Announcement { name: format!("cam:{name}").into(), port: 8000, ..Announcement::default() };
                 engine.announce(now, announcement);
                 Engine::Announce(engine)
             }
             Self::Mdns => {
-                let (mut responder, address) = (mdns::Responder::new(seed), SocketAddrV4::new(address, 554));
-                let (instance, services, text) = (name.into(), vec!["rtsp"], Default::default());
-                responder.advertise(
-                    now.instant,
-                    Some(mdns::Advertisement { instance, services, address, host: None, text }),
-                );
+                let advertisement = mdns::Advertisement {
+                    instance: name.into(),
+                    services: vec!["rtsp"],
+                    address: SocketAddrV4::new(address, 554),
+                    host: None,
+                    text: Default::default(),
+                };
+                let mut responder = mdns::Responder::new(seed);
+                responder.advertise(now.instant, Some(advertisement));
                 Engine::Responder(responder.into())
             }
             Self::Chirp => {
@@ -88,7 +96,14 @@ impl Protocol {
                 Engine::Chirp(engine)
             }
             Self::Krill => {
-                let beacon = json!({"timestamp": 1, "installId": name, "host": name, "port": 8442, "sessionId": seed.to_string(), "platform": "X"});
+                let beacon = json!({
+                    "timestamp": 1,
+                    "installId": name,
+                    "host": name,
+                    "port": 8442,
+                    "sessionId": seed.to_string(),
+                    "platform": "X",
+                });
                 Engine::Beacon { bytes: beacon.to_string().into(), due: now.instant }
             }
         }
@@ -97,26 +112,41 @@ impl Protocol {
 
 fn announcer(is_signed: bool, address: Ipv4Addr, seed: u64) -> Box<announce::Engine> {
     let mut config = announce::Config::default();
-    (config.max_peers, config.key) = (MAX_PEERS, Key::new(b"a key that is long enough").ok().filter(|_| is_signed));
+    config.max_peers = MAX_PEERS;
+    if is_signed {
+        config.key = Some(Key::new(b"a key that is long enough").unwrap());
+    }
     announce::Engine::new(config, format!("{address}/24").parse().unwrap(), seed).into()
 }
 
 fn satellite(now: Now, name: &str, seed: u64) -> Box<chirp::Engine> {
-    let mut engine =
-        chirp::Engine::new(chirp::Config::new(vec!["lab".into()], name.into(), 15 * SECOND, MAX_PEERS), seed);
+    let config = chirp::Config::new(vec!["lab".into()], name.into(), 15 * SECOND, MAX_PEERS);
+    let mut engine = chirp::Engine::new(config, seed);
     engine.restart(now.instant);
     engine.into()
 }
 
 impl Engine {
+    /// Takes in a packet. An engine may drop it, which is no fault of the simulation.
     pub fn hear(&mut self, now: Now, Packet { from, to, medium, bytes }: &Packet) {
-        let (source, via) = (SocketAddrV4::new(*from, 5353), if to.is_some() { Via::Unicast } else { Via::Multicast });
+        let source = SocketAddrV4::new(*from, 5353);
+        let via = if to.is_some() { Via::Unicast } else { Via::Multicast };
         match self {
-            Self::Announce(engine) => _ = engine.handle_datagram(now, source, via, bytes),
-            Self::Browser(engine) => _ = engine.handle_datagram(now.instant, source.into(), bytes),
-            Self::Responder(engine) => _ = engine.handle_datagram(now.instant, source.into(), bytes),
-            Self::Chirp(engine) => _ = engine.handle_datagram(now.instant, *from, *medium, bytes),
-            Self::Krill(engine) => _ = engine.handle_datagram(now, *from, bytes),
+            Self::Announce(engine) => {
+                let _ = engine.handle_datagram(now, source, via, bytes);
+            }
+            Self::Browser(engine) => {
+                let _ = engine.handle_datagram(now.instant, source.into(), bytes);
+            }
+            Self::Responder(engine) => {
+                let _ = engine.handle_datagram(now.instant, source.into(), bytes);
+            }
+            Self::Chirp(engine) => {
+                let _ = engine.handle_datagram(now.instant, *from, *medium, bytes);
+            }
+            Self::Krill(engine) => {
+                let _ = engine.handle_datagram(now, *from, bytes);
+            }
             Self::Beacon { .. } => {}
         }
     }

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::net::Ipv4Addr;
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use k8s_openapi::api::coordination::v1::Lease;
 use lanyard_cluster::{Error, Pacer, lease};
@@ -16,7 +16,10 @@ use crate::engine::{Engine, MAX_PEERS, Protocol};
 use crate::store::{Connection, Store, Watch};
 
 const NETWORK: &str = "10.0.0.0/24";
+const LEASE_DURATION: Duration = Duration::from_secs(15);
+const RENEWAL_INTERVAL: Duration = Duration::from_secs(5);
 
+/// A simulated sidecar, with the real engine and the real ledger.
 pub struct Sidecar {
     pub me: Observer,
     pub address: Ipv4Addr,
@@ -29,6 +32,7 @@ pub struct Sidecar {
     pub watch: Watch,
     ledger: Ledger,
     pacer: Pacer,
+    /// When it last renewed its Lease.
     renewed: Option<Instant>,
 }
 
@@ -59,8 +63,9 @@ impl Sidecar {
         }
     }
 
+    /// When it next has something to do.
     pub fn deadline(&self, now: Instant, peers: &Store<PeerNode>) -> Instant {
-        let renewal = self.renewed.map_or(now, |at| at + 5 * SECOND);
+        let renewal = self.renewed.map_or(now, |at| at + RENEWAL_INTERVAL);
         let watch = peers.deadline(&self.watch, now, self.connection.lag).unwrap_or(renewal);
         let online = renewal.min(watch).max(self.connection.up_from);
         [self.engine.deadline(), self.next_write(now)].into_iter().flatten().fold(online, Instant::min)
@@ -69,32 +74,46 @@ impl Sidecar {
     /// Takes in its engine's events and its watch, renews its Lease, and returns the writes that it starts.
     pub fn step(&mut self, now: Instant, peers: &Store<PeerNode>, leases: &mut Store<Lease>) -> Vec<Write> {
         while let Some(event) = self.engine.poll_event() {
-            let (peer, presence) = match event {
-                PeerEvent::Lost(id) => (self.table.remove(&id).unwrap().0, Presence::Lost),
-                PeerEvent::Departed(id) => (self.table.remove(&id).unwrap().0, Presence::Departed),
-                PeerEvent::Present(peer) => {
-                    self.table.entry(peer.id.clone()).or_insert((peer.clone(), now)).0 = peer.clone();
-                    (peer, Presence::Present)
-                }
-            };
-            self.ledger.hear(now, NETWORK, Sighting { subnet: NETWORK.parse().unwrap(), peer, presence, trace: None });
+            self.hear(now, event);
         }
         if self.connection.is_up(now) {
-            let changes = peers.read(&mut self.watch, now, self.connection.lag);
-            changes.into_iter().for_each(|change| self.ledger.observe(now, NETWORK, change));
-            if self.renewed.is_none_or(|at| at + 5 * SECOND <= now) {
-                let mut lease = Lease { spec: Some(lease::held_by(&self.me.name, 15 * SECOND)), ..Lease::default() };
-                lease.metadata.name = Some(self.me.name.clone());
-                lease.metadata.labels = Some([(lease::LABEL.into(), "sidecar".into())].into());
-                leases.put(now, lease);
-                self.renewed = Some(now);
+            for change in peers.read(&mut self.watch, now, self.connection.lag) {
+                self.ledger.observe(now, NETWORK, change);
+            }
+            if self.renewed.is_none_or(|at| at + RENEWAL_INTERVAL <= now) {
+                self.renew_lease(now, leases);
             }
         }
         let mut writes = Vec::new();
         while self.next_write(now).is_some_and(|at| at <= now) {
-            writes.extend(self.ledger.poll(now).inspect(|_| self.pacer.started(now)));
+            if let Some(write) = self.ledger.poll(now) {
+                self.pacer.started(now);
+                writes.push(write);
+            }
         }
         writes
+    }
+
+    /// Applies an engine's event to the table and to the ledger.
+    fn hear(&mut self, now: Instant, event: PeerEvent) {
+        let (peer, presence) = match event {
+            PeerEvent::Lost(id) => (self.table.remove(&id).unwrap().0, Presence::Lost),
+            PeerEvent::Departed(id) => (self.table.remove(&id).unwrap().0, Presence::Departed),
+            PeerEvent::Present(peer) => {
+                let since = self.table.get(&peer.id).map_or(now, |&(_, since)| since);
+                self.table.insert(peer.id.clone(), (peer.clone(), since));
+                (peer, Presence::Present)
+            }
+        };
+        self.ledger.hear(now, NETWORK, Sighting { subnet: NETWORK.parse().unwrap(), peer, presence, trace: None });
+    }
+
+    fn renew_lease(&mut self, now: Instant, leases: &mut Store<Lease>) {
+        let mut lease = Lease { spec: Some(lease::held_by(&self.me.name, LEASE_DURATION)), ..Lease::default() };
+        lease.metadata.name = Some(self.me.name.clone());
+        lease.metadata.labels = Some([(lease::LABEL.into(), "sidecar".into())].into());
+        leases.put(now, lease);
+        self.renewed = Some(now);
     }
 
     pub fn finish(&mut self, now: Instant, write: &Write, outcome: Outcome) {
@@ -106,8 +125,10 @@ impl Sidecar {
         self.ledger.finish(now, &write.name, outcome);
     }
 
+    /// When the next write may start, if its Lease still holds then.
     fn next_write(&self, now: Instant) -> Option<Instant> {
         let at = self.ledger.deadline(now)?.max(self.pacer.open_at(now));
-        (at < self.renewed? + 15 * SECOND).then_some(at)
+        let lease_ends = self.renewed? + LEASE_DURATION;
+        if at < lease_ends { Some(at) } else { None }
     }
 }

@@ -1,4 +1,4 @@
-//! The routes that are no one protocol's.
+//! The routes that do not belong to any one protocol.
 
 use std::sync::Arc;
 
@@ -18,18 +18,19 @@ use crate::peers::{Table, Update};
 
 /// The routes that only read.
 pub fn routes(table: Arc<Table>, reports: Reports) -> Router {
-    let streams = (table.clone(), Streams::default());
+    let events_state = (table.clone(), Streams::default());
     Router::new()
         .route("/v1/peers", get(async move || Json(table.specs())))
         .route("/v1/networks", get(async move || Json(reports.all())))
-        .route("/v1/events", get(events).with_state(streams))
+        .route("/v1/events", get(events).with_state(events_state))
         .fallback((
             StatusCode::NOT_FOUND,
             "the routes to GET are /v1/peers, /v1/events, /v1/networks, /healthz, /readyz and /metrics\n",
         ))
 }
 
-/// The route that changes something. Only the pod can reach a Unix socket; a TCP port on the host network is open to all.
+/// The route that changes something. It works only on a Unix socket, which only the pod can reach; a TCP port on the
+/// host network is open to all.
 pub fn pod_routes(address: Option<&Address>, leave: CancellationToken) -> Router {
     let is_private = matches!(address, Some(Address::Unix(_)));
     let handler = async move || {
@@ -42,16 +43,20 @@ pub fn pod_routes(address: Option<&Address>, leave: CancellationToken) -> Router
     Router::new().route("/v1/leave", post(handler))
 }
 
+/// Streams a snapshot of the table, and then each change.
 async fn events(State((table, streams)): State<(Arc<Table>, Streams)>) -> Response {
-    streams.respond(futures::stream::unfold((table.follow(), table), async |(mut feed, table)| {
-        Some((event(&table, feed.next().await), (feed, table)))
-    }))
+    let events = futures::stream::unfold((table.follow(), table), async |(mut feed, table)| {
+        let update = feed.next().await;
+        Some((event(&table, update), (feed, table)))
+    });
+    streams.respond(events)
 }
 
 fn event(table: &Table, update: Update) -> Result<Event, axum::Error> {
     match update {
         Update::Snapshot(all) => {
-            Event::default().event("snapshot").json_data(all.iter().map(|one| table.spec(one)).collect::<Vec<_>>())
+            let specs: Vec<_> = all.iter().map(|sighting| table.spec(sighting)).collect();
+            Event::default().event("snapshot").json_data(specs)
         }
         Update::Change(sighting) => {
             let name = match sighting.presence {

@@ -14,6 +14,7 @@ use lanyard_telemetry::{flags, http};
 use tokio::net::{TcpListener, UnixListener};
 use tokio::task::JoinSet;
 
+/// Where the local API listens.
 #[derive(Clone, Debug)]
 pub enum Address {
     Tcp(SocketAddr),
@@ -27,12 +28,12 @@ impl FromStr for Address {
         if let Some(path) = text.strip_prefix("unix://").or(text.strip_prefix("unix:")) {
             return Ok(Self::Unix(path.into()));
         }
-        match text.strip_prefix("http://") {
-            None if text.contains('/') || text.ends_with(".sock") => Ok(Self::Unix(text.into())),
-            url => flags::listen_address(url.unwrap_or(text).trim_end_matches('/'))
-                .map(Self::Tcp)
-                .map_err(|advice| format!("{advice}, or a socket's path")),
+        let url = text.strip_prefix("http://");
+        if url.is_none() && (text.contains('/') || text.ends_with(".sock")) {
+            return Ok(Self::Unix(text.into()));
         }
+        let host_and_port = url.unwrap_or(text).trim_end_matches('/');
+        flags::listen_address(host_and_port).map(Self::Tcp).map_err(|advice| format!("{advice}, or a socket's path"))
     }
 }
 
@@ -56,6 +57,7 @@ pub async fn serve(settings: &Settings, routes: Router, health: Router) -> anyho
     Ok(servers)
 }
 
+/// Binds `address`, and returns the future that serves `router` there.
 async fn bind(address: &Address, router: Router) -> anyhow::Result<BoxFuture<'static, ()>> {
     match address {
         Address::Tcp(address) => {
@@ -64,12 +66,13 @@ async fn bind(address: &Address, router: Router) -> anyhow::Result<BoxFuture<'st
         }
         Address::Unix(path) => {
             let (listener, file) = bind_socket(path).with_context(|| format!("cannot listen on {}", path.display()))?;
+            // The future owns the socket's file, so that the file is removed when the server ends or is dropped.
             Ok(http::serve(listener, router).map(move |()| drop(file)).boxed())
         }
     }
 }
 
-/// Takes over a socket file that nobody listens on.
+/// Listens on a Unix socket. A socket file that is already there is replaced if nobody listens on it.
 pub fn bind_socket(path: &Path) -> anyhow::Result<(UnixListener, SocketFile)> {
     if let Ok(existing) = fs::symlink_metadata(path) {
         ensure!(existing.file_type().is_socket(), "a file that is not a socket is there");
@@ -79,12 +82,12 @@ pub fn bind_socket(path: &Path) -> anyhow::Result<(UnixListener, SocketFile)> {
         fs::create_dir_all(folder)?;
     }
     let listener = UnixListener::bind(path)?;
-    // The pod's program may run as any user. The folder decides who gets this far.
+    // The pod's program may run as any user, so access is left to the permissions of the folder.
     fs::set_permissions(path, Permissions::from_mode(0o666))?;
     Ok((listener, SocketFile(path.to_owned())))
 }
 
-/// Dropping it removes the file.
+/// The file of a Unix socket, which is removed when this is dropped.
 pub struct SocketFile(PathBuf);
 
 impl Drop for SocketFile {

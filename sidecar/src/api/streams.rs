@@ -21,11 +21,17 @@ impl Default for Streams {
 }
 
 impl Streams {
+    /// Answers a request with a stream of `events`, or with status 429 if too many streams are open.
     pub fn respond(self, events: impl Stream<Item = Result<Event, axum::Error>> + Send + 'static) -> Response {
         let Ok(permit) = self.0.try_acquire_owned() else {
             return (StatusCode::TOO_MANY_REQUESTS, format!("{MAX_STREAMS} event streams are open already\n"))
                 .into_response();
         };
-        Sse::new(events.inspect(move |_| _ = permit.num_permits())).keep_alive(KeepAlive::default()).into_response()
+        // The stream owns the permit, so that the permit is given back when the client goes.
+        let events = events.map(move |event| {
+            let _held = &permit;
+            event
+        });
+        Sse::new(events).keep_alive(KeepAlive::default()).into_response()
     }
 }

@@ -10,7 +10,7 @@ use tokio::net::UnixStream;
 
 use crate::api::Address;
 
-const DEADLINE: Duration = Duration::from_secs(5);
+const TIMEOUT: Duration = Duration::from_secs(5);
 
 #[derive(Debug, Args)]
 pub struct Options {
@@ -19,7 +19,7 @@ pub struct Options {
     pub api: Address,
 }
 
-/// Makes a request such as `GET /healthz`, and insists on success.
+/// Makes a request such as `GET /healthz`, and fails unless the answer has a status of success.
 pub async fn call(api: &Address, request: &str) -> anyhow::Result<()> {
     let Address::Unix(path) = api else { bail!("--api must be a Unix socket here") };
     let exchange = async {
@@ -27,13 +27,10 @@ pub async fn call(api: &Address, request: &str) -> anyhow::Result<()> {
         stream.write_all(format!("{request} HTTP/1.0\r\n\r\n").as_bytes()).await?;
         let mut status = String::new();
         BufReader::new(stream.take(256)).read_line(&mut status).await?;
-        ensure!(
-            status.split(' ').nth(1).is_some_and(|code| code.starts_with('2')),
-            "the answer was {:?}",
-            status.trim()
-        );
+        let code = status.split(' ').nth(1);
+        ensure!(code.is_some_and(|code| code.starts_with('2')), "the answer was {:?}", status.trim());
         Ok(())
     };
-    let result = tokio::time::timeout(DEADLINE, exchange).await.unwrap_or_else(|elapsed| Err(elapsed.into()));
+    let result = tokio::time::timeout(TIMEOUT, exchange).await.unwrap_or_else(|elapsed| Err(elapsed.into()));
     result.with_context(|| format!("the sidecar at {} did not take {request}", path.display()))
 }

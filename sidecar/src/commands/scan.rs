@@ -20,7 +20,7 @@ use crate::protocols::{self, Parts};
 
 const DEFAULT_TIME: Duration = Duration::from_secs(6);
 const COLUMNS: [&str; 7] = ["NAME", "SITE", "ADDRESS", "PORT", "ROLES", "PROTOCOL", "NETWORK"];
-/// A watch cannot know its widest cells in advance.
+/// The widths of the columns with `--watch`, which cannot know its widest cells in advance.
 const WATCH_WIDTHS: [usize; 7] = [28, 4, 15, 5, 16, 8, 0];
 
 #[derive(Debug, Args)]
@@ -51,6 +51,7 @@ fn output(text: &str) -> Result<Output, &'static str> {
     Output::from_str(text.trim(), true).map_err(|_| "choose from: table, json")
 }
 
+/// Listens on every network, and prints the peers that it hears.
 pub async fn run(options: Options, flags: ArgMatches, interrupt: CancellationToken) -> anyhow::Result<()> {
     let (shared, networks, _) = shared::prepare(&options.discovery.lan)?;
     // The protocols go on until the peers have been printed, so an interrupt does not stop them.
@@ -83,11 +84,12 @@ async fn listen_and_print(options: &Options, shared: &Shared, interrupt: Cancell
     anyhow::ensure!(has_interface, "there was no interface to listen on");
     let specs = shared.table.specs();
     if specs.is_empty() {
-        eprintln!("{}", why_nothing(&shared.traffic.reports.all(), time));
+        eprintln!("{}", explain_empty_result(&shared.traffic.reports.all(), time));
     }
     Ok(list(&specs, options.output)?)
 }
 
+/// Prints the peers once, as a sorted table or as a JSON array.
 fn list(specs: &[PeerNodeSpec], output: Output) -> io::Result<()> {
     let mut out = io::stdout().lock();
     if output == Output::Json {
@@ -101,6 +103,7 @@ fn list(specs: &[PeerNodeSpec], output: Output) -> io::Result<()> {
     lanyard_terminal::Table::default().write(&rows, &mut out)
 }
 
+/// Prints a line for each peer, and then one for each change, until writing fails.
 async fn watch(table: &Arc<Table>, output: Output) -> io::Result<()> {
     let mut out = io::stdout();
     let columns = lanyard_terminal::Table::with_widths(&WATCH_WIDTHS);
@@ -139,16 +142,17 @@ fn row(spec: &PeerNodeSpec) -> Vec<String> {
     ]
 }
 
-fn why_nothing(reports: &[Report], time: Duration) -> String {
+/// Says for each protocol and network why it may have heard no peers.
+fn explain_empty_result(reports: &[Report], time: Duration) -> String {
     let mut text = "No peers were heard.".to_owned();
     for Report { protocol, interface, subnet, dropped, problem, .. } in reports {
         // A drop whose reason is a protocol's name is that protocol's traffic, on a port that the two share.
         let is_protocol = |reason: &str| protocols::names().contains(&reason);
         let faults = dropped.iter().filter(|(reason, _)| !is_protocol(reason));
         let counts: Vec<String> = faults.map(|(reason, count)| format!("{count} {reason}")).collect();
-        let unheeded =
-            dropped.keys().find(|&reason| is_protocol(reason) && reports.iter().all(|r| r.protocol != *reason));
-        let finding = match (problem, unheeded) {
+        let is_running = |name: &str| reports.iter().any(|report| report.protocol == name);
+        let disabled_protocol = dropped.keys().find(|&reason| is_protocol(reason) && !is_running(reason));
+        let finding = match (problem, disabled_protocol) {
             (Some(problem), _) => problem.to_string(),
             _ if !counts.is_empty() => format!("datagrams were dropped: {}", counts.join(", ")),
             (None, Some(other)) => format!("only another protocol was heard; try --protocols {other}"),

@@ -20,6 +20,7 @@ struct Run {
     program: ProgramFlags,
 }
 
+/// Parses `run` with these flags, and with a config file that holds `file`.
 fn run_with(file: &[u8], flags: &[&str]) -> anyhow::Result<Run> {
     let config = tempfile::NamedTempFile::new().unwrap();
     std::fs::write(&config, file).unwrap();

@@ -21,6 +21,7 @@ type Settings = BTreeMap<String, Vec<String>>;
 /// Reads the settings of `command`, which must have a global `--config`.
 pub fn parse(command: Command, arguments: Vec<OsString>) -> anyhow::Result<ArgMatches> {
     let mut command = with_environment(command);
+    // The arguments are parsed once just to find the config file, which may supply flags that are required.
     let first_look = command.clone().ignore_errors(true).try_get_matches_from(&arguments)?;
     if let Some(path) = first_look.get_one::<PathBuf>("config") {
         let settings = text_file::read(path).and_then(|text| settings(&text, &command));
@@ -30,6 +31,7 @@ pub fn parse(command: Command, arguments: Vec<OsString>) -> anyhow::Result<ArgMa
     Ok(command.try_get_matches_from(arguments)?)
 }
 
+/// Makes `settings` the defaults of the flags of `command` and of its subcommands.
 fn with_defaults(command: Command, settings: &Settings) -> Command {
     let set_default = |arg: Arg| match arg.get_long().and_then(|flag| settings.get(flag)) {
         Some(values) => arg.default_values(values).required(false),
@@ -38,12 +40,13 @@ fn with_defaults(command: Command, settings: &Settings) -> Command {
     command.mut_args(set_default).mut_subcommands(|subcommand| with_defaults(subcommand, settings))
 }
 
+/// The flags of `command` and of its subcommands that a config file may set.
 fn flags(command: &Command) -> Vec<&Arg> {
     let own = command.get_arguments().filter(|arg| arg.get_long().is_some_and(|flag| flag != "config"));
     own.chain(command.get_subcommands().flat_map(flags)).collect()
 }
 
-/// What a config file sets.
+/// Reads the text of a config file, and checks each setting against the flags of `command`.
 pub fn settings(text: &str, command: &Command) -> anyhow::Result<Settings> {
     let flags = flags(command);
     let mut settings = Settings::new();
@@ -54,7 +57,8 @@ pub fn settings(text: &str, command: &Command) -> anyhow::Result<Settings> {
         let arg = flags.iter().find(named).with_context(|| format!("{key:?} is not a setting; see --help"))?;
         let values = checked(arg, values).with_context(|| format!("{key} is invalid"))?;
         let flag = arg.get_long().unwrap_or_default().to_owned();
-        ensure!(settings.insert(flag, values).is_none(), "{key} is set twice");
+        let earlier = settings.insert(flag, values);
+        ensure!(earlier.is_none(), "{key} is set twice");
     }
     settings.retain(|_, values| !values.is_empty());
     Ok(settings)
@@ -96,7 +100,10 @@ fn read_yaml(text: &str) -> anyhow::Result<Vec<(String, Vec<String>)>> {
             for shape in self.0 {
                 let key: String = map.next_key()?.unwrap_or_default();
                 let values = match shape {
-                    Value::Null => map.next_value::<IgnoredAny>().map(|_| Vec::new())?,
+                    Value::Null => {
+                        map.next_value::<IgnoredAny>()?;
+                        Vec::new()
+                    }
                     Value::Sequence(_) => map.next_value()?,
                     Value::Mapping(_) if key.eq_ignore_ascii_case("attribute") => {
                         let pairs: BTreeMap<String, String> = map.next_value()?;
@@ -114,7 +121,8 @@ fn read_yaml(text: &str) -> anyhow::Result<Vec<(String, Vec<String>)>> {
     match Value::deserialize(document())? {
         Value::Null => Ok(Vec::new()),
         Value::Mapping(map) => {
-            Ok(serde::Deserializer::deserialize_map(document(), Verbatim(map.into_values().collect()))?)
+            let shapes = map.into_values().collect();
+            Ok(serde::Deserializer::deserialize_map(document(), Verbatim(shapes))?)
         }
         _ => bail!("it must hold `name: value` lines, such as `interface: eth1`"),
     }

@@ -8,6 +8,7 @@ use std::time::Duration;
 
 pub use merge::{parse, settings};
 
-/// Units for the bounds of flags that take a duration.
+/// A unit for the bounds of flags that take a duration.
 pub const SECOND: Duration = Duration::from_secs(1);
+/// A unit for the bounds of flags that take a duration.
 pub const HOUR: Duration = Duration::from_secs(3600);

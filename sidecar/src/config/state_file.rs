@@ -16,11 +16,13 @@ struct Stored<T> {
     entries: T,
 }
 
-/// A file that is missing or empty holds nothing.
+/// Reads a state file. One that is missing or empty gives the default value.
 pub fn load<T: DeserializeOwned + Default>(path: &Path) -> anyhow::Result<T> {
     let read = || {
-        let text = fs::read_to_string(path)
-            .or_else(|error| if error.kind() == ErrorKind::NotFound { Ok(String::new()) } else { Err(error) })?;
+        let text = match fs::read_to_string(path) {
+            Err(error) if error.kind() == ErrorKind::NotFound => String::new(),
+            result => result?,
+        };
         if text.trim().is_empty() {
             return Ok(T::default());
         }

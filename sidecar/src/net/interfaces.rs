@@ -12,8 +12,8 @@ use nix::net::if_::{InterfaceFlags, if_nametoindex};
 use nix::sys::socket::{self, AddressFamily, NetlinkAddr, SockFlag, SockProtocol, SockType};
 use tokio::net::UnixDatagram;
 
-/// How the interfaces of container networks and tunnels start. Devices are never behind them.
-const VIRTUAL: &[&str] = &[
+/// The names of the interfaces of container networks and tunnels start with these. Devices are never behind them.
+const VIRTUAL_PREFIXES: &[&str] = &[
     "antrea",
     "azv",
     "cali",
@@ -59,7 +59,7 @@ impl Interface {
         let IpAddr::V4(source) = from.ip() else { return true };
         match socket {
             Socket::Multicast { .. } => self.owns_multicast_from(source),
-            // It is not bound to the interface, so it hears every network's broadcasts.
+            // This socket is not bound to the interface, so it hears every network's broadcasts.
             Socket::Broadcast { .. } => self.address.contains(&source),
             // A device in another of the interface's subnets answers this network's broadcasts too.
             Socket::Unicast { .. } => {
@@ -102,14 +102,15 @@ pub fn list(wanted: &[String]) -> io::Result<BTreeMap<Ipv4Net, Interface>> {
 
 /// The name and the MAC address of the interface that has `address`.
 pub fn hardware(address: IpAddr) -> Option<(String, [u8; 6])> {
-    let entries: Vec<_> =
-        nix::ifaddrs::getifaddrs().ok()?.filter_map(|entry| Some((entry.interface_name, entry.address?))).collect();
+    let entries = nix::ifaddrs::getifaddrs().ok()?;
+    let entries: Vec<_> = entries.filter_map(|entry| Some((entry.interface_name, entry.address?))).collect();
     let (name, _) = entries.iter().find(|(_, own)| own.as_sockaddr_in().is_some_and(|own| own.ip() == address))?;
     let name = name.split(':').next()?;
     let mac = entries.iter().filter(|(other, _)| other == name).find_map(|(_, own)| own.as_link_addr()?.addr());
     Some((name.to_owned(), mac.unwrap_or_default()))
 }
 
+/// Picks the interface for each subnet. If nothing is `wanted` by name, it picks among those that may reach devices.
 fn choose(mut candidates: Vec<Candidate>, wanted: &[String]) -> BTreeMap<Ipv4Net, Interface> {
     candidates.retain(|candidate| candidate.flags.contains(InterfaceFlags::IFF_UP | InterfaceFlags::IFF_RUNNING));
     if wanted.is_empty() {
@@ -117,8 +118,10 @@ fn choose(mut candidates: Vec<Candidate>, wanted: &[String]) -> BTreeMap<Ipv4Net
         // On a node, veths lead to pods. Inside a pod or a namespace, one may be the only interface.
         prefer(&mut candidates, |candidate| !candidate.interface.starts_with("veth"));
     } else {
-        let matches =
-            |name: &str, pattern: &str| pattern.strip_suffix('*').map_or(name == pattern, |p| name.starts_with(p));
+        let matches = |name: &str, pattern: &str| match pattern.strip_suffix('*') {
+            Some(prefix) => name.starts_with(prefix),
+            None => name == pattern,
+        };
         candidates.retain(|candidate| wanted.iter().any(|pattern| matches(&candidate.interface, pattern)));
     }
     candidates.sort_by_key(|candidate| candidate.index);
@@ -156,12 +159,13 @@ impl Candidate {
             .is_some_and(|id| id.len() == 12 && id.bytes().all(|byte| byte.is_ascii_hexdigit()));
         self.flags.contains(InterfaceFlags::IFF_MULTICAST)
             && !self.flags.intersects(InterfaceFlags::IFF_LOOPBACK | InterfaceFlags::IFF_POINTOPOINT)
-            && !VIRTUAL.iter().any(|prefix| self.interface.starts_with(prefix))
+            && !VIRTUAL_PREFIXES.iter().any(|prefix| self.interface.starts_with(prefix))
             && !is_docker_bridge
     }
 }
 
-/// The kernel's notices of changes to interfaces and addresses. tokio has no netlink type, and any datagram one serves.
+/// The kernel's notices of changes to interfaces and addresses. tokio has no type for a netlink socket, but any of its
+/// datagram types can read one.
 pub struct Notices(UnixDatagram);
 
 impl Notices {
@@ -200,7 +204,7 @@ mod tests {
     }
 
     #[test]
-    fn container_links_are_skipped_unless_named_or_alone() {
+    fn container_interfaces_are_skipped_unless_named_or_alone() {
         let host = [
             ("cni0", "10.1.0.1/24"),
             ("veth12", "10.2.0.1/24"),

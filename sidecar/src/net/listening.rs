@@ -11,7 +11,8 @@ use std::time::Duration;
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 
-const POLL: Duration = Duration::from_millis(500);
+const POLL_INTERVAL: Duration = Duration::from_millis(500);
+/// The state of a listening socket, as the kernel's table writes it.
 const TCP_LISTEN: &str = "0A";
 
 /// The addresses that a port is listening on.
@@ -28,17 +29,23 @@ impl Listeners {
         let tables = ["/proc/net/tcp", "/proc/net/tcp6"].into_iter().filter_map(|path| File::open(path).ok());
         // The kernel lists listening sockets first, so a busy host's connections are never read.
         let rows = |table| BufReader::new(table).lines().skip(1).map_while(|row| listener(&row.ok()?));
-        Self(tables.flat_map(rows).filter(|&(_, at)| at == port).map(|(address, _)| address).collect())
+        let on_port = tables.flat_map(rows).filter(|&(_, listening_port)| listening_port == port);
+        Self(on_port.map(|(address, _)| address).collect())
     }
 }
 
-/// Reads a row such as `0: 0100007F:1F40 00000000:0000 0A ...`. Addresses are 32-bit words in the host's order.
+/// Reads the address and the port from a row such as `0: 0100007F:1F40 00000000:0000 0A ...`, if it is a listening
+/// socket's. Addresses are 32-bit words in the host's byte order.
 pub fn listener(row: &str) -> Option<(IpAddr, u16)> {
     let mut fields = row.split_whitespace();
     let (address, port) = fields.nth(1)?.split_once(':')?;
-    (fields.nth(1)? == TCP_LISTEN).then_some(())?;
+    let state = fields.nth(1)?;
+    if state != TCP_LISTEN {
+        return None;
+    }
     let word = |start| u32::from_str_radix(address.get(start..start + 8)?, 16).ok().map(u32::to_ne_bytes);
-    let bytes = (0..address.len()).step_by(8).map(word).collect::<Option<Vec<_>>>()?.concat();
+    let words: Vec<[u8; 4]> = (0..address.len()).step_by(8).map(word).collect::<Option<_>>()?;
+    let bytes = words.concat();
     let address = match <[u8; 4]>::try_from(&bytes[..]) {
         Ok(v4) => IpAddr::from(v4),
         Err(_) => IpAddr::from(<[u8; 16]>::try_from(bytes).ok()?).to_canonical(),
@@ -46,17 +53,18 @@ pub fn listener(row: &str) -> Option<(IpAddr, u16)> {
     Some((address, u16::from_str_radix(port, 16).ok()?))
 }
 
-/// For a node that has no port to wait for.
+/// Listeners that accept at every address and never change, for a node that has no port to wait for.
 pub fn everywhere() -> watch::Receiver<Listeners> {
-    watch::channel(Listeners(vec![Ipv4Addr::UNSPECIFIED.into()])).1
+    let (_, receiver) = watch::channel(Listeners(vec![Ipv4Addr::UNSPECIFIED.into()]));
+    receiver
 }
 
-/// Follows `port`'s listeners. After `leave`, there are none for good.
+/// Follows the listeners of `port`. Once `leave` is cancelled, it reports none for good.
 pub fn follow(port: u16, leave: CancellationToken) -> watch::Receiver<Listeners> {
     let (sender, receiver) = watch::channel(Listeners::read(port));
     report(port, &receiver.borrow());
     tokio::spawn(async move {
-        while tokio::time::timeout(POLL, leave.cancelled()).await.is_err() {
+        while tokio::time::timeout(POLL_INTERVAL, leave.cancelled()).await.is_err() {
             let listeners = Listeners::read(port);
             if *sender.borrow() != listeners {
                 report(port, &listeners);

@@ -6,9 +6,10 @@ use std::time::Duration;
 use lanyard_discovery::zmtp::{self, Decoder, Event};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 
-/// For the handshake, and for each message sent.
+/// The time allowed for the handshake, and for sending each message.
 const TIMEOUT: Duration = Duration::from_secs(10);
 
+/// A connection whose handshake is done.
 pub struct Connection<S> {
     stream: S,
     decoder: Decoder,
@@ -17,7 +18,8 @@ pub struct Connection<S> {
 }
 
 impl<S: AsyncRead + AsyncWrite + Unpin> Connection<S> {
-    /// Shakes hands as a socket of `own_type`. A broken protocol is [`io::ErrorKind::InvalidData`].
+    /// Shakes hands as a socket of `own_type`. If the other end breaks the protocol, here or later, the error's kind is
+    /// [`io::ErrorKind::InvalidData`].
     pub async fn open(stream: S, own_type: &str, max_message: usize) -> io::Result<Self> {
         let mut connection = Self { stream, decoder: Decoder::new(max_message), peer_type: String::new() };
         connection.write(&zmtp::handshake(own_type)).await?;
@@ -27,10 +29,12 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Connection<S> {
         }
     }
 
+    /// Sends the frames as one message.
     pub async fn send(&mut self, frames: &[impl AsRef<[u8]>]) -> io::Result<()> {
         self.write(&zmtp::message(frames)).await
     }
 
+    /// Waits for the next message, and returns its frames.
     pub async fn receive(&mut self) -> io::Result<Vec<Vec<u8>>> {
         match self.next().await? {
             Event::Message(frames) => Ok(frames),

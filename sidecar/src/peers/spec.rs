@@ -14,6 +14,7 @@ const ROLES: [(Role, Roles); 5] = [
     (Role::Gateway, Roles::GATEWAY),
 ];
 
+/// Converts the API's list of roles to the engines' flags.
 pub fn role_flags(roles: &[Role]) -> Roles {
     ROLES.iter().filter(|(role, _)| roles.contains(role)).fold(Roles::default(), |all, &(_, flag)| all | flag)
 }
@@ -31,9 +32,11 @@ pub fn describe(peer: &Peer, network: &str) -> PeerNodeSpec {
     spec.roles = ROLES.iter().filter(|(_, flag)| peer.roles.intersects(*flag)).map(|&(role, _)| role).collect();
     spec.session = peer.session.clone();
     spec.attributes = peer.attributes.clone();
-    // A pod at another site may be in another cluster.
-    spec.pod =
-        spec.attributes.remove(POD_ATTRIBUTE).filter(|_| peer.via.is_empty()).and_then(|pod| PodReference::parse(&pod));
+    let pod = spec.attributes.remove(POD_ATTRIBUTE);
+    // A pod at another site may be in another cluster, so only a local one is named.
+    if peer.via.is_empty() {
+        spec.pod = pod.and_then(|pod| PodReference::parse(&pod));
+    }
     spec
 }
 

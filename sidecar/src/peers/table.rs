@@ -25,6 +25,7 @@ pub struct Sighting {
     pub trace: Option<String>,
 }
 
+/// What a follower of the table is told.
 #[derive(Debug)]
 pub enum Update {
     /// Every present peer. It replaces whatever the follower knew.
@@ -32,8 +33,10 @@ pub enum Update {
     Change(Sighting),
 }
 
+/// The present peers, by subnet, protocol and id.
 type Peers = BTreeMap<(Ipv4Net, &'static str, PeerId), Arc<Peer>>;
 
+/// The table that the protocols publish to, and that the local API and the reflector follow.
 #[derive(Debug)]
 pub struct Table {
     peers: Mutex<Peers>,
@@ -80,12 +83,17 @@ impl Table {
     pub fn publish(&self, subnet: Ipv4Net, protocol: &'static str, event: PeerEvent) {
         let mut peers = self.lock();
         let count = self.counts.get_or_create(&[("protocol", protocol)]);
-        let mut remove = |id| peers.remove(&(subnet, protocol, id)).inspect(|_| _ = count.dec());
+        let mut remove = |id| {
+            let peer = peers.remove(&(subnet, protocol, id))?;
+            count.dec();
+            Some(peer)
+        };
         let (peer, presence) = match event {
             PeerEvent::Lost(id) => (remove(id), Presence::Lost),
             PeerEvent::Departed(id) => (remove(id), Presence::Departed),
             PeerEvent::Present(peer) => {
-                if peers.insert((subnet, protocol, peer.id.clone()), peer.clone()).is_none() {
+                let replaced = peers.insert((subnet, protocol, peer.id.clone()), peer.clone());
+                if replaced.is_none() {
                     count.inc();
                 }
                 (Some(peer), Presence::Present)
@@ -94,7 +102,7 @@ impl Table {
         let Some(peer) = peer else { return };
         let span = tracing::info_span!("discovery.packet", protocol, peer = peer.name, network = %subnet, ?presence);
         span.in_scope(|| tracing::debug!("a peer changed"));
-        // It fails only when nobody follows.
+        // Sending fails only when nobody follows the table.
         let _ = self.changes.send(Sighting { subnet, peer, presence, trace: trace::parent_of(&span) });
     }
 
@@ -125,7 +133,7 @@ pub struct Feed {
 }
 
 impl Feed {
-    /// Safe to cancel.
+    /// Waits for the next update. It is safe to cancel.
     pub async fn next(&mut self) -> Update {
         if let Some(changes) = &mut self.changes
             && let Ok(change) = changes.recv().await
@@ -155,7 +163,9 @@ mod tests {
         assert!(matches!(feed.next().await, Update::Snapshot(peers) if peers.len() == 1));
         join(1);
         assert!(matches!(feed.next().await, Update::Change(change) if change.peer.id.as_str() == "1"));
-        (2..2000).for_each(join);
+        for n in 2..2000 {
+            join(n);
+        }
         assert!(matches!(feed.next().await, Update::Snapshot(peers) if peers.len() == 2000));
     }
 }

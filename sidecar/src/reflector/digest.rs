@@ -8,12 +8,14 @@ use lanyard_discovery::weight;
 
 use super::Identity;
 
-/// Attributes of this many bytes cost the operator about half as much as an object without any.
+/// An object counts as one more for each this many bytes of attributes, which cost the operator about half as much as
+/// an object without any.
 const PLAIN_OBJECT: usize = 2048;
 
+/// What the rules need to know of a PeerNode.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Digest {
-    /// `None` on a hand-written object.
+    /// The name of its observer. A hand-written object has none.
     pub observer: Option<Arc<str>>,
     pub presence: Presence,
     pub content: Content,
@@ -34,7 +36,8 @@ pub struct Content {
 
 impl Content {
     pub fn of(mut spec: PeerNodeSpec) -> Self {
-        (spec.observer, spec.presence) = (None, Presence::Present);
+        spec.observer = None;
+        spec.presence = Presence::Present;
         Self { all: hash(&spec), session: hash(&spec.session), size: 1 + weight(&spec.attributes) / PLAIN_OBJECT }
     }
 }
@@ -42,8 +45,9 @@ impl Content {
 impl Digest {
     pub fn of(object: PeerNode, me: &Identity) -> Self {
         let PeerNode { metadata, spec, status } = object;
-        // An older status speaks of an earlier observer.
-        let phase = status.filter(|status| status.observed_generation == metadata.generation).and_then(|s| s.phase);
+        // A status of an older generation is about an earlier observer, and so is ignored.
+        let current_status = status.filter(|status| status.observed_generation == metadata.generation);
+        let phase = current_status.and_then(|status| status.phase);
         let node = spec.observer.as_ref().and_then(|observer| observer.node.as_ref());
         Self {
             observer: spec.observer.as_ref().map(|observer| observer.name.as_str().into()),
@@ -58,11 +62,12 @@ impl Digest {
 
     /// The live sidecar that vouches for the peer, if one does.
     pub fn active_observer(&self) -> Option<&Arc<str>> {
-        self.observer.as_ref().filter(|_| self.presence == Presence::Present && !self.is_orphaned)
+        if self.presence == Presence::Present && !self.is_orphaned { self.observer.as_ref() } else { None }
     }
 }
 
-/// The same in every sidecar of one release. Releases that differ only rank each other less well.
+/// A hash that is the same in every sidecar of one release. If two releases hash differently, their sidecars only take
+/// turns less well.
 pub fn hash(value: impl Hash) -> u64 {
     let mut hasher = DefaultHasher::new();
     value.hash(&mut hasher);

@@ -9,6 +9,7 @@ use lanyard_cluster::{Backoff, FailureLog, SidecarReport, call, lease};
 use lanyard_telemetry::Readiness;
 use tokio::sync::watch;
 
+/// Renews and releases this sidecar's Lease.
 pub struct Heartbeat {
     pub leases: Api<Lease>,
     pub name: String,
@@ -23,11 +24,12 @@ impl Heartbeat {
         readiness: &Readiness,
         report: impl Fn() -> SidecarReport,
     ) {
-        let (mut backoff, mut failure_log) = (Backoff::default(), FailureLog::default());
+        let mut backoff = Backoff::default();
+        let mut failure_log = FailureLog::default();
         loop {
             let started = Instant::now();
-            let note = serde_json::to_string(&report()).ok().map(|report| (SidecarReport::ANNOTATION, report));
-            let pause = match lease::renew(&self.leases, &self.name, "sidecar", self.duration, note).await {
+            let annotation = serde_json::to_string(&report()).ok().map(|report| (SidecarReport::ANNOTATION, report));
+            let pause = match lease::renew(&self.leases, &self.name, "sidecar", self.duration, annotation).await {
                 Ok(()) => {
                     valid_until.send_replace(Some(started + self.duration));
                     backoff.reset();

@@ -14,12 +14,14 @@ pub struct Hearing {
     pub protocols: Vec<&'static str>,
     /// Any peer that is there has been heard within this time.
     pub timeout: Duration,
-    /// Where each peer talks to one observer at a time, and not to all: how long it may take to find the next.
+    /// How long a peer may take to find its next observer. It is set only where each peer talks to one observer at a
+    /// time, and not to all.
     pub handover: Option<Duration>,
     /// No PeerNode is created, or made much larger, on a network that has this many. A large one counts as several.
     pub max_objects: usize,
 }
 
+/// This sidecar's name as an observer, and what it can hear.
 #[derive(Clone, Debug)]
 pub struct Identity {
     pub observer: Observer,

@@ -16,12 +16,25 @@ use super::network::{Network, size};
 use super::rules::{self, Action, Creation, Local, Situation};
 use crate::peers::{Sighting, spec};
 
-/// Slows a flapping peer. Every sidecar charges it for every change that it sees, so more sidecars allow no more.
+/// Limits the writes for a flapping peer. Every sidecar spends a token on every change that it sees, whoever made it,
+/// so more sidecars do not make more writes.
 const OBJECT_BUDGET: TokenBucket = TokenBucket::new(Duration::from_secs(2), 10);
+/// The wait before a write that the API server refused is tried again.
 const RETRY_REFUSED: Duration = Duration::from_secs(60);
+/// The wait before a write that a full network had no room for is tried again.
 const RETRY_FULL: Duration = Duration::from_secs(10);
 
 type Name = Arc<str>;
+
+/// A write that is due. Writes are made in the order of these fields.
+#[derive(Debug, PartialEq, Eq, PartialOrd, Ord)]
+struct QueuedWrite {
+    /// Peers that have a PeerNode go before new ones.
+    is_new: bool,
+    /// An order of this sidecar's own, so that sidecars with the same backlog do not race for each object.
+    rank: u64,
+    name: Name,
+}
 
 /// One request to make. Its [`Outcome`] must be given to [`Ledger::finish`].
 #[derive(Debug)]
@@ -32,20 +45,25 @@ pub struct Write {
     pub spec: Option<PeerNodeSpec>,
     /// The resource version that the decision rests on.
     pub version: u64,
+    /// Whether the object has any annotations, which decides how a patch adds one.
     pub has_annotations: bool,
     pub trace: Option<String>,
 }
 
+/// How a [`Write`] ended.
 #[derive(Debug)]
 pub enum Outcome {
+    /// The write succeeded, and this is the object now.
     Written(Box<PeerNode>),
-    /// Someone else was first, and this is the object now.
+    /// Someone else wrote first. This is the object now, if there is one.
     Raced(Option<Box<PeerNode>>),
-    /// The API server would refuse it again.
+    /// The API server refused the write, and would refuse it again.
     Refused,
+    /// The write failed in a way that may pass.
     Failed,
 }
 
+/// What this sidecar hears of one peer, and what its PeerNode says.
 #[derive(Debug)]
 struct Entry {
     network: Name,
@@ -53,22 +71,25 @@ struct Entry {
     object: Option<Digest>,
     version: u64,
     has_annotations: bool,
+    /// When `local` or `object` last changed.
     since: Instant,
+    /// No write starts before this time.
     not_before: Instant,
     budget: TokenBucket,
     /// The version at which the write in flight began.
-    flight: Option<u64>,
+    in_flight: Option<u64>,
 }
 
+/// One entry for each peer that this sidecar hears or that has a PeerNode, and the writes that wait.
 #[derive(Debug)]
 pub struct Ledger {
     me: Identity,
     entries: HashMap<Name, Entry>,
     networks: HashMap<Name, Network>,
+    /// The writes that are not yet due.
     timers: Schedule,
-    /// Due writes. Known peers go before new ones, in an order of this sidecar's own, so that sidecars with the same
-    /// backlog do not race for each object.
-    queue: BTreeSet<(bool, u64, Name)>,
+    /// The writes that are due.
+    queue: BTreeSet<QueuedWrite>,
     /// The creates in flight.
     creating: HashSet<Name>,
     is_closing: bool,
@@ -76,8 +97,15 @@ pub struct Ledger {
 
 impl Ledger {
     pub fn new(me: Identity) -> Self {
-        let (entries, networks, timers, queue, creating) = Default::default();
-        Self { me, entries, networks, timers, queue, creating, is_closing: false }
+        Self {
+            me,
+            entries: HashMap::new(),
+            networks: HashMap::new(),
+            timers: Schedule::default(),
+            queue: BTreeSet::new(),
+            creating: HashSet::new(),
+            is_closing: false,
+        }
     }
 
     /// How many present peers this sidecar vouches for.
@@ -90,6 +118,7 @@ impl Ledger {
         self.timers.waiting() + self.queue.len()
     }
 
+    /// Whether the watch of every network has listed its PeerNodes.
     pub fn is_listed(&self) -> bool {
         self.networks.values().all(|network| network.is_listed)
     }
@@ -99,9 +128,15 @@ impl Ledger {
         self.is_closing = true;
     }
 
+    /// Notes since when a network's interface has been up, or with `None`, that it is down.
     pub fn attach(&mut self, network: &str, since: Option<Instant>) {
-        if std::mem::replace(&mut self.networks.entry(network.into()).or_default().attached, since) != since {
-            self.names(|entry| *entry.network == *network).iter().for_each(|name| self.plan(name));
+        let state = self.networks.entry(network.into()).or_default();
+        if state.attached == since {
+            return;
+        }
+        state.attached = since;
+        for name in self.names(|entry| *entry.network == *network) {
+            self.plan(&name);
         }
     }
 
@@ -116,13 +151,16 @@ impl Ledger {
         true
     }
 
+    /// Takes in a change from the table, and returns the name of the peer's PeerNode.
     pub fn hear(&mut self, now: Instant, network: &str, sighting: Sighting) -> Name {
         let Sighting { peer, presence, trace, .. } = sighting;
         let name = object_name(peer.protocol, network, peer.id.as_str()).into();
         let content = Content::of(spec::describe(&peer, network));
         let entry = self.entry(now, network, &name);
-        if entry.local.as_ref().is_none_or(|known| (known.presence, known.content) != (presence, content)) {
-            (entry.local, entry.since) = (Some(Local { peer, presence, content, since: now, trace }), now);
+        let is_known = entry.local.as_ref().is_some_and(|known| known.presence == presence && known.content == content);
+        if !is_known {
+            entry.local = Some(Local { peer, presence, content, since: now, trace });
+            entry.since = now;
             self.plan(&name);
         }
         name
@@ -130,12 +168,21 @@ impl Ledger {
 
     /// Takes in the whole table. Peers that are missing from it were lost.
     pub fn hear_all(&mut self, now: Instant, sightings: impl Iterator<Item = (String, Sighting)>) {
-        let heard: HashSet<Name> = sightings.map(|(network, sighting)| self.hear(now, &network, sighting)).collect();
-        for name in self.names(|entry| entry.local.as_ref().is_some_and(|local| local.presence == Presence::Present)) {
-            let Some(entry) = self.entries.get_mut(&name).filter(|_| !heard.contains(&name)) else { continue };
+        let mut heard = HashSet::new();
+        for (network, sighting) in sightings {
+            heard.insert(self.hear(now, &network, sighting));
+        }
+        for name in self.names(Entry::is_heard) {
+            if heard.contains(&name) {
+                continue;
+            }
+            let Some(entry) = self.entries.get_mut(&name) else { continue };
             entry.since = now;
-            entry.local =
-                entry.local.take().map(|local| Local { presence: Presence::Lost, since: now, trace: None, ..local });
+            if let Some(local) = &mut entry.local {
+                local.presence = Presence::Lost;
+                local.since = now;
+                local.trace = None;
+            }
             self.plan(&name);
         }
     }
@@ -149,7 +196,8 @@ impl Ledger {
                 self.record(now, &name, version_of(&object.metadata), Some(object));
             }
             Change::Deleted(metadata) => {
-                self.record(now, &Change::<PeerNode>::key(&metadata).into(), version_of(&metadata), None);
+                let name = Change::<PeerNode>::key(&metadata).into();
+                self.record(now, &name, version_of(&metadata), None);
             }
             Change::Listed(listed) => {
                 self.networks.entry(network.into()).or_default().is_listed = true;
@@ -170,10 +218,11 @@ impl Ledger {
     pub fn poll(&mut self, now: Instant) -> Option<Write> {
         while let Some(name) = self.timers.pop_due(now) {
             let is_new = self.entries.get(&name).is_none_or(|entry| entry.object.is_none());
-            self.queue.insert((is_new, hash((&self.me.observer.name, &name)), name));
+            let rank = self.rank(&name);
+            self.queue.insert(QueuedWrite { is_new, rank, name });
         }
         while self.can_pop()
-            && let Some((.., name)) = self.queue.pop_first()
+            && let Some(QueuedWrite { name, .. }) = self.queue.pop_first()
         {
             // The other observers may have changed since it was planned, and with them this sidecar's turn.
             match self.decide(&name) {
@@ -188,10 +237,11 @@ impl Ledger {
         None
     }
 
+    /// Takes in the outcome of a write, and plans the next one for that object.
     pub fn finish(&mut self, now: Instant, name: &Name, outcome: Outcome) {
         self.creating.remove(name);
         let Some(entry) = self.entries.get_mut(name) else { return };
-        let is_undisturbed = entry.flight.take() == Some(entry.version);
+        let is_version_unchanged = entry.in_flight.take() == Some(entry.version);
         let object = match outcome {
             Outcome::Written(object) => Some(object),
             Outcome::Raced(object) => {
@@ -205,25 +255,33 @@ impl Ledger {
             }
             Outcome::Failed => return self.plan(name),
         };
-        // The watch may have told of something newer while the answer was on its way.
+        // The watch may have reported something newer while the answer was on its way.
         let version = object.as_ref().map_or(0, |object| version_of(&object.metadata));
-        if is_undisturbed || version > entry.version {
+        if is_version_unchanged || version > entry.version {
             self.record(now, name, version, object.map(|object| *object));
         } else {
             self.plan(name);
         }
     }
 
+    /// Whether the first write in the queue may start.
     fn can_pop(&self) -> bool {
-        self.queue.first().is_some_and(|(is_new, _, name)| !is_new || self.creating.len() < self.window(name))
+        self.queue.first().is_some_and(|first| !first.is_new || self.creating.len() < self.max_creates(&first.name))
     }
 
-    /// How many creates may be open, with that of `name`. One that is out of turn may well be a race. And a new observer
-    /// has yet to see the others that began with it, so it gains one for each peer that it vouches for.
-    fn window(&self, name: &Name) -> usize {
+    /// The place of an object in this sidecar's own order of writes.
+    fn rank(&self, name: &Name) -> u64 {
+        hash((&self.me.observer.name, name))
+    }
+
+    /// How many creates may be in flight, counting that of `name`. Out of turn it is one, because such a create may
+    /// well be a race. In turn it is one for each peer that this sidecar vouches for, because a new observer has yet to
+    /// see the others that started with it.
+    fn max_creates(&self, name: &Name) -> usize {
         if self.turn(name).is_zero() { self.observed().max(1) } else { 1 }
     }
 
+    /// Marks a write as in flight and returns it. If the network has no room for it, it is put off instead.
     fn begin(&mut self, now: Instant, name: Name, action: Action) -> Option<Write> {
         let entry = self.entries.get_mut(&name)?;
         let is_growth = entry.local.as_ref().is_some_and(|local| local.content.size > size(entry.object.as_ref()));
@@ -235,7 +293,7 @@ impl Ledger {
             self.plan(&name);
             return None;
         }
-        entry.flight = Some(entry.version);
+        entry.in_flight = Some(entry.version);
         if action == Action::Create {
             self.creating.insert(name.clone());
         }
@@ -253,7 +311,9 @@ impl Ledger {
         self.entries.iter().filter(|(_, entry)| wanted(entry)).map(|(name, _)| name.clone()).collect()
     }
 
+    /// The entry for `name`, which is made if there is none.
     fn entry(&mut self, now: Instant, network: &str, name: &Name) -> &mut Entry {
+        // The entries of a network share one copy of its name.
         let network: Name = self.networks.get_key_value(network).map_or_else(|| network.into(), |(key, _)| key.clone());
         self.networks.entry(network.clone()).or_default();
         self.entries.entry(name.clone()).or_insert_with(|| Entry {
@@ -265,10 +325,11 @@ impl Ledger {
             since: now,
             not_before: now,
             budget: OBJECT_BUDGET,
-            flight: None,
+            in_flight: None,
         })
     }
 
+    /// Notes what the cluster has under `name`, and plans the next write.
     fn record(&mut self, now: Instant, name: &Name, version: u64, object: Option<PeerNode>) {
         let Some(entry) = self.entries.get_mut(name) else { return };
         entry.version = version;
@@ -276,22 +337,25 @@ impl Ledger {
         let digest = object.map(|object| Digest::of(object, &self.me));
         if entry.object != digest {
             if let Some(network) = self.networks.get_mut(&entry.network) {
-                let creator = digest.as_ref().filter(|_| entry.object.is_none()).and_then(Digest::active_observer);
-                if creator.is_some_and(|creator| **creator != *self.me.observer.name) {
-                    network.others_created =
-                        Some(Creation { at: now, lag: now.saturating_duration_since(entry.since) });
+                let is_new = entry.object.is_none();
+                let observer = digest.as_ref().and_then(Digest::active_observer);
+                if is_new && observer.is_some_and(|observer| **observer != *self.me.observer.name) {
+                    let lag = now.saturating_duration_since(entry.since);
+                    network.others_created = Some(Creation { at: now, lag });
                 }
                 network.replace(entry.object.as_ref(), digest.as_ref());
             }
-            (entry.object, entry.since) = (digest, now);
+            entry.object = digest;
+            entry.since = now;
             entry.budget.spend(now);
             entry.not_before = entry.budget.available_at(now);
         }
         self.plan(name);
     }
 
+    /// The write that the rules call for on an object, and when it is due.
     fn decide(&self, name: &Name) -> Option<(Action, Instant)> {
-        let entry = self.entries.get(name).filter(|entry| entry.flight.is_none())?;
+        let entry = self.entries.get(name).filter(|entry| entry.in_flight.is_none())?;
         let network = self.networks.get(&entry.network).filter(|network| network.is_listed)?;
         let situation = Situation {
             me: &self.me.observer.name,
@@ -304,29 +368,41 @@ impl Ledger {
             others_created: network.others_created,
         };
         let (action, due) = rules::decide(&situation, || self.turn(name))?;
-        (!self.is_closing || matches!(action, Action::Mark(_))).then_some((action, due.max(entry.not_before)))
+        if self.is_closing && !matches!(action, Action::Mark(_)) {
+            return None;
+        }
+        Some((action, due.max(entry.not_before)))
     }
 
+    /// How long this sidecar lets others go first at an object. The object's present observer takes no turn.
     fn turn(&self, name: &Name) -> Duration {
         let Some(entry) = self.entries.get(name) else { return Duration::ZERO };
         let incumbent = entry.object.as_ref().and_then(|object| object.observer.as_ref());
         let observers = self.networks.get(&entry.network).into_iter().flat_map(|network| network.observers.keys());
-        rules::turn(&self.me.observer.name, name, observers.filter(|&each| Some(each) != incumbent).map(|each| &**each))
+        let candidates = observers.filter(|&observer| Some(observer) != incumbent).map(|observer| &**observer);
+        rules::turn(&self.me.observer.name, name, candidates)
     }
 
     /// Sets an entry's timer, or drops the entry if neither side knows the peer.
     fn plan(&mut self, name: &Name) {
         let due = self.decide(name).map(|(_, due)| due);
         self.timers.remove(name);
+        let rank = self.rank(name);
         for is_new in [false, true] {
-            self.queue.remove(&(is_new, hash((&self.me.observer.name, name)), name.clone()));
+            self.queue.remove(&QueuedWrite { is_new, rank, name: name.clone() });
         }
         let Some(entry) = self.entries.get(name) else { return };
-        let is_heard = entry.local.as_ref().is_some_and(|local| local.presence == Presence::Present);
-        match due {
-            Some(due) => self.timers.add(name, due),
-            None if !is_heard && entry.object.is_none() && entry.flight.is_none() => drop(self.entries.remove(name)),
-            None => {}
+        if let Some(due) = due {
+            self.timers.add(name, due);
+        } else if !entry.is_heard() && entry.object.is_none() && entry.in_flight.is_none() {
+            self.entries.remove(name);
         }
+    }
+}
+
+impl Entry {
+    /// Whether this sidecar's table has the peer as present.
+    fn is_heard(&self) -> bool {
+        self.local.as_ref().is_some_and(|local| local.presence == Presence::Present)
     }
 }

@@ -7,10 +7,14 @@ use std::time::Instant;
 use super::digest::Digest;
 use super::rules::Creation;
 
+/// The state that the entries of one network share.
 #[derive(Debug, Default)]
 pub struct Network {
+    /// Whether its watch has listed all its PeerNodes. Nothing is written before that.
     pub is_listed: bool,
+    /// Since when its interface has been up, if it is up.
     pub attached: Option<Instant>,
+    /// The last time that another sidecar created a PeerNode on it.
     pub others_created: Option<Creation>,
     /// The sum of each object's [`size`].
     pub objects: usize,
@@ -18,11 +22,13 @@ pub struct Network {
     pub observers: HashMap<Arc<str>, usize>,
 }
 
+/// How many objects a PeerNode counts as, against a network's limit.
 pub fn size(object: Option<&Digest>) -> usize {
     object.map_or(0, |object| object.content.size)
 }
 
 impl Network {
+    /// Updates the counts for an object that was created, changed or deleted.
     pub fn replace(&mut self, old: Option<&Digest>, new: Option<&Digest>) {
         self.objects = self.objects + size(new) - size(old);
         if let Some(observer) = new.and_then(Digest::active_observer) {

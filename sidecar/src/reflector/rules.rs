@@ -1,33 +1,39 @@
 //! When a sidecar should write a PeerNode: a pure function of what it hears and what the object says.
 //!
 //! Every write names the version that it saw, so two sidecars that both decide to write do no harm. The delays only
-//! make that rare, and give the better-informed sidecar the first word.
+//! make that rare, and let the better-informed sidecar write first.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use lanyard_crds::Presence;
+use lanyard_crds::Presence::{self, Departed, Lost, Present};
 use lanyard_discovery::Peer;
 
 use super::digest::{Content, Digest, hash};
 
 /// A dead peer times out at every sidecar within this, so whoever still hears it afterwards heard a later packet.
 const TIMEOUT_SPREAD: Duration = Duration::from_millis(250);
-/// The observer's own chance to record a goodbye.
+/// The time that the observer is given to record a goodbye, before another sidecar does.
 const OBSERVER_FIRST: Duration = Duration::from_secs(1);
-/// The chance, for sidecars that hear an orphan, to claim it before one that does not reports it lost.
+/// The time that sidecars which hear an orphan are given to claim it, before one that does not hear it reports it lost.
+/// An orphan is a PeerNode whose observer has died.
 const CLAIMS_FIRST: Duration = Duration::from_secs(3);
 /// A loss this long before the observer died shows only that this sidecar is deaf to the peer.
-const EVIDENCE_KEEPS: Duration = Duration::from_secs(60);
+const MAX_EVIDENCE_AGE: Duration = Duration::from_secs(60);
 /// A peer that appeared this soon before its object said Departed has come back, rather than never left.
 const WATCH_LAG: Duration = Duration::from_secs(2);
 
+/// How long each sidecar waits for the one ahead of it.
 const TURN: Duration = Duration::from_millis(100);
+/// No sidecar waits for more turns than this.
 const MAX_TURNS: usize = 4;
+/// Sidecars that have no turn of their own are spread over this many milliseconds.
+const MAX_SCATTER_MS: u64 = 300;
 /// A sidecar counts as busy for this long after each object that it creates. A loaded API server answers in bursts.
 const BUSY_GAP: Duration = Duration::from_millis(500);
-/// How long a peer waits for a busy sidecar, beyond what that sidecar takes for others. Perhaps it does not hear this one.
-const MAX_DEFERENCE: Duration = Duration::from_secs(3);
+/// How long a peer waits for a busy sidecar, beyond the time that this sidecar has seen it take for other peers. There
+/// is a limit because the busy sidecar may not hear this peer.
+const MAX_BUSY_WAIT: Duration = Duration::from_secs(3);
 
 /// What this sidecar's own table says of a peer.
 #[derive(Clone, Debug)]
@@ -39,6 +45,7 @@ pub struct Local {
     pub trace: Option<String>,
 }
 
+/// A kind of write.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Action {
     /// Make the object, with this sidecar as its observer.
@@ -49,7 +56,7 @@ pub enum Action {
     Mark(Presence),
 }
 
-/// Another sidecar's making of a PeerNode.
+/// The creation of a PeerNode by another sidecar.
 #[derive(Clone, Copy, Debug)]
 pub struct Creation {
     pub at: Instant,
@@ -57,46 +64,78 @@ pub struct Creation {
     pub lag: Duration,
 }
 
+/// Everything that the decision about one PeerNode rests on.
 pub struct Situation<'a> {
+    /// This sidecar's name as an observer.
     pub me: &'a str,
     pub local: Option<&'a Local>,
     pub object: Option<&'a Digest>,
-    /// When either of the two last changed.
+    /// When `local` or `object` last changed.
     pub since: Instant,
     /// Any peer that is there has been heard within this time.
     pub timeout: Duration,
     /// See [`Hearing::handover`](super::Hearing::handover).
     pub handover: Option<Duration>,
-    /// Since when the network has had a link.
+    /// Since when the network's interface has been up.
     pub attached: Option<Instant>,
-    /// The latest on this network.
+    /// The last time that another sidecar created a PeerNode on this network.
     pub others_created: Option<Creation>,
 }
 
 /// The write that is called for, and when. `turn` gives this sidecar's delay among those that may want the same.
 pub fn decide(situation: &Situation<'_>, turn: impl Fn() -> Duration) -> Option<(Action, Instant)> {
-    use Presence::{Departed, Lost, Present};
-    let Situation { me, local, object, since, timeout, handover, attached, others_created } = *situation;
-    let heard = local.filter(|local| local.presence == Present);
-    let after = |action, wait: Duration| Some((action, since + wait + turn()));
-
-    let Some(object) = object else {
-        // A sidecar that is ahead in turn, and visibly working through a crowd, has not forgotten this peer.
-        let deference =
-            |Creation { at, lag }| (at + BUSY_GAP).saturating_duration_since(since).min(lag + MAX_DEFERENCE);
-        let wait = others_created.filter(|_| !turn().is_zero()).map_or(Duration::ZERO, deference);
-        return heard.and_then(|_| after(Action::Create, wait));
-    };
-    if object.observer.as_deref()? == me {
-        return match heard {
-            Some(heard) => (object.presence != Present || object.content != heard.content).then_some(Action::Claim),
-            None => (object.presence == Present).then(|| Action::Mark(local.map_or(Lost, |gone| gone.presence))),
-        }
-        .map(|action| (action, since));
+    let Some(object) = situation.object else { return without_object(situation, turn) };
+    // A hand-written object has no observer, and is left alone.
+    let observer = object.observer.as_deref()?;
+    if observer == situation.me {
+        let action = as_observer(situation.local, object)?;
+        Some((action, situation.since))
+    } else {
+        as_non_observer(situation, object, turn)
     }
+}
 
+/// Decides for a peer that has no PeerNode.
+fn without_object(situation: &Situation<'_>, turn: impl Fn() -> Duration) -> Option<(Action, Instant)> {
+    let Situation { local, since, others_created, .. } = *situation;
+    if local?.presence != Present {
+        return None;
+    }
+    let turn = turn();
+    let wait = match others_created {
+        // A sidecar that is ahead in turn, and is seen to be creating many objects, has not forgotten this peer.
+        Some(Creation { at, lag }) if !turn.is_zero() => {
+            (at + BUSY_GAP).saturating_duration_since(since).min(lag + MAX_BUSY_WAIT)
+        }
+        _ => Duration::ZERO,
+    };
+    Some((Action::Create, since + wait + turn))
+}
+
+/// Decides for a PeerNode whose observer is this sidecar, which waits for nobody.
+fn as_observer(local: Option<&Local>, object: &Digest) -> Option<Action> {
+    match local {
+        Some(heard) if heard.presence == Present => {
+            let is_up_to_date = object.presence == Present && object.content == heard.content;
+            if is_up_to_date { None } else { Some(Action::Claim) }
+        }
+        _ if object.presence != Present => None,
+        Some(gone) => Some(Action::Mark(gone.presence)),
+        None => Some(Action::Mark(Lost)),
+    }
+}
+
+/// Decides for a PeerNode whose observer is another sidecar.
+fn as_non_observer(
+    situation: &Situation<'_>,
+    object: &Digest,
+    turn: impl Fn() -> Duration,
+) -> Option<(Action, Instant)> {
+    let Situation { local, since, timeout, handover, attached, .. } = *situation;
+    let after = |action, wait: Duration| Some((action, since + wait + turn()));
     let is_same_boot = local.is_some_and(|local| local.content.session == object.content.session);
     let claims_first = handover.unwrap_or(CLAIMS_FIRST);
+    // The left side is what this sidecar hears and since when, and the right side is what the object says.
     match (local.map(|local| (local.presence, local.since)), object.presence) {
         (Some((Present, _)), Present) if object.is_orphaned => after(Action::Claim, Duration::ZERO),
         (Some((Present, _)), Present) => None,
@@ -107,11 +146,11 @@ pub fn decide(situation: &Situation<'_>, turn: impl Fn() -> Duration) -> Option<
 
         (_, Lost | Departed) => None,
         // A peer that talks to one observer may have left this sidecar for that one.
-        (Some((Departed, at)), Present) if handover.is_none() && is_same_boot && since < at + EVIDENCE_KEEPS => {
+        (Some((Departed, at)), Present) if handover.is_none() && is_same_boot && since < at + MAX_EVIDENCE_AGE => {
             after(Action::Mark(Departed), OBSERVER_FIRST)
         }
         _ if !object.is_orphaned => None,
-        (Some((_, at)), Present) if since < at + EVIDENCE_KEEPS => after(Action::Mark(Lost), claims_first),
+        (Some((_, at)), Present) if since < at + MAX_EVIDENCE_AGE => after(Action::Mark(Lost), claims_first),
         _ if object.was_heard_from_this_node => {
             Some((Action::Mark(Lost), (since + claims_first).max(attached? + timeout)))
         }
@@ -126,16 +165,24 @@ pub fn decide(situation: &Situation<'_>, turn: impl Fn() -> Duration) -> Option<
 /// scattered times.
 pub fn turn<'a>(me: &str, name: &str, observers: impl Iterator<Item = &'a str>) -> Duration {
     let mine = hash((me, name));
-    let (mut others, mut ahead, mut is_observer) = (0, 0, false);
+    let mut is_observer = false;
+    let mut others = 0;
+    let mut ahead = 0;
     for observer in observers {
-        is_observer |= observer == me;
-        others += usize::from(observer != me);
-        ahead += usize::from(hash((observer, name)) < mine);
+        if observer == me {
+            is_observer = true;
+        } else {
+            others += 1;
+        }
+        if hash((observer, name)) < mine {
+            ahead += 1;
+        }
+    }
+    let turns: usize = if is_observer { ahead } else { others };
+    if is_observer && turns < MAX_TURNS {
+        return TURN * turns as u32;
     }
     // Before anyone is an observer, one sidecar should be first at every peer, so that the rest can see it and defer.
-    let scatter = Duration::from_millis(if others == 0 { hash(me) } else { mine } % 300);
-    match if is_observer { ahead } else { others } {
-        turns if is_observer && turns < MAX_TURNS => TURN * turns as u32,
-        turns => TURN * turns.min(MAX_TURNS) as u32 + scatter,
-    }
+    let scatter_hash = if others == 0 { hash(me) } else { mine };
+    TURN * turns.min(MAX_TURNS) as u32 + Duration::from_millis(scatter_hash % MAX_SCATTER_MS)
 }

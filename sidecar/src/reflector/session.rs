@@ -16,6 +16,7 @@ use super::heartbeat::Heartbeat;
 use super::identity::Identity;
 use super::shell::{Inputs, Reflector, SHUTDOWN_TIMEOUT};
 
+/// How this sidecar presents itself to the cluster, and how fast it writes.
 #[derive(Clone, Debug)]
 pub struct Settings {
     /// Where the Lease is kept. The default is the client's namespace.
@@ -28,6 +29,7 @@ pub struct Settings {
     pub write_rate: u32,
 }
 
+/// A connection to the cluster, and this sidecar's name there.
 pub struct Session {
     pub client: Client,
     /// The name of its Lease.
@@ -36,7 +38,7 @@ pub struct Session {
 }
 
 impl Session {
-    /// `None` if there is to be no cluster.
+    /// Connects to the cluster. It returns `None` for a standalone sidecar, which has none.
     pub async fn open(is_standalone: bool, settings: Settings) -> anyhow::Result<Option<Self>> {
         if is_standalone {
             return Ok(None);
@@ -48,7 +50,10 @@ impl Session {
 
 /// Reflects until `stop`, if there is a cluster. No failure of the API server ends it.
 pub async fn run(session: Option<Session>, inputs: Inputs, stop: &CancellationToken) {
-    let Some(Session { client, observer: name, settings }) = session else { return inputs.readiness.set_ready() };
+    let Some(Session { client, observer: name, settings }) = session else {
+        inputs.readiness.set_ready();
+        return;
+    };
     let read_labels = node_labels(&client, &inputs.readiness, settings.node.as_deref());
     let Some(node_labels) = stop.run_until_cancelled(read_labels).await else { return };
     if let Some(label) = node_labels.get(labels::NETWORK).filter(|label| !label.is_empty()) {
@@ -79,10 +84,12 @@ fn report(inputs: &Inputs, node: Option<String>) -> SidecarReport {
     SidecarReport { node, has_link: has_interface, listeners: listeners.collect() }
 }
 
-/// The Node's labels name this sidecar's networks, so nothing can be written until they are known.
+/// Reads the Node's labels, and tries until it has them. They name this sidecar's networks, so nothing can be written
+/// until they are known.
 async fn node_labels(client: &Client, readiness: &Readiness, node: Option<&str>) -> BTreeMap<String, String> {
     let Some(node) = node else { return BTreeMap::new() };
-    let (mut backoff, mut failure_log) = (Backoff::default(), FailureLog::default());
+    let mut backoff = Backoff::default();
+    let mut failure_log = FailureLog::default();
     loop {
         match call(Api::<Node>::all(client.clone()).get_metadata(node)).await {
             Ok(found) => return found.metadata.labels.unwrap_or_default(),

@@ -40,18 +40,22 @@ pub struct Inputs {
     pub metrics: Metrics,
 }
 
+/// The name of the object that a write was for, its action, and its result.
 type Finished = (Arc<str>, Action, Result<Outcome, Error>);
 
+/// Does the I/O that the ledger calls for.
 pub struct Reflector {
     client: Client,
     inputs: Inputs,
     observer: Observer,
     ledger: Ledger,
     node_labels: BTreeMap<String, String>,
-    /// Until when this sidecar's Lease holds. Without one, its word would count for nothing.
+    /// Until when this sidecar's Lease holds. Nothing is written without one, because the operator would not believe
+    /// it.
     lease: watch::Receiver<Option<Instant>>,
     sites: Mirror<Site>,
     site_map: SiteMap,
+    /// The networks whose PeerNodes are watched, each with the handle that ends its watch.
     watched: HashMap<Ipv4Net, AbortHandle>,
     changes: SelectAll<BoxStream<'static, (Ipv4Net, Change<PeerNode>)>>,
     in_flight: FuturesUnordered<BoxFuture<'static, Finished>>,
@@ -67,24 +71,23 @@ impl Reflector {
         lease: watch::Receiver<Option<Instant>>,
         write_rate: u32,
     ) -> Self {
-        let (sites, site_map, watched, changes, in_flight) = Default::default();
-        let (observer, ledger, pacer) = (me.observer.clone(), Ledger::new(me), Pacer::new(write_rate));
         Self {
             client,
             inputs,
-            observer,
-            ledger,
+            observer: me.observer.clone(),
+            ledger: Ledger::new(me),
             node_labels,
             lease,
-            sites,
-            site_map,
-            watched,
-            changes,
-            in_flight,
-            pacer,
+            sites: Mirror::default(),
+            site_map: SiteMap::default(),
+            watched: HashMap::new(),
+            changes: SelectAll::new(),
+            in_flight: FuturesUnordered::new(),
+            pacer: Pacer::new(write_rate),
         }
     }
 
+    /// Reflects until `stop`, and then takes a short while to record the last losses and goodbyes.
     pub async fn run(mut self, stop: &CancellationToken) {
         let table = self.inputs.table.clone();
         let mut feed = table.follow();
@@ -109,7 +112,7 @@ impl Reflector {
                 }
                 update = feed.next() => self.hear(update),
                 () = stop.cancelled() => break,
-                Some(()) = async { tokio::time::sleep_until(wake?.into()).map(Some).await } => {}
+                () = sleep_until(wake) => {}
             }
         }
 
@@ -125,11 +128,15 @@ impl Reflector {
     }
 
     fn hear(&mut self, update: Update) {
-        let (now, table) = (Instant::now(), &self.inputs.table);
+        let now = Instant::now();
+        let table = &self.inputs.table;
         match update {
-            Update::Change(one) => drop(self.ledger.hear(now, &table.network_name(one.subnet), one)),
+            Update::Change(sighting) => {
+                self.ledger.hear(now, &table.network_name(sighting.subnet), sighting);
+            }
             Update::Snapshot(all) => {
-                self.ledger.hear_all(now, all.into_iter().map(|one| (table.network_name(one.subnet), one)));
+                let with_networks = all.into_iter().map(|sighting| (table.network_name(sighting.subnet), sighting));
+                self.ledger.hear_all(now, with_networks);
             }
         }
     }
@@ -167,6 +174,7 @@ impl Reflector {
         self.sites.is_synced && self.lease.borrow().is_some_and(|until| Instant::now() < until)
     }
 
+    /// Brings readiness and the metrics up to date.
     fn report(&self) {
         if self.can_write() && self.ledger.is_listed() {
             self.inputs.readiness.set_ready();
@@ -192,16 +200,18 @@ impl Reflector {
     }
 
     fn request(&self, write: Write) -> BoxFuture<'static, Finished> {
-        let (api, observer) = (Api::all(self.client.clone()), self.observer.clone());
-        let (name, action) = (write.name.clone(), write.action);
+        let api = Api::all(self.client.clone());
+        let observer = self.observer.clone();
+        let name = write.name.clone();
+        let action = write.action;
         let site = write.spec.as_ref().map(|spec| self.site_map.place(spec, Some(&self.node_labels)).name);
-        let span = trace::continuing(
-            tracing::info_span!("peernode.write", peernode = &*name, ?action),
-            write.trace.as_deref(),
-        );
-        async move { (name, action, writes::send(&api, write, observer, &site.unwrap_or_default()).await) }
-            .instrument(span)
-            .boxed()
+        let span = tracing::info_span!("peernode.write", peernode = &*name, ?action);
+        let span = trace::continuing(span, write.trace.as_deref());
+        let request = async move {
+            let result = writes::send(&api, write, observer, &site.unwrap_or_default()).await;
+            (name, action, result)
+        };
+        request.instrument(span).boxed()
     }
 
     fn finish(&mut self, (name, action, result): Finished) {
@@ -215,11 +225,20 @@ impl Reflector {
             Ok(outcome) => ("conflict", outcome),
             Err(error) => {
                 self.pacer.failed(now, &format!("write the PeerNode {name}"), &error);
-                (error.label(), if matches!(error, Error::Invalid(_)) { Outcome::Refused } else { Outcome::Failed })
+                let outcome = if matches!(error, Error::Invalid(_)) { Outcome::Refused } else { Outcome::Failed };
+                (error.label(), outcome)
             }
         };
         let verb = if action == Action::Create { "create" } else { "update" };
         self.inputs.metrics.writes.get_or_create(&[("verb", verb), ("result", label)]).inc();
         self.ledger.finish(now, &name, outcome);
+    }
+}
+
+/// Waits until `deadline`, or for ever if there is none.
+async fn sleep_until(deadline: Option<Instant>) {
+    match deadline {
+        Some(deadline) => tokio::time::sleep_until(deadline.into()).await,
+        None => std::future::pending().await,
     }
 }

@@ -15,7 +15,8 @@ use Presence::{Departed, Lost, Present};
 
 const NETWORK: &str = "10.0.0.0/24";
 
-struct Bench {
+/// A ledger for one network, with a clock and a resource version that the tests advance.
+struct Harness {
     ledger: Ledger,
     now: Instant,
     version: u64,
@@ -27,7 +28,7 @@ fn peer(id: &str, session: u8) -> Peer {
     peer
 }
 
-impl Bench {
+impl Harness {
     fn new() -> Self {
         Self::with(None, 2)
     }
@@ -36,10 +37,10 @@ impl Bench {
         let observer = Observer::new("me", Some("node1".into()));
         let hearing = Hearing { protocols: vec!["announce"], timeout: Duration::from_secs(17), handover, max_objects };
         let me = Identity { observer, hearing };
-        let mut bench = Self { ledger: Ledger::new(me), now: Instant::now(), version: 0 };
-        bench.ledger.attach(NETWORK, Some(bench.now));
-        bench.ledger.observe(bench.now, NETWORK, Change::Listed(Default::default()));
-        bench
+        let mut harness = Self { ledger: Ledger::new(me), now: Instant::now(), version: 0 };
+        harness.ledger.attach(NETWORK, Some(harness.now));
+        harness.ledger.observe(harness.now, NETWORK, Change::Listed(Default::default()));
+        harness
     }
 
     fn hear(&mut self, peer: Peer, presence: Presence) -> &mut Self {
@@ -48,7 +49,7 @@ impl Bench {
         self
     }
 
-    /// `observer` is `name@node`, or empty for a hand-written object.
+    /// Makes a PeerNode with the next resource version. `observer` is `name@node`, or empty for a hand-written object.
     fn object(&mut self, peer: Peer, observer: &str, presence: Presence, phase: Phase) -> PeerNode {
         let name = object_name(peer.protocol, NETWORK, peer.id.as_str());
         let mut object = PeerNode::new(&name, crate::peers::spec::describe(&peer, NETWORK));
@@ -60,6 +61,7 @@ impl Bench {
         object
     }
 
+    /// Shows the ledger a PeerNode, as its watch would.
     fn see(&mut self, peer: Peer, observer: &str, presence: Presence, phase: Phase) -> &mut Self {
         let object = self.object(peer, observer, presence, phase);
         self.ledger.observe(self.now, NETWORK, Change::Applied(object));
@@ -92,7 +94,8 @@ impl Bench {
 fn each_situation_has_its_write_and_its_wait() {
     use Action::{Claim, Mark};
     use Phase::{Offline, Online, Suspect, Unknown};
-    // What was heard and in which session, how many seconds before the object said what, and the write.
+    // Each case has the presence and the session that were heard; the seconds that pass after that; the observer, the
+    // presence and the phase of the object; and the expected write, with the seconds that it waits.
     let cases = [
         (Some((Present, 1)), 30, "me@node1", Present, Online, None),
         (Some((Present, 2)), 30, "me@node1", Present, Online, Some((Claim, 0))),
@@ -113,12 +116,12 @@ fn each_situation_has_its_write_and_its_wait() {
         (None, 0, "predecessor@node1", Present, Unknown, Some((Mark(Lost), 17))),
     ];
     for case @ (heard, earlier, observer, presence, phase, expected) in cases {
-        let mut bench = Bench::new();
-        bench.see(peer("a:b", 1), "first@node3", Present, Online);
+        let mut harness = Harness::new();
+        harness.see(peer("a:b", 1), "first@node3", Present, Online);
         if let Some((presence, session)) = heard {
-            bench.hear(peer("a:b", session), presence);
+            harness.hear(peer("a:b", session), presence);
         }
-        assert_eq!(bench.pass(earlier).see(peer("a:b", 1), observer, presence, phase).next(), expected, "{case:?}");
+        assert_eq!(harness.pass(earlier).see(peer("a:b", 1), observer, presence, phase).next(), expected, "{case:?}");
     }
 }
 
@@ -131,39 +134,43 @@ fn a_registry_waits_for_nodes_to_find_another_and_doubts_no_other_registry() {
         (None, "predecessor@node1", Phase::Unknown, marked),
         (Some(Present), "other@node2", Phase::Unknown, Some((Action::Claim, 0))),
     ] {
-        let mut bench = Bench::with(Some(Duration::from_secs(45)), 2);
-        bench.pass(100).see(peer("a:b", 1), "first@node3", Present, Phase::Online);
-        heard.map(|presence| bench.hear(peer("a:b", 1), presence));
-        assert_eq!(bench.see(peer("a:b", 1), observer, Present, phase).next(), expected, "{heard:?}");
+        let mut harness = Harness::with(Some(Duration::from_secs(45)), 2);
+        harness.pass(100).see(peer("a:b", 1), "first@node3", Present, Phase::Online);
+        if let Some(presence) = heard {
+            harness.hear(peer("a:b", 1), presence);
+        }
+        assert_eq!(harness.see(peer("a:b", 1), observer, Present, phase).next(), expected, "{heard:?}");
     }
 }
 
 #[test]
 fn a_status_that_predates_a_claim_does_not_start_another() {
-    let mut bench = Bench::new();
-    let mut object = bench.hear(peer("a:b", 1), Present).object(peer("a:b", 1), "other@node2", Present, Phase::Unknown);
+    let mut harness = Harness::new();
+    let mut object =
+        harness.hear(peer("a:b", 1), Present).object(peer("a:b", 1), "other@node2", Present, Phase::Unknown);
     object.metadata.generation = Some(2);
-    bench.ledger.observe(bench.now, NETWORK, Change::Applied(object));
-    assert_eq!(bench.next(), None);
+    harness.ledger.observe(harness.now, NETWORK, Change::Applied(object));
+    assert_eq!(harness.next(), None);
 }
 
 #[test]
 fn an_answer_that_arrives_after_a_deletion_does_not_hide_it() {
-    let mut bench = Bench::new();
-    let (write, _) = bench.hear(peer("a:b", 1), Present).next_write().unwrap();
-    let [created, deleted] = [(); 2].map(|()| bench.object(peer("a:b", 1), "me@node1", Present, Phase::Online));
-    bench.ledger.observe(bench.now, NETWORK, Change::Deleted(deleted.metadata));
-    bench.ledger.finish(bench.now, &write.name, Outcome::Written(created.into()));
-    assert_eq!(bench.next(), Some((Action::Create, 0)));
+    let mut harness = Harness::new();
+    let (write, _) = harness.hear(peer("a:b", 1), Present).next_write().unwrap();
+    let created = harness.object(peer("a:b", 1), "me@node1", Present, Phase::Online);
+    let deleted = harness.object(peer("a:b", 1), "me@node1", Present, Phase::Online);
+    harness.ledger.observe(harness.now, NETWORK, Change::Deleted(deleted.metadata));
+    harness.ledger.finish(harness.now, &write.name, Outcome::Written(created.into()));
+    assert_eq!(harness.next(), Some((Action::Create, 0)));
 }
 
 #[test]
 fn known_peers_go_first_and_a_full_network_takes_no_more() {
-    let mut bench = Bench::new();
-    bench.hear(peer("new:1", 1), Present).hear(peer("old:1", 1), Present);
-    bench.see(peer("old:1", 1), "other@node2", Lost, Phase::Suspect).pass(5);
-    assert_eq!(bench.next(), Some((Action::Claim, 0)));
-    assert_eq!(bench.see(peer("old:2", 1), "other@node2", Lost, Phase::Offline).next(), None);
+    let mut harness = Harness::new();
+    harness.hear(peer("new:1", 1), Present).hear(peer("old:1", 1), Present);
+    harness.see(peer("old:1", 1), "other@node2", Lost, Phase::Suspect).pass(5);
+    assert_eq!(harness.next(), Some((Action::Claim, 0)));
+    assert_eq!(harness.see(peer("old:2", 1), "other@node2", Lost, Phase::Offline).next(), None);
 }
 
 #[test]
@@ -173,26 +180,26 @@ fn a_large_object_counts_as_several() {
         peer.attributes.insert("key".into(), "x".repeat(2000));
         peer
     };
-    let mut bench = Bench::new();
-    bench.see(large("old:1"), "other@node2", Lost, Phase::Offline).hear(peer("new:1", 1), Present);
-    assert_eq!(bench.next(), None);
+    let mut harness = Harness::new();
+    harness.see(large("old:1"), "other@node2", Lost, Phase::Offline).hear(peer("new:1", 1), Present);
+    assert_eq!(harness.next(), None);
     assert_eq!(
-        bench.see(peer("new:1", 1), "me@node1", Present, Phase::Online).hear(large("new:1"), Present).next(),
+        harness.see(peer("new:1", 1), "me@node1", Present, Phase::Online).hear(large("new:1"), Present).next(),
         None
     );
-    assert_eq!(bench.hear(large("old:1"), Present).next(), Some((Action::Claim, 0)));
+    assert_eq!(harness.hear(large("old:1"), Present).next(), Some((Action::Claim, 0)));
 }
 
 #[test]
 fn a_newcomer_waits_while_another_sidecar_is_creating_but_not_for_ever() {
-    let mut bench = Bench::new();
-    bench.hear(peer("mine:1", 1), Present);
+    let mut harness = Harness::new();
+    harness.hear(peer("mine:1", 1), Present);
     let mut waited = 0;
-    while bench.ledger.poll(bench.now).is_none() {
+    while harness.ledger.poll(harness.now).is_none() {
         // An empty list keeps the network below its limit.
-        bench.ledger.observe(bench.now, NETWORK, Change::Listed(Default::default()));
-        bench.see(peer(&format!("theirs:{waited}"), 1), "other@node2", Present, Phase::Online);
-        bench.now += Duration::from_millis(500);
+        harness.ledger.observe(harness.now, NETWORK, Change::Listed(Default::default()));
+        harness.see(peer(&format!("theirs:{waited}"), 1), "other@node2", Present, Phase::Online);
+        harness.now += Duration::from_millis(500);
         waited += 1;
     }
     assert_eq!(waited, 7);
@@ -200,46 +207,51 @@ fn a_newcomer_waits_while_another_sidecar_is_creating_but_not_for_ever() {
 
 #[test]
 fn a_crowd_is_left_to_the_sidecar_that_is_working_through_it() {
-    let mut bench = Bench::with(None, 100);
+    let mut harness = Harness::with(None, 100);
     let crowd = (0..100).map(|n| peer(&format!("crowd:{n}"), 1));
-    crowd.clone().for_each(|peer| _ = bench.hear(peer, Present));
+    for peer in crowd.clone() {
+        harness.hear(peer, Present);
+    }
     for peer in crowd {
-        bench.see(peer, "other@node2", Present, Phase::Online).now += Duration::from_millis(300);
-        assert!(bench.ledger.poll(bench.now).is_none());
+        harness.see(peer, "other@node2", Present, Phase::Online);
+        harness.now += Duration::from_millis(300);
+        assert!(harness.ledger.poll(harness.now).is_none());
     }
 }
 
 #[test]
 fn creates_start_one_at_a_time_and_double_while_they_succeed() {
-    let mut bench = Bench::with(None, 100);
-    (0..20).for_each(|n| _ = bench.hear(peer(&format!("crowd:{n}"), 1), Present));
-    let (first, _) = bench.next_write().unwrap();
-    assert_eq!(bench.next(), None);
-    bench.hear(peer("old:1", 1), Present).see(peer("old:1", 1), "other@node2", Lost, Phase::Suspect);
-    assert_eq!(bench.next(), Some((Action::Claim, 0)));
+    let mut harness = Harness::with(None, 100);
+    for n in 0..20 {
+        harness.hear(peer(&format!("crowd:{n}"), 1), Present);
+    }
+    let (first, _) = harness.next_write().unwrap();
+    assert_eq!(harness.next(), None);
+    harness.hear(peer("old:1", 1), Present).see(peer("old:1", 1), "other@node2", Lost, Phase::Suspect);
+    assert_eq!(harness.next(), Some((Action::Claim, 0)));
 
     // Its success makes this sidecar the only observer, and so first in turn for the rest.
     let mut open = vec![first];
     for expected in [1, 2, 4, 8, 4] {
         for write in open {
-            let object = bench.object(peer(&write.spec.unwrap().id, 1), "me@node1", Present, Phase::Online);
-            bench.ledger.finish(bench.now, &write.name, Outcome::Written(object.into()));
+            let object = harness.object(peer(&write.spec.unwrap().id, 1), "me@node1", Present, Phase::Online);
+            harness.ledger.finish(harness.now, &write.name, Outcome::Written(object.into()));
         }
-        open = std::iter::from_fn(|| bench.ledger.poll(bench.now)).collect();
+        open = std::iter::from_fn(|| harness.ledger.poll(harness.now)).collect();
         assert_eq!(open.len(), expected);
     }
 }
 
 #[test]
 fn a_flapping_peer_is_slowed_to_one_write_in_two_seconds() {
-    let mut bench = Bench::new();
-    let start = bench.now;
+    let mut harness = Harness::new();
+    let start = harness.now;
     for session in 0..40 {
-        let (write, _) = bench.hear(peer("a:b", session), Present).next_write().unwrap();
-        let object = bench.object(peer("a:b", session), "me@node1", Present, Phase::Online);
-        bench.ledger.finish(bench.now, &write.name, Outcome::Written(object.into()));
+        let (write, _) = harness.hear(peer("a:b", session), Present).next_write().unwrap();
+        let object = harness.object(peer("a:b", session), "me@node1", Present, Phase::Online);
+        harness.ledger.finish(harness.now, &write.name, Outcome::Written(object.into()));
     }
-    assert_eq!((bench.now - start).as_secs(), 60);
+    assert_eq!((harness.now - start).as_secs(), 60);
 }
 
 proptest! {
@@ -256,29 +268,32 @@ proptest! {
     }
 
     #[test]
-    fn whatever_came_before_one_write_settles_a_heard_peer(steps in prop::collection::vec((0..5usize, 0..3usize, 0..2u8, 0..5u64), 0..30)) {
-        let mut bench = Bench::new();
+    fn whatever_came_before_one_write_settles_a_heard_peer(
+        steps in prop::collection::vec((0..5usize, 0..3usize, 0..2u8, 0..5u64), 0..30),
+    ) {
+        let mut harness = Harness::new();
         for (source, presence, session, pause) in steps {
-            let (peer, presence) = (peer("a:b", session), [Present, Lost, Departed][presence]);
+            let peer = peer("a:b", session);
+            let presence = [Present, Lost, Departed][presence];
             match source {
-                0 => bench.hear(peer, presence),
-                1 => bench.see(peer, "me@node1", presence, Phase::Online),
-                2 => bench.see(peer, "other@node2", presence, Phase::Unknown),
-                3 => bench.see(peer, "other@node2", Lost, Phase::Suspect),
+                0 => harness.hear(peer, presence),
+                1 => harness.see(peer, "me@node1", presence, Phase::Online),
+                2 => harness.see(peer, "other@node2", presence, Phase::Unknown),
+                3 => harness.see(peer, "other@node2", Lost, Phase::Suspect),
                 _ => {
-                    bench.ledger.observe(bench.now, NETWORK, Change::Listed(Default::default()));
-                    &mut bench
+                    harness.ledger.observe(harness.now, NETWORK, Change::Listed(Default::default()));
+                    &mut harness
                 }
             };
-            bench.pass(pause);
-            if let Some(write) = bench.ledger.poll(bench.now) {
-                bench.ledger.finish(bench.now, &write.name, Outcome::Failed);
+            harness.pass(pause);
+            if let Some(write) = harness.ledger.poll(harness.now) {
+                harness.ledger.finish(harness.now, &write.name, Outcome::Failed);
             }
         }
-        let (write, _) = bench.hear(peer("a:b", 9), Present).next_write().unwrap();
+        let (write, _) = harness.hear(peer("a:b", 9), Present).next_write().unwrap();
         prop_assert_eq!(write.spec.unwrap().session, Some("9".to_owned()));
-        let object = bench.object(peer("a:b", 9), "me@node1", Present, Phase::Online);
-        bench.ledger.finish(bench.now, &write.name, Outcome::Written(object.into()));
-        prop_assert_eq!((bench.next(), bench.ledger.observed(), bench.ledger.backlog()), (None, 1, 0));
+        let object = harness.object(peer("a:b", 9), "me@node1", Present, Phase::Online);
+        harness.ledger.finish(harness.now, &write.name, Outcome::Written(object.into()));
+        prop_assert_eq!((harness.next(), harness.ledger.observed(), harness.ledger.backlog()), (None, 1, 0));
     }
 }

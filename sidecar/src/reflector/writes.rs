@@ -16,13 +16,15 @@ use super::rules::Action;
 
 const FIELD_MANAGER: &str = "lanyard-sidecar";
 
-/// Makes the request.
+/// Creates or patches the object. If another writer was first, it fetches the object as it is now.
 pub async fn send(api: &Api<PeerNode>, write: Write, me: Observer, site: &str) -> Result<Outcome, Error> {
     let trace = trace::parent_of(&Span::current());
     let field_manager = Some(FIELD_MANAGER.to_owned());
     let result = match write.new_object(&me, site) {
         Some(mut object) => {
-            object.metadata.annotations = trace.map(|trace| [(TRACEPARENT.to_owned(), trace)].into());
+            if let Some(trace) = trace {
+                object.metadata.annotations = Some([(TRACEPARENT.to_owned(), trace)].into());
+            }
             call(api.create(&PostParams { field_manager, ..PostParams::default() }, &object)).await
         }
         None => {
@@ -33,7 +35,10 @@ pub async fn send(api: &Api<PeerNode>, write: Write, me: Observer, site: &str) -
     };
     match result {
         Ok(object) => Ok(Outcome::Written(Box::new(object))),
-        Err(error) if error.is_race() => Ok(Outcome::Raced(call(api.get_opt(&write.name)).await?.map(Box::new))),
+        Err(error) if error.is_race() => {
+            let current = call(api.get_opt(&write.name)).await?;
+            Ok(Outcome::Raced(current.map(Box::new)))
+        }
         Err(error) => Err(error),
     }
 }
@@ -41,7 +46,10 @@ pub async fn send(api: &Api<PeerNode>, write: Write, me: Observer, site: &str) -
 impl Write {
     /// The object to create, if that is the action. It is labelled with `site`, so that the operator need not do so.
     pub fn new_object(&self, me: &Observer, site: &str) -> Option<PeerNode> {
-        let mut object = PeerNode::new(&self.name, self.spec_from(me).filter(|_| self.action == Action::Create)?);
+        if self.action != Action::Create {
+            return None;
+        }
+        let mut object = PeerNode::new(&self.name, self.spec_from(me)?);
         object.metadata.labels = Some(labels::for_peer(&object.spec, site));
         Some(object)
     }
@@ -52,17 +60,24 @@ impl Write {
         let mut steps = vec![set("/metadata/resourceVersion", json!(self.version.to_string()))];
         match self.action {
             Action::Mark(presence) => {
-                steps.extend([set("/spec/presence", json!(presence)), set("/spec/observer", json!(me))])
+                steps.push(set("/spec/presence", json!(presence)));
+                steps.push(set("/spec/observer", json!(me)));
             }
             Action::Create | Action::Claim => steps.push(set("/spec", json!(self.spec_from(me)))),
         }
-        steps.extend(trace.map(|trace| match self.has_annotations {
-            true => set(&format!("/metadata/annotations/{}", TRACEPARENT.replace('/', "~1")), json!(trace)),
-            false => set("/metadata/annotations", json!({TRACEPARENT: trace})),
-        }));
+        if let Some(trace) = trace {
+            if self.has_annotations {
+                // A JSON pointer writes a slash within a key as `~1`.
+                let path = format!("/metadata/annotations/{}", TRACEPARENT.replace('/', "~1"));
+                steps.push(set(&path, json!(trace)));
+            } else {
+                steps.push(set("/metadata/annotations", json!({TRACEPARENT: trace})));
+            }
+        }
         steps.into()
     }
 
+    /// The spec to write, with `me` as its observer.
     fn spec_from(&self, me: &Observer) -> Option<PeerNodeSpec> {
         let mut spec = self.spec.clone()?;
         spec.observer = Some(me.clone());

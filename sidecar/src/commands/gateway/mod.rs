@@ -22,18 +22,13 @@ use crate::protocols::announce::{self, Program};
 use options::Command;
 pub use options::Options;
 
+/// Runs a gateway until `shutdown`, or makes credentials if the subcommand is `keygen`.
 pub async fn run(options: Options, flags: ArgMatches, shutdown: CancellationToken) -> anyhow::Result<()> {
     if let Some(Command::Keygen { dir_a, dir_b }) = &options.command {
         return keys::generate([dir_a, dir_b]);
     }
     let sites = sites(&options)?;
-    let endpoint = match (options.listen, &options.connect) {
-        (Some(address), None) => {
-            Endpoint::Listen(TcpListener::bind(address).await.with_context(|| format!("cannot listen on {address}"))?)
-        }
-        (None, Some(address)) => Endpoint::Connect(address.clone()),
-        _ => bail!("give either --listen or --connect"),
-    };
+    let endpoint = endpoint(&options).await?;
     let folder =
         options.credentials.as_ref().context("add --credentials; `lanyard-sidecar gateway keygen` makes them")?;
     let credentials = keys::load(folder)?;
@@ -58,9 +53,10 @@ pub async fn run(options: Options, flags: ArgMatches, shutdown: CancellationToke
     let settings = announce::Settings { engine, program, bridge: Some(bridge.clone()) };
     let networks = networks.start(vec![announce::driver(settings, &context)], shutdown.clone());
     if let Some(link) = options.site_link {
-        let (client, bridge) = (lanyard_cluster::connect().await?, bridge.clone());
-        let leases =
-            Api::namespaced(client.clone(), options.namespace.as_deref().unwrap_or(client.default_namespace()));
+        let client = lanyard_cluster::connect().await?;
+        let namespace = options.namespace.as_deref().unwrap_or(client.default_namespace());
+        let leases = Api::namespaced(client.clone(), namespace);
+        let bridge = bridge.clone();
         servers.spawn(async move { report::keep(leases, &link, &options.pod.unwrap_or_default(), &bridge).await });
     }
     readiness.set_ready();
@@ -71,6 +67,19 @@ pub async fn run(options: Options, flags: ArgMatches, shutdown: CancellationToke
     result
 }
 
+/// This end of the link. A listening end binds its port now, so that a mistake stops the start.
+async fn endpoint(options: &Options) -> anyhow::Result<Endpoint> {
+    match (options.listen, &options.connect) {
+        (Some(address), None) => {
+            let listener = TcpListener::bind(address).await.with_context(|| format!("cannot listen on {address}"))?;
+            Ok(Endpoint::Listen(listener))
+        }
+        (None, Some(address)) => Ok(Endpoint::Connect(address.clone())),
+        _ => bail!("give either --listen or --connect"),
+    }
+}
+
+/// Tunes the allocator and the limit on open files for forwarding.
 fn prepare_process() -> anyhow::Result<()> {
     // glibc hands the top of its heap back to the kernel whenever 128 KiB are free there, so every forwarded message
     // would fault in new pages. Freeing one large block raises that threshold to twice its size; see mallopt(3).
@@ -79,6 +88,7 @@ fn prepare_process() -> anyhow::Result<()> {
     Ok(host::allow_many_files()?)
 }
 
+/// The ids of the two sites, checked.
 fn sites(options: &Options) -> anyhow::Result<Sites> {
     let (local, remote) = options.site_id.zip(options.remote_site_id).context("add --site-id and --remote-site-id")?;
     ensure!(

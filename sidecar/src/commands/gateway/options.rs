@@ -88,8 +88,8 @@ fn host_and_port(text: &str) -> Result<String, &'static str> {
         !host.is_empty() && !host.contains('/') && port.parse::<u16>().is_ok_and(|p| p > 0)
     };
     let text = text.trim();
-    text.rsplit_once(':')
-        .is_some_and(is_valid)
-        .then(|| text.to_owned())
-        .ok_or("write a host and a port, such as truck.example.org:7400")
+    if !text.rsplit_once(':').is_some_and(is_valid) {
+        return Err("write a host and a port, such as truck.example.org:7400");
+    }
+    Ok(text.to_owned())
 }

@@ -28,9 +28,11 @@ pub use options::Options;
 
 /// The value of `spec.protocol` for a registry itself. Its PeerNode puts its records in the operator's zone.
 const OWN_PROTOCOL: &str = "nmos-registry";
-/// A whole plant connects at once when its registry comes back. The kernel grants at most `net.core.somaxconn`.
+/// The length of the listen queue, which is long because every Node of a plant connects at once when its registry comes
+/// back. The kernel grants at most `net.core.somaxconn`.
 const BACKLOG: u32 = 8192;
 
+/// Runs a registry until `shutdown`.
 pub async fn run(options: Options, shutdown: CancellationToken) -> anyhow::Result<()> {
     let tls = match (&options.tls_cert, &options.tls_key) {
         (Some(chain), Some(key)) => {
@@ -58,7 +60,9 @@ pub async fn run(options: Options, shutdown: CancellationToken) -> anyhow::Resul
     let mut drivers = Vec::new();
     if !options.no_mdns {
         let describe = describe.clone();
-        drivers.push(mdns::advertiser(watch::channel(()).1, &shared.traffic, move |(), address| describe(address)));
+        // The advertisement depends on nothing but the address, so the channel of its other inputs never changes.
+        let (_, unchanging) = watch::channel(());
+        drivers.push(mdns::advertiser(unchanging, &shared.traffic, move |(), address| describe(address)));
     }
     let networks = networks.start(drivers, shutdown);
 
@@ -68,16 +72,16 @@ pub async fn run(options: Options, shutdown: CancellationToken) -> anyhow::Resul
         let table = &shared.table;
         let mut own = BTreeMap::new();
         let placement = RefCell::new(Placement::new(table.clone(), lanyard_nmos::PROTOCOL));
+        let on_networks_changed = |attached: &Attached| {
+            placement.borrow_mut().set_subnets(attached.keys().copied().collect());
+            replace_own(table, &mut own, own_peers(attached, &describe), PeerEvent::Lost);
+        };
         let result = tokio::select! {
             result = networks => result,
             () = nmos.run(|event| placement.borrow_mut().publish(event)) => Ok(()),
-            () = follow_networks(shared.attached.clone(), |attached| {
-                placement.borrow_mut().set_subnets(attached.keys().copied().collect());
-                let peers = attached.iter().filter_map(|(subnet, up)| Some((*subnet, own_peer(describe((*up)?.address)?))));
-                replace_own(table, &mut own, peers.collect(), PeerEvent::Lost);
-            }) => Ok(()),
+            () = follow_networks(shared.attached.clone(), on_networks_changed) => Ok(()),
         };
-        // Its Nodes are left as they are: they have not gone, and will register elsewhere or again.
+        // Only the registry itself departs. Its Nodes have not gone, and will register elsewhere or again.
         replace_own(table, &mut own, BTreeMap::new(), PeerEvent::Departed);
         servers.shutdown().await;
         result
@@ -93,19 +97,21 @@ pub async fn run(options: Options, shutdown: CancellationToken) -> anyhow::Resul
     result
 }
 
-/// What to advertise where this host has an address: nothing, unless the registry can be reached from there.
+/// Returns a function that says what to advertise on the network where this host has a given address. That is nothing,
+/// unless the registry can be reached from there.
 fn describer(options: &Options, bound: SocketAddr) -> impl Fn(Ipv4Net) -> Option<Advertisement> + Clone + use<> {
     let mut text = lanyard_nmos::api_text(&ApiVersion::ALL, options.tls_cert.is_some());
     text.insert("pri".to_owned(), options.priority.to_string());
-    let (given, instance) = (options.advertise_address, options.instance.clone());
+    let given = options.advertise_address;
+    let instance = options.instance.clone();
     let host = options.advertise_host.as_ref().map(ToString::to_string);
     move |own| {
-        let address = given.or(match bound.ip() {
+        let reachable = match bound.ip() {
             any if any.is_unspecified() => Some(own.addr()),
-            IpAddr::V4(one) => Some(one).filter(|one| own.contains(one)),
-            IpAddr::V6(_) => None,
-        });
-        let address = SocketAddrV4::new(address?, bound.port());
+            IpAddr::V4(one) if own.contains(&one) => Some(one),
+            _ => None,
+        };
+        let address = SocketAddrV4::new(given.or(reachable)?, bound.port());
         Some(Advertisement {
             instance: instance.clone().unwrap_or_else(|| Advertisement::label_for(address)),
             services: REGISTRATION_SERVICES.into_iter().chain([QUERY_SERVICE]).collect(),
@@ -116,6 +122,7 @@ fn describer(options: &Options, bound: SocketAddr) -> impl Fn(Ipv4Net) -> Option
     }
 }
 
+/// Describes the registry itself as a peer.
 fn own_peer(Advertisement { instance, services, address, text, .. }: Advertisement) -> Arc<Peer> {
     let mut peer = Peer::new(OWN_PROTOCOL, PeerId::new(&instance), format!("{OWN_PROTOCOL}:{instance}"));
     peer.addresses = vec![(*address.ip()).into()];
@@ -124,8 +131,23 @@ fn own_peer(Advertisement { instance, services, address, text, .. }: Advertiseme
     Arc::new(peer)
 }
 
+/// The registry's own peer on each network.
 type OwnPeers = BTreeMap<Ipv4Net, Arc<Peer>>;
 
+/// Makes the registry's own peer for each network that is up, and on which it is advertised.
+fn own_peers(attached: &Attached, describe: impl Fn(Ipv4Net) -> Option<Advertisement>) -> OwnPeers {
+    let mut peers = OwnPeers::new();
+    for (&subnet, up) in attached {
+        if let Some(up) = up
+            && let Some(advertisement) = describe(up.address)
+        {
+            peers.insert(subnet, own_peer(advertisement));
+        }
+    }
+    peers
+}
+
+/// Publishes how `new` differs from `known`, and then replaces it. `gone` makes the event for a peer that is left out.
 fn replace_own(table: &Table, known: &mut OwnPeers, new: OwnPeers, gone: fn(PeerId) -> PeerEvent) {
     for (&subnet, old) in known.iter().filter(|(subnet, old)| new.get(subnet).is_none_or(|new| new.id != old.id)) {
         table.publish(subnet, OWN_PROTOCOL, gone(old.id.clone()));
@@ -136,6 +158,7 @@ fn replace_own(table: &Table, known: &mut OwnPeers, new: OwnPeers, gone: fn(Peer
     *known = new;
 }
 
+/// Calls `apply` with the attached networks, now and whenever they change. It never ends.
 async fn follow_networks(mut attached: watch::Receiver<Attached>, mut apply: impl FnMut(&Attached)) {
     attached.mark_changed();
     while attached.changed().await.is_ok() {

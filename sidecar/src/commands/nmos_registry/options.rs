@@ -79,5 +79,5 @@ pub struct Options {
 fn instance_name(text: &str) -> Result<String, &'static str> {
     let name = text.trim();
     let is_valid = (1..=63).contains(&name.len()) && lanyard_discovery::printable(name.as_bytes()) == name;
-    is_valid.then(|| name.to_owned()).ok_or("write a name of up to 63 bytes")
+    if is_valid { Ok(name.to_owned()) } else { Err("write a name of up to 63 bytes") }
 }

@@ -7,6 +7,7 @@ use std::path::PathBuf;
 use tokio::net::{TcpStream, UnixStream};
 use tokio_util::either::Either;
 
+/// The address of a publisher's socket.
 #[derive(Clone, Debug)]
 pub enum Endpoint {
     Ipc(PathBuf),
@@ -14,10 +15,11 @@ pub enum Endpoint {
 }
 
 impl Endpoint {
-    /// `None` for an address that cannot be watched from here, such as `inproc://` or a host's name.
+    /// Reads a ZeroMQ address. It returns `None` for one that cannot be watched from here, such as `inproc://` or a
+    /// host's name.
     pub fn of(address: &str) -> Option<Self> {
         if let Some(path) = address.strip_prefix("ipc://") {
-            return path.starts_with('/').then(|| Self::Ipc(path.into()));
+            return if path.starts_with('/') { Some(Self::Ipc(path.into())) } else { None };
         }
         let (host, port) = address.strip_prefix("tcp://")?.rsplit_once(':')?;
         let host: IpAddr = match host {

@@ -30,10 +30,11 @@ pub struct ServiceFlags {
     pub cortex_allow_shutdown: bool,
 }
 
-/// A path, or a ZeroMQ address as Cortex's own settings have it.
+/// Reads a path, or a ZeroMQ address as Cortex's own settings write it.
 fn socket_path(text: &str) -> Result<PathBuf, &'static str> {
     let path = text.trim().strip_prefix("ipc://").unwrap_or(text.trim());
-    (!path.is_empty() && !path.contains("://"))
-        .then(|| path.into())
-        .ok_or("write a socket's path, or an ipc:// address")
+    if path.is_empty() || path.contains("://") {
+        return Err("write a socket's path, or an ipc:// address");
+    }
+    Ok(path.into())
 }

@@ -16,20 +16,23 @@ use tokio_util::task::AbortOnDropHandle;
 use super::endpoint::Endpoint;
 
 const MAX_SUBSCRIBERS: usize = 512;
-/// Messages are often whole images, and subscribers send next to nothing.
-const BUFFERS: (usize, usize) = (1024, 64 * 1024);
+/// Subscribers send next to nothing, so their buffer is small.
+const SUBSCRIBER_BUFFER: usize = 1024;
+/// A publisher's messages are often whole images, so its buffer is large.
+const PUBLISHER_BUFFER: usize = 64 * 1024;
 const KEEPALIVE: Duration = Duration::from_secs(30);
 
+/// Opens relays on a range of ports. They share one limit on subscribers.
 pub struct Ports {
     range: RangeInclusive<u16>,
     host: String,
     subscribers: Arc<Semaphore>,
 }
 
-/// Dropping it closes its port and its connections.
+/// One topic's relay. Dropping it closes its port and its connections.
 pub struct Relay {
     pub port: u16,
-    /// The publisher's.
+    /// The ZeroMQ address of the publisher.
     pub address: String,
     _task: AbortOnDropHandle<()>,
 }
@@ -44,8 +47,8 @@ impl Ports {
     pub fn relay(&self, topic: &Topic) -> Option<Relay> {
         let mut hasher = DefaultHasher::new();
         (&self.host, &topic.name).hash(&mut hasher);
-        let mut ports =
-            self.range.clone().cycle().skip(hasher.finish() as usize % self.range.len()).take(self.range.len());
+        let preferred = hasher.finish() as usize % self.range.len();
+        let mut ports = self.range.clone().cycle().skip(preferred).take(self.range.len());
         let Some((port, listener)) = ports.find_map(|port| Some((port, listen(port).ok()?))) else {
             tracing::warn!("cannot relay a Cortex topic: no port of --cortex-ports is free");
             return None;
@@ -61,6 +64,7 @@ fn listen(port: u16) -> std::io::Result<TcpListener> {
     TcpListener::from_std(listener)
 }
 
+/// Connects each subscriber to the publisher. One that is past the limit is disconnected.
 async fn accept(mut listener: TcpListener, publisher: Endpoint, subscribers: Arc<Semaphore>) {
     let mut connections = JoinSet::new();
     loop {
@@ -68,7 +72,10 @@ async fn accept(mut listener: TcpListener, publisher: Endpoint, subscribers: Arc
         while connections.try_join_next().is_some() {}
         if let Ok(permit) = subscribers.clone().try_acquire_owned() {
             let publisher = publisher.clone();
-            connections.spawn(async move { (copy(subscriber, &publisher).await, drop(permit)) });
+            connections.spawn(async move {
+                let _permit = permit;
+                copy(subscriber, &publisher).await
+            });
         }
     }
 }
@@ -76,7 +83,8 @@ async fn accept(mut listener: TcpListener, publisher: Endpoint, subscribers: Arc
 async fn copy(mut subscriber: TcpStream, publisher: &Endpoint) -> std::io::Result<()> {
     subscriber.set_nodelay(true)?;
     SockRef::from(&subscriber).set_tcp_keepalive(&TcpKeepalive::new().with_time(KEEPALIVE))?;
-    tokio::io::copy_bidirectional_with_sizes(&mut subscriber, &mut publisher.connect().await?, BUFFERS.0, BUFFERS.1)
-        .await
-        .map(drop)
+    let mut publisher = publisher.connect().await?;
+    tokio::io::copy_bidirectional_with_sizes(&mut subscriber, &mut publisher, SUBSCRIBER_BUFFER, PUBLISHER_BUFFER)
+        .await?;
+    Ok(())
 }

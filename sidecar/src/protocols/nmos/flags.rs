@@ -48,19 +48,22 @@ pub struct NodeFlags {
     pub nmos_seed: Option<String>,
 }
 
+/// Reads a DNS name, and makes it absolute and lower case.
 pub fn domain(text: &str) -> Result<Domain, &'static str> {
     let name = Domain::from_ascii(format!("{}.", text.trim().trim_end_matches('.').to_ascii_lowercase()));
     name.ok().filter(|name| !name.is_root()).ok_or("write a DNS name, such as studio.example.org")
 }
 
-/// A URL that was copied with its API path works too.
+/// Reads a registry's URL, and keeps its scheme, host and port. One that was copied with its API path works too.
 fn registry_url(text: &str) -> Result<String, &'static str> {
+    const ADVICE: &str = "write a URL such as http://10.0.0.5:3210";
     let text = text.trim().to_ascii_lowercase();
-    let url = if text.contains("://") { text } else { format!("http://{text}") }.parse::<Uri>().ok();
-    let base = url.and_then(|url| {
-        let is_plain = url.path() == "/" || url.path().starts_with("/x-nmos");
-        let scheme = url.scheme_str().filter(|scheme| ["http", "https"].contains(scheme) && is_plain)?;
-        Some(format!("{scheme}://{}", url.authority()?))
-    });
-    base.ok_or("write a URL such as http://10.0.0.5:3210")
+    let text = if text.contains("://") { text } else { format!("http://{text}") };
+    let url: Uri = text.parse().map_err(|_| ADVICE)?;
+    let scheme = url.scheme_str().filter(|scheme| ["http", "https"].contains(scheme)).ok_or(ADVICE)?;
+    let authority = url.authority().ok_or(ADVICE)?;
+    if url.path() != "/" && !url.path().starts_with("/x-nmos") {
+        return Err(ADVICE);
+    }
+    Ok(format!("{scheme}://{authority}"))
 }

@@ -28,12 +28,15 @@ const BACKLOG: u32 = 1024;
 /// An instance name and its TXT entries.
 type Advertised = Option<(String, BTreeMap<String, String>)>;
 
+/// A Node whose files have been read and whose port is bound.
 pub struct Node {
     settings: Settings,
     description: watch::Receiver<Description>,
     listener: TcpListener,
     bound: SocketAddr,
+    /// The registries that have been found by mDNS.
     browsed: watch::Sender<Vec<Advert>>,
+    /// What to advertise by mDNS, if anything.
     advertised: watch::Sender<Advertised>,
 }
 
@@ -41,7 +44,8 @@ impl Node {
     /// Reads the files and binds the port now, so that a mistake stops the start.
     pub fn new(flags: &NodeFlags, host: &str) -> anyhow::Result<Option<Self>> {
         let Some(path) = &flags.nmos_node else { return Ok(None) };
-        let (api, seed) = (flags.nmos_version, flags.nmos_seed.clone().unwrap_or_else(|| host.to_owned()));
+        let api = flags.nmos_version;
+        let seed = flags.nmos_seed.clone().unwrap_or_else(|| host.to_owned());
         let description = text_file::follow([path], move |[text]| Ok(Description::parse(text, api, &seed)?))?;
 
         let authorities = flags.nmos_ca.as_ref().map(|path| {
@@ -60,19 +64,30 @@ impl Node {
         };
         let listener = net::host::listen(flags.nmos_listen, BACKLOG);
         let listener = listener.with_context(|| format!("cannot listen on {}", flags.nmos_listen))?;
-        let (bound, browsed, advertised) = (listener.local_addr()?, Default::default(), Default::default());
-        Ok(Some(Self { settings, description, listener, bound, browsed, advertised }))
+        let bound = listener.local_addr()?;
+        Ok(Some(Self {
+            settings,
+            description,
+            listener,
+            bound,
+            browsed: watch::Sender::default(),
+            advertised: watch::Sender::default(),
+        }))
     }
 
     /// Its mDNS drivers: one that advertises it, and one that finds registries.
     pub fn drivers(&self, traffic: &Traffic) -> Vec<Starter> {
         let bound = self.bound;
-        let mut drivers = vec![mdns::advertiser(self.advertised.subscribe(), traffic, move |advertised, own| {
-            let (instance, text) =
-                advertised.clone().filter(|_| bound.ip().is_unspecified() || bound.ip() == own.addr())?;
+        let advertiser = mdns::advertiser(self.advertised.subscribe(), traffic, move |advertised, own| {
+            let is_reachable = bound.ip().is_unspecified() || bound.ip() == own.addr();
+            if !is_reachable {
+                return None;
+            }
+            let (instance, text) = advertised.clone()?;
             let address = SocketAddrV4::new(own.addr(), bound.port());
             Some(Advertisement { instance, services: vec![NODE_SERVICE], address, host: None, text })
-        })];
+        });
+        let mut drivers = vec![advertiser];
         if self.settings.registries.is_empty() {
             drivers.push(self.browser(traffic));
         }
@@ -111,15 +126,20 @@ impl Node {
         stop: CancellationToken,
     ) {
         let Self { settings, mut description, listener, bound, browsed, advertised } = self;
-        let (api, resources, is_registered) =
-            (settings.api, watch::Sender::<Resources>::default(), watch::Sender::new(false));
-        let (mut registered, found) = (is_registered.subscribe(), watch::Sender::new(()));
+        let api = settings.api;
+        let resources = watch::Sender::<Resources>::default();
+        let is_registered = watch::Sender::new(false);
+        let mut registered = is_registered.subscribe();
+        let found = watch::Sender::new(());
+        // This keeps the resources in step with the file and the addresses, and the gauge with the registration.
         let describe = async {
             loop {
                 let places = places(bound, &attached.borrow_and_update());
                 let new = description.borrow_and_update().resources(&places, &resources.borrow(), SystemTime::now());
-                // A link that is down for a moment changes nothing.
-                if let Some(new) = new.ok().filter(|_| !places.is_empty()) {
+                // An interface that is down for a moment changes nothing.
+                if !places.is_empty()
+                    && let Ok(new) = new
+                {
                     resources.send_replace(new);
                 }
                 is_registered_gauge.set((*registered.borrow_and_update()).into());
@@ -145,9 +165,10 @@ impl Node {
     }
 }
 
+/// The addresses at which the Node API can be reached, each with its interface.
 fn places(bound: SocketAddr, attached: &Attached) -> Vec<Place> {
-    let on_links = attached.values().flatten().map(|up| up.address.addr().into());
-    let addresses = if bound.ip().is_unspecified() { on_links.collect() } else { vec![bound.ip()] };
+    let on_interfaces = attached.values().flatten().map(|up| up.address.addr().into());
+    let addresses = if bound.ip().is_unspecified() { on_interfaces.collect() } else { vec![bound.ip()] };
     let place = |address| {
         let (interface, mac) = interfaces::hardware(address).unwrap_or_default();
         Place { endpoint: SocketAddr::new(address, bound.port()), interface, mac }
@@ -155,7 +176,8 @@ fn places(bound: SocketAddr, attached: &Attached) -> Vec<Place> {
     addresses.into_iter().map(place).collect()
 }
 
-/// Many registries advertise every address that they have. One on the network where it was heard is sure to be reachable.
+/// One advert for each usable address of a registry. Many registries advertise every address that they have. If any is
+/// on the network where the registry was heard, only those are used, because they are sure to be reachable.
 fn adverts(wanted: (ApiVersion, bool), subnet: Ipv4Net, peer: &Arc<Peer>) -> Vec<Advert> {
     let is_near = |address: &IpAddr| matches!(address, IpAddr::V4(address) if subnet.contains(address));
     let has_near = peer.addresses.iter().any(is_near);
