@@ -84,7 +84,8 @@ struct Entry {
 #[derive(Debug)]
 pub struct Ledger {
     me: Identity,
-    entries: HashMap<Name, Entry>,
+    /// They are boxed, because up to half of a hash map's slots are empty.
+    entries: HashMap<Name, Box<Entry>>,
     networks: HashMap<Name, Network>,
     /// The writes that are not yet due.
     timers: Schedule,
@@ -316,7 +317,7 @@ impl Ledger {
         // The entries of a network share one copy of its name.
         let network: Name = self.networks.get_key_value(network).map_or_else(|| network.into(), |(key, _)| key.clone());
         self.networks.entry(network.clone()).or_default();
-        self.entries.entry(name.clone()).or_insert_with(|| Entry {
+        let new = || Entry {
             network,
             local: None,
             object: None,
@@ -326,7 +327,8 @@ impl Ledger {
             not_before: now,
             budget: OBJECT_BUDGET,
             in_flight: None,
-        })
+        };
+        self.entries.entry(name.clone()).or_insert_with(|| Box::new(new()))
     }
 
     /// Notes what the cluster has under `name`, and plans the next write.
@@ -334,7 +336,12 @@ impl Ledger {
         let Some(entry) = self.entries.get_mut(name) else { return };
         entry.version = version;
         entry.has_annotations = object.as_ref().is_some_and(|object| object.metadata.annotations.is_some());
-        let digest = object.map(|object| Digest::of(object, &self.me));
+        let mut digest = object.map(|object| Digest::of(object, &self.me));
+        if let Some(digest) = &mut digest
+            && let Some(network) = self.networks.get(&entry.network)
+        {
+            network.share_observer_name(digest);
+        }
         if entry.object != digest {
             if let Some(network) = self.networks.get_mut(&entry.network) {
                 let is_new = entry.object.is_none();

@@ -28,6 +28,15 @@ pub fn size(object: Option<&Digest>) -> usize {
 }
 
 impl Network {
+    /// Has a digest use the copy of its observer's name that the network's other digests use.
+    pub fn share_observer_name(&self, digest: &mut Digest) {
+        if let Some(observer) = &mut digest.observer
+            && let Some((shared, _)) = self.observers.get_key_value(observer)
+        {
+            *observer = shared.clone();
+        }
+    }
+
     /// Updates the counts for an object that was created, changed or deleted.
     pub fn replace(&mut self, old: Option<&Digest>, new: Option<&Digest>) {
         self.objects = self.objects + size(new) - size(old);
