@@ -7,8 +7,8 @@ use std::time::{Duration, Instant};
 
 use ipnet::Ipv4Net;
 
-use super::asking::{Asking, Channel};
 use super::hosts::{Heard, Hosts};
+use super::requests::{Channel, RequestSchedule};
 use super::wire::{self, Beacon, Kind, ServiceId, Uuid};
 use super::{ALL_ANSWERS, Dropped, GROUP, Heartbeat, Medium, PORT, TICK, Witness};
 use crate::engine::{self, Datagram, Output, Socket, Transmit};
@@ -58,7 +58,7 @@ pub struct Engine {
     channels: BTreeSet<Channel>,
     /// The subnet's broadcast address, once the engine has been started on one.
     broadcast: Option<Ipv4Addr>,
-    asking: Asking,
+    requests: RequestSchedule,
     hosts: Hosts,
     offers: BTreeMap<ServiceId, u16>,
     /// The REQUESTs that wait for an answer, and when it is due.
@@ -88,7 +88,7 @@ impl Engine {
             groups,
             channels,
             broadcast: None,
-            asking: Asking::default(),
+            requests: RequestSchedule::default(),
             hosts: Hosts::new(config.max_peers, config.peer_timeout, rng.fork()),
             offers: BTreeMap::new(),
             unanswered: BTreeSet::new(),
@@ -100,12 +100,12 @@ impl Engine {
 
     /// Asks and offers as at the start. Call it when the interface comes up.
     pub fn restart(&mut self, now: Instant) {
-        self.asking = Asking::default();
+        self.requests = RequestSchedule::default();
         let start = now + TICK.mul_f32(self.rng.f32());
         for &channel @ (group, medium) in &self.channels {
             // See `ask` for why broadcast goes first.
             let is_second = medium == Medium::Multicast && self.channels.contains(&(group, Medium::Broadcast));
-            self.asking.add(channel, if is_second { start + ALL_ANSWERS } else { start });
+            self.requests.add(channel, if is_second { start + ALL_ANSWERS } else { start });
         }
         for (service, port) in self.offers.clone() {
             self.send_on_all_channels(Kind::Offer, service, port);
@@ -126,7 +126,7 @@ impl Engine {
 
     /// Sets what other observers say. A host that one of them hears is not subscribed to.
     pub fn set_witnesses(&mut self, now: Instant, witnesses: HashMap<PeerId, Witness>) {
-        self.hosts.set_witnesses(now, witnesses, &mut self.asking);
+        self.hosts.set_witnesses(now, witnesses, &mut self.requests);
     }
 
     /// Takes in one datagram.
@@ -152,8 +152,8 @@ impl Engine {
         if self.answer_at.take_if(|due| *due <= now).is_some() {
             self.answer_requests();
         }
-        self.hosts.review_due(now, &mut self.asking);
-        while let Some((due, channel, service)) = self.asking.next()
+        self.hosts.review_due(now, &mut self.requests);
+        while let Some((due, channel, service)) = self.requests.next()
             && due <= now
         {
             self.ask(now, channel, service);
@@ -162,7 +162,7 @@ impl Engine {
 
     /// When [`handle_timeout`](Self::handle_timeout) next has work.
     pub fn deadline(&self) -> Option<Instant> {
-        let request = self.asking.next().map(|(due, ..)| due);
+        let request = self.requests.next().map(|(due, ..)| due);
         [request, self.answer_at, self.hosts.table.deadline()].into_iter().flatten().min()
     }
 
@@ -192,7 +192,7 @@ impl Engine {
         match beacon.kind {
             Kind::Request => self.take_request(now, channel, beacon.service),
             Kind::Offer | Kind::Depart if beacon.port == 0 => {}
-            Kind::Offer => self.hosts.take_offer(now, heard, &mut self.asking)?,
+            Kind::Offer => self.hosts.take_offer(now, heard, &mut self.requests)?,
             Kind::Depart => self.hosts.take_depart(now, &heard),
         }
         Ok(())
@@ -228,8 +228,8 @@ impl Engine {
 
     /// Plans the next REQUEST after this one, which may be this engine's or another host's.
     fn note_request(&mut self, now: Instant, channel: Channel, service: ServiceId, jitter: f32) {
-        self.asking.asked(now, channel, service, jitter);
-        self.hosts.keep_polling(now, channel, service, &mut self.asking);
+        self.requests.asked(now, channel, service, jitter);
+        self.hosts.keep_polling(now, channel, service, &mut self.requests);
     }
 
     fn send_on_all_channels(&mut self, kind: Kind, service: ServiceId, port: u16) {

@@ -5,8 +5,8 @@ use std::net::{Ipv4Addr, SocketAddrV4};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::asking::Channel;
 use super::index::Key;
+use super::requests::Channel;
 use super::wire::{ServiceId, Uuid};
 use super::{Heartbeat, Medium, PROTOCOL, STATE_ATTRIBUTE};
 use crate::table::{Ending, EntryMut};

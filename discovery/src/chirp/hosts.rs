@@ -5,9 +5,9 @@ use std::net::{Ipv4Addr, SocketAddrV4};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::asking::{Asking, Channel};
 use super::host::{self, Host, Offer, Witness};
 use super::index::{Index, Key};
+use super::requests::{Channel, RequestSchedule};
 use super::wire::{Beacon, ServiceId};
 use super::{ALL_ANSWERS, Dropped, Heartbeat, Medium, TICK};
 use crate::PeerId;
@@ -61,7 +61,7 @@ impl Hosts {
         self.index.contains(&Key::Channel(channel))
     }
 
-    pub fn take_offer(&mut self, now: Instant, heard: Heard, asking: &mut Asking) -> Result<(), Dropped> {
+    pub fn take_offer(&mut self, now: Instant, heard: Heard, requests: &mut RequestSchedule) -> Result<(), Dropped> {
         let id = heard.peer_id();
         let Heard { beacon, group, from, channel } = heard;
         let liveness = host::liveness(from, now, self.timeout);
@@ -78,11 +78,11 @@ impl Hosts {
             host.settles = now + BURST;
             host.is_beating = false;
             // A generation that neither of the usual two is must be asked in its own way.
-            asking.add(channel, now);
-            if asking.was_just_asked(now, channel, beacon.service) {
+            requests.add(channel, now);
+            if requests.was_just_asked(now, channel, beacon.service) {
                 host.settles = now + ALL_ANSWERS;
                 for service in ServiceId::KNOWN {
-                    asking.hasten(now, channel, service, SAME_RUN);
+                    requests.hasten(now, channel, service, SAME_RUN);
                 }
             }
         }
@@ -116,34 +116,34 @@ impl Hosts {
         }
     }
 
-    pub fn set_witnesses(&mut self, now: Instant, witnesses: HashMap<PeerId, Witness>, asking: &mut Asking) {
+    pub fn set_witnesses(&mut self, now: Instant, witnesses: HashMap<PeerId, Witness>, requests: &mut RequestSchedule) {
         let old = std::mem::replace(&mut self.witnesses, witnesses);
         let all = old.keys().chain(self.witnesses.keys());
         let mut changed: Vec<PeerId> = all.filter(|&id| old.get(id) != self.witnesses.get(id)).cloned().collect();
         changed.sort();
         changed.dedup();
         for id in changed {
-            self.review(now, &id, asking);
+            self.review(now, &id, requests);
         }
     }
 
     /// Reviews the hosts that are due.
-    pub fn review_due(&mut self, now: Instant, asking: &mut Asking) {
+    pub fn review_due(&mut self, now: Instant, requests: &mut RequestSchedule) {
         while let Some((id, _)) = self.table.pop_due(now) {
-            self.review(now, &id, asking);
+            self.review(now, &id, requests);
         }
     }
 
     /// Has a service asked for three times in each timeout, if some host's life rests on the answers.
-    pub fn keep_polling(&mut self, now: Instant, channel: Channel, service: ServiceId, asking: &mut Asking) {
+    pub fn keep_polling(&mut self, now: Instant, channel: Channel, service: ServiceId, requests: &mut RequestSchedule) {
         if self.index.contains(&Key::Polled(channel, service)) {
             let interval = self.timeout.mul_f32(0.25 + self.rng.f32() / 20.0);
-            asking.hasten(now, channel, service, interval);
+            requests.hasten(now, channel, service, interval);
         }
     }
 
     /// Brings all that follows from one host up to date: its report, its subscription, its polling and its timer.
-    fn review(&mut self, now: Instant, id: &PeerId, asking: &mut Asking) {
+    fn review(&mut self, now: Instant, id: &PeerId, requests: &mut RequestSchedule) {
         let is_duplicate = self.is_duplicate(now, id);
         let Some(mut entry) = self.table.get_mut(id.as_str()) else { return };
         if is_duplicate {
@@ -169,10 +169,10 @@ impl Hosts {
         self.index.set(id, entry.keys(now));
         let channel = entry.state().channel;
         if let Some(service) = entry.polled_service(now) {
-            self.keep_polling(now, channel, service, asking);
+            self.keep_polling(now, channel, service, requests);
         }
         for duplicate in self.duplicates_of(now, id) {
-            self.review(now, &duplicate, asking);
+            self.review(now, &duplicate, requests);
         }
     }
 

@@ -5,7 +5,7 @@ use std::net::SocketAddrV4;
 use std::sync::Arc;
 
 use super::Medium;
-use super::asking::Channel;
+use super::requests::Channel;
 use super::wire::ServiceId;
 use crate::PeerId;
 

@@ -3,13 +3,13 @@
 //! An OFFER is never repeated, so a host is known to be alive by its heartbeats, or by its answers to REQUESTs. The
 //! [`Engine`] says which heartbeat services to subscribe to; its driver makes the connections.
 
-mod asking;
 mod dropped;
 mod engine;
 mod heartbeat;
 mod host;
 mod hosts;
 mod index;
+mod requests;
 pub mod wire;
 
 use std::net::Ipv4Addr;

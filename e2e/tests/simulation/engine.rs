@@ -9,7 +9,7 @@ use lanyard_discovery::chirp::{self, Medium};
 use lanyard_discovery::{Now, PeerEvent, krill, mdns};
 use serde_json::json;
 
-use crate::SECOND;
+use crate::time::SECOND;
 
 pub const MAX_PEERS: usize = 8;
 

@@ -15,7 +15,6 @@ mod world;
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
-use time::SECOND;
 use world::{Tally, World};
 
 /// How many schedules run unless the variable `SCHEDULES` is set.

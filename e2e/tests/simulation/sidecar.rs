@@ -11,9 +11,9 @@ use lanyard_crds::{Observer, PeerNode, Presence};
 use lanyard_discovery::{Now, Peer, PeerEvent, PeerId};
 use lanyard_sidecar::internals::{Hearing, Identity, Ledger, Outcome, Sighting, Write};
 
-use crate::SECOND;
 use crate::engine::{Engine, MAX_PEERS, Protocol};
 use crate::store::{Connection, Store, Watch};
+use crate::time::SECOND;
 
 const NETWORK: &str = "10.0.0.0/24";
 const LEASE_DURATION: Duration = Duration::from_secs(15);

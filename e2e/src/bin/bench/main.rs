@@ -14,7 +14,7 @@ mod writes;
 use anyhow::{Result, ensure};
 use lanyard_e2e::programs;
 
-use setup::{INTERVAL, NO_LIMIT, in_a_lab};
+use setup::in_a_lab;
 
 type Part = fn() -> Result<()>;
 

@@ -5,32 +5,34 @@ use std::time::Instant;
 use anyhow::Result;
 use lanyard_e2e::daemons::{Operator, Sidecar};
 use lanyard_e2e::device::{Announcing, Device, Radio, mdns_packet};
-use lanyard_e2e::process::{self, Process, command};
+use lanyard_e2e::process::{self, Memory, Process, command};
 use lanyard_e2e::{Cluster, Host, Lab};
 
-use crate::{INTERVAL, NO_LIMIT};
+use crate::setup::{INTERVAL, NO_LIMIT};
 
 const PEERS: usize = 1000;
 
 pub fn run(lab: &Lab) -> Result<()> {
-    let (cluster, lan) = (Cluster::with_chart(lab)?, lab.lan("192.168.1")?);
+    let cluster = Cluster::with_chart(lab)?;
+    let lan = lab.lan("192.168.1")?;
     let _operator = Operator::start(&cluster, NO_LIMIT)?;
     let avahi = avahi_with_dbus(lab, &lab.host(&lan, 10)?)?;
     let flags = "--protocols announce,mdns";
     let standalone = Sidecar::standalone(lab, &lab.host(&lan, 12)?, flags)?;
     let node = cluster.node(&lan, 11)?;
     let sidecar = Sidecar::start(&cluster, &node, &format!("{flags} {NO_LIMIT}"))?;
-    let (host, listener) = (lab.host(&lan, 40)?, lab.host(&lan, 13)?);
+    let host = lab.host(&lan, 40)?;
+    let listener = lab.host(&lan, 13)?;
     let first = Announcing::every(INTERVAL, &host, &Device::crowd("first", 1))?;
     cluster.wait_for_online(1)?;
     first.wait_for_rounds(1)?;
 
-    let (one, other) = (avahi[0].memory()?, avahi[1].memory()?);
-    let baseline = one.resident + other.resident;
-    println!("avahi-daemon with dbus: RSS {baseline:.1} MB, private {:.1} MB", one.private + other.private);
+    let daemon = avahi[0].memory()?;
+    let dbus = avahi[1].memory()?;
+    let baseline = daemon.resident + dbus.resident;
+    println!("avahi-daemon with dbus: RSS {baseline:.1} MB, private {:.1} MB", daemon.private + dbus.private);
     let report = |what: &str, process: &Process| {
-        let memory = process.memory()?;
-        let (resident, private) = (memory.resident, memory.private);
+        let Memory { resident, private, .. } = process.memory()?;
         println!("{what}: RSS {resident:.1} MB, private {private:.1} MB: {:.2}x", resident / baseline);
         anyhow::Ok(resident)
     };
@@ -47,13 +49,17 @@ pub fn run(lab: &Lab) -> Result<()> {
         let sidecar = Sidecar::start(&cluster, &node, &format!("{flags} {NO_LIMIT}"))?;
         let _crowd = Announcing::in_turns(INTERVAL, &host, turns)?;
         cluster.wait_for_online(PEERS)?;
-        let (start, used) = (Instant::now(), sidecar.process.processor_time()?);
+        let start = Instant::now();
+        let used = sidecar.process.processor_time()?;
         let floor = only_read(&Radio::open(&listener)?, 6 * PEERS)?;
         let share = (sidecar.process.processor_time()? - used).div_duration_f64(start.elapsed());
         let loaded = report(&format!("reflecting, {PEERS} {protocol} peers"), &sidecar.process)?;
-        let (each, share, floor) = ((loaded - idle) * 1e3 / PEERS as f64, share * 100.0, floor * 100.0);
+        let kilobytes_each = (loaded - idle) * 1e3 / PEERS as f64;
         println!(
-            "{each:.2} kB a peer, and {share:.2}% of a core at rest; only reading the datagrams takes {floor:.2}%"
+            "{kilobytes_each:.2} kB a peer, and {:.2}% of a core at rest; only reading the datagrams takes {:.2}%: {:.2}x",
+            share * 100.0,
+            floor * 100.0,
+            share / floor,
         );
     }
     Ok(())
@@ -62,7 +68,8 @@ pub fn run(lab: &Lab) -> Result<()> {
 /// The share of a core that this thread uses to read `count` datagrams, and do nothing with them.
 fn only_read(radio: &Radio, count: usize) -> Result<f64> {
     let used = || process::thread_time("/proc/thread-self".as_ref());
-    let (start, before) = (Instant::now(), used()?);
+    let start = Instant::now();
+    let before = used()?;
     radio.skip(count);
     Ok((used()? - before).div_duration_f64(start.elapsed()))
 }

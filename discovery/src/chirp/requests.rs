@@ -29,13 +29,13 @@ struct Question {
 
 /// The schedule of REQUESTs.
 #[derive(Debug, Default)]
-pub(super) struct Asking {
+pub(super) struct RequestSchedule {
     questions: BTreeMap<(Channel, ServiceId), Question>,
     /// The earliest time at which each group may get another REQUEST.
     next_allowed: HashMap<Uuid, Instant>,
 }
 
-impl Asking {
+impl RequestSchedule {
     /// Asks a channel for every service from `due`, unless it is being asked already.
     pub fn add(&mut self, channel: Channel, due: Instant) {
         for (service, n) in ServiceId::KNOWN.into_iter().zip(0..) {
