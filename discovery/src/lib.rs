@@ -10,6 +10,7 @@ pub mod chirp;
 pub mod cortex;
 mod drop_reason;
 pub mod engine;
+pub mod gige;
 pub mod krill;
 pub mod mdns;
 mod msgpack;

@@ -9,7 +9,7 @@ use hickory_proto::rr::{Name, RecordType};
 use ipnet::Ipv4Net;
 use lanyard_discovery::announce::wire::{self, Form};
 use lanyard_discovery::engine::{Datagram, Engine, Output, Socket};
-use lanyard_discovery::{Now, PeerEvent, PeerId, announce, chirp, krill, mdns};
+use lanyard_discovery::{Now, PeerEvent, PeerId, announce, chirp, gige, krill, mdns};
 use lanyard_e2e::device::{Device, mdns_packet};
 
 use crate::input::{CUT, captured, pieces};
@@ -160,6 +160,16 @@ pub const KRILL: Target = Target {
         };
         vec![series([String::new(), krill::Pin::new("1234").token("a1", START_MS)].map(beacon))]
     },
+};
+
+pub const GIGE: Target = Target {
+    name: "gige",
+    run: |input| {
+        play(gige::Engine::new(gige::Config::new(TIMEOUT, MAX_PEERS)), input, |engine, now, from, bytes| {
+            receive(engine, now, gige::Engine::SOCKETS[0], from, bytes)
+        })
+    },
+    seeds: || vec![series(captured(include_str!("../../discovery/tests/captures/gige.txt")))],
 };
 
 fn own_address() -> Ipv4Net {

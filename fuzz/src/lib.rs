@@ -13,12 +13,13 @@ mod typed;
 pub use target::Target;
 
 /// Every fuzz target.
-pub static TARGETS: [Target; 17] = [
+pub static TARGETS: [Target; 18] = [
     engines::ANNOUNCE,
     engines::MDNS,
     engines::MDNS_RESPONDER,
     engines::CHIRP,
     engines::KRILL,
+    engines::GIGE,
     streams::KRILL_NODES,
     streams::CORTEX,
     streams::ZMTP,

@@ -6,5 +6,6 @@ mod suite;
 
 mod announce;
 mod chirp;
+mod gige;
 mod krill;
 mod mdns;

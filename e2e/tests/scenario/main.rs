@@ -9,6 +9,7 @@ mod cortex;
 mod doctor;
 mod faults;
 mod floods;
+mod gige;
 mod impostor;
 mod krill;
 mod lan;
@@ -63,6 +64,7 @@ fn main() -> Result<ExitCode> {
         cortex::ALL,
         doctor::ALL,
         faults::ALL,
+        gige::ALL,
         krill::ALL,
         lan::ALL,
         mdns::ALL,

@@ -7,6 +7,7 @@ pub mod announce;
 mod chirp;
 mod context;
 pub mod cortex;
+mod gige;
 mod krill;
 pub mod mdns;
 pub mod nmos;
@@ -26,6 +27,7 @@ fn list() -> Vec<Box<dyn Protocol>> {
         Box::new(chirp::Chirp::default()),
         Box::new(cortex::Cortex),
         Box::new(krill::Krill),
+        Box::new(gige::Gige),
         Box::new(nmos::Nmos::default()),
     ]
 }
