@@ -5,21 +5,16 @@ use std::time::{Duration, Instant};
 use futures::future::BoxFuture;
 use futures::stream::{self, BoxStream, FuturesUnordered};
 use futures::{FutureExt, StreamExt};
+use kube::Api;
 use kube::runtime::watcher::Config;
-use kube::{Api, Client};
 use lanyard_cluster::{Error, Pacer, watch};
 use lanyard_crds::Phase;
-use lanyard_telemetry::Readiness;
 use tracing::Instrument;
 
 use crate::cli::Options;
-use crate::dns::SharedZone;
-use crate::events::Events;
 use crate::exports::{self, Exports};
 use crate::index::{Index, Input};
-use crate::leader::Leadership;
-use crate::metrics::Metrics;
-use crate::page::Board;
+use crate::shared::Shared;
 use crate::time::Now;
 use crate::writes::Write;
 
@@ -29,20 +24,8 @@ const CHORES: Duration = Duration::from_secs(1);
 /// The pause before a write that the API server called invalid is tried again.
 const RETRY_REFUSED: Duration = Duration::from_secs(60);
 
-#[derive(Clone)]
-pub struct Inputs {
-    pub client: Client,
-    pub namespace: String,
-    pub zone: SharedZone,
-    pub board: Board,
-    pub leadership: Leadership,
-    pub events: Events,
-    pub metrics: Metrics,
-    pub readiness: Readiness,
-}
-
 pub struct Controller {
-    inputs: Inputs,
+    shared: Shared,
     index: Index,
     /// `None` when EndpointSlices are turned off.
     exports: Option<Exports>,
@@ -51,10 +34,10 @@ pub struct Controller {
 }
 
 impl Controller {
-    pub fn new(inputs: Inputs, options: &Options) -> Self {
+    pub fn new(shared: Shared, options: &Options) -> Self {
         let index = Index::new(options.zone.clone(), options.periods());
         let exports = (!options.no_endpoint_slices).then(Exports::default);
-        Self { inputs, index, exports, pacer: Pacer::new(options.write_rate), in_flight: FuturesUnordered::new() }
+        Self { shared, index, exports, pacer: Pacer::new(options.write_rate), in_flight: FuturesUnordered::new() }
     }
 
     /// Runs for ever. No failure of the API server ends it.
@@ -75,19 +58,19 @@ impl Controller {
                         exports.observe(input, self.index.peers());
                     }
                 }
-                () = self.inputs.leadership.changed() => {}
+                () = self.shared.leadership.changed() => {}
                 Some(()) = async { tokio::time::sleep_until(wake?.into()).map(Some).await } => {}
             }
         }
     }
 
     fn watches(&self) -> BoxStream<'static, Input> {
-        let client = || self.inputs.client.clone();
+        let client = || self.shared.client.clone();
         stream::select_all([
             watch(Api::all(client()), Config::default()).map(|change| Input::Peer(Box::new(change))).boxed(),
             watch(Api::all(client()), Config::default()).map(|change| Input::Site(Box::new(change))).boxed(),
             watch(Api::all(client()), Config::default()).map(|change| Input::Node(Box::new(change))).boxed(),
-            watch(Api::namespaced(client(), &self.inputs.namespace), Config::default())
+            watch(Api::namespaced(client(), &self.shared.namespace), Config::default())
                 .map(|change| Input::Lease(Box::new(change)))
                 .boxed(),
         ])
@@ -98,7 +81,7 @@ impl Controller {
         if self.exports.is_none() {
             return stream::pending().boxed();
         }
-        let client = || self.inputs.client.clone();
+        let client = || self.shared.client.clone();
         let ours = Config::default().labels(&format!("{}={}", exports::MANAGED_BY.0, exports::MANAGED_BY.1));
         let services =
             watch(Api::all(client()), Config::default()).map(|change| exports::Input::Service(Box::new(change)));
@@ -108,25 +91,25 @@ impl Controller {
 
     fn observe(&mut self, input: Input) {
         if let Some(error) = input.failure() {
-            self.inputs.readiness.still_waiting(error);
+            self.shared.readiness.still_waiting(error);
         }
         let now = Instant::now();
         for replacement in self.index.observe(now, input) {
-            self.inputs.zone.replace(now, &replacement);
-            self.inputs.board.replace(&replacement);
+            self.shared.zone.replace(now, &replacement);
+            self.shared.board.replace(&replacement);
             self.exports.iter_mut().for_each(|exports| exports.replace(&replacement));
         }
         if self.index.is_synced() {
-            self.inputs.zone.write().is_open = true;
-            self.inputs.board.open();
-            self.inputs.readiness.set_ready();
+            self.shared.zone.write().is_open = true;
+            self.shared.board.open();
+            self.shared.readiness.set_ready();
         }
     }
 
     fn do_chores(&mut self) {
-        let (now, metrics) = (Instant::now(), &self.inputs.metrics);
+        let (now, metrics) = (Instant::now(), &self.shared.metrics);
         self.index.do_chores(now);
-        self.inputs.zone.write().expire(now);
+        self.shared.zone.write().expire(now);
         for phase in [Phase::Online, Phase::Suspect, Phase::Unknown, Phase::Offline] {
             metrics.peers.get_or_create(&[("phase", phase.as_str())]).set(self.index.census().in_phase(phase).into());
         }
@@ -136,7 +119,7 @@ impl Controller {
 
     /// Starts the writes that are due and allowed, and says when to look again.
     fn start_writes(&mut self) -> Option<Instant> {
-        while self.inputs.leadership.holds() && self.in_flight.len() < Pacer::MAX_IN_FLIGHT {
+        while self.shared.leadership.holds() && self.in_flight.len() < Pacer::MAX_IN_FLIGHT {
             let now = Now::read();
             let exports = self.exports.as_mut().filter(|_| self.index.is_synced());
             let deadlines =
@@ -149,7 +132,7 @@ impl Controller {
             if let Some(write) = slices.or_else(|| self.index.poll(now)) {
                 self.pacer.started(now.instant);
                 let (client, namespace, span) =
-                    (self.inputs.client.clone(), self.inputs.namespace.clone(), write.span());
+                    (self.shared.client.clone(), self.shared.namespace.clone(), write.span());
                 let request = async move {
                     let result = write.send(client, &namespace).await;
                     (write, result)
@@ -162,7 +145,7 @@ impl Controller {
 
     fn finish(&mut self, write: Write, result: Result<(), Error>) {
         let labels = [("kind", write.label()), ("result", result.as_ref().map_or_else(Error::label, |()| "ok"))];
-        self.inputs.metrics.writes.get_or_create(&labels).inc();
+        self.shared.metrics.writes.get_or_create(&labels).inc();
         let now = Instant::now();
         let is_refused = matches!(result, Err(Error::Invalid(_)));
         let retry_at = now + if is_refused { RETRY_REFUSED } else { Duration::ZERO };
@@ -173,7 +156,7 @@ impl Controller {
             Ok(()) => {
                 self.pacer.succeeded();
                 let Some((object, notices)) = write.into_notices() else { return };
-                notices.into_iter().for_each(|notice| self.inputs.events.record(object.clone(), notice));
+                notices.into_iter().for_each(|notice| self.shared.events.record(object.clone(), notice));
             }
             // The watch will bring the newer object, and with it another turn.
             Err(error) if error.is_race() => {}

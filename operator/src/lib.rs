@@ -10,6 +10,7 @@ mod events;
 mod exports;
 #[cfg(test)]
 mod fixtures;
+mod identity;
 mod index;
 mod json;
 mod leader;
@@ -17,6 +18,8 @@ mod links;
 mod metrics;
 mod page;
 mod phase;
+mod replacement;
+mod shared;
 mod status;
 mod time;
 mod webhook;
@@ -36,6 +39,7 @@ use cli::{Cli, Command, Options};
 use controller::Controller;
 use leader::Election;
 use metrics::Metrics;
+use shared::Shared;
 
 /// What the simulation and the fuzzers drive. It is no stable interface.
 #[doc(hidden)]
@@ -78,7 +82,7 @@ async fn run(options: Options, shutdown: CancellationToken) -> anyhow::Result<()
     tracing::info!(identity, namespace, zone = %options.zone, dns = %options.dns_listen, "started");
 
     let mut election = Election::new(Api::namespaced(client.clone(), &namespace), identity.clone(), metrics.clone());
-    let inputs = controller::Inputs {
+    let shared = Shared {
         events: events::Events::start(client.clone(), identity, metrics.clone()),
         leadership: election.leadership(),
         client,
@@ -88,16 +92,16 @@ async fn run(options: Options, shutdown: CancellationToken) -> anyhow::Result<()
         metrics,
         readiness,
     };
-    page::start(&options, inputs.board.clone(), inputs.client.clone()).await?;
+    page::start(&options, shared.board.clone(), shared.client.clone()).await?;
     if let Some(template) = &options.sidecar_template {
-        webhook::start(template, &options, &inputs).await?;
+        webhook::start(template, &options, &shared).await?;
     }
     if let Some(template) = &options.gateway_template {
-        links::start(template, inputs.clone())?;
+        links::start(template, shared.clone())?;
     }
     tokio::select! {
         () = shutdown.cancelled() => {}
-        () = Controller::new(inputs, &options).run() => {}
+        () = Controller::new(shared, &options).run() => {}
         () = election.campaign() => {}
     }
     election.resign().await;

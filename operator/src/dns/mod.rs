@@ -19,7 +19,7 @@ use lanyard_crds::{PeerNode, labels};
 use lanyard_telemetry::trace;
 use tracing::Span;
 
-use crate::index::Replacement;
+use crate::replacement::Replacement;
 pub use check::check;
 pub use name::ZoneName;
 pub use server::serve;

@@ -11,7 +11,7 @@ use lanyard_crds::names::{dns_label, instance_label};
 use lanyard_crds::{PeerNode, Role, Service, Transport};
 
 use super::ZoneName;
-use crate::index::identity;
+use crate::identity::identity;
 
 /// The peers of one DNS-SD type at one site: from the DNS-SD instance label to the peer's name.
 pub type Instances = BTreeMap<Arc<str>, Arc<str>>;

@@ -16,7 +16,7 @@ use lanyard_crds::PeerNode;
 use lanyard_crds::labels::PEER_SELECTOR;
 
 use crate::events::Notice;
-use crate::index::Replacement;
+use crate::replacement::Replacement;
 
 /// The label that marks a slice as Lanyard's.
 pub const MANAGED_BY: (&str, &str) = ("endpointslice.kubernetes.io/managed-by", "operator.lanyard.dev");

@@ -25,7 +25,9 @@ use lanyard_crds::assignment::Placement;
 use lanyard_crds::{PeerNode, Site, names};
 
 use crate::dns::ZoneName;
+use crate::identity::identity;
 use crate::phase::Periods;
+use crate::replacement::Replacement;
 use census::Census;
 use claims::{Claims, Seniority};
 use leases::Leases;
@@ -50,22 +52,6 @@ impl Input {
             Self::Lease(change) => change.failure(),
         }
     }
-}
-
-/// One PeerNode before and after a change, for whatever serves them.
-#[derive(Debug)]
-pub struct Replacement {
-    pub old: Option<Arc<PeerNode>>,
-    pub new: Option<Arc<PeerNode>>,
-}
-
-/// What makes two PeerNodes of one site, on different networks, one peer. Through a gateway, its id has its site's
-/// in front.
-pub fn identity(object: &PeerNode) -> (&str, &str) {
-    let id = Some(object.spec.id.as_str()).filter(|id| !id.is_empty());
-    let site_prefix = id.and_then(|id| id.split_once(':')).filter(|(site, _)| site.parse() == Ok(object.spec.site_id));
-    let id = site_prefix.filter(|_| object.spec.site_id != 0).map(|(_, id)| id).or(id);
-    (&object.spec.protocol, id.or(object.metadata.name.as_deref()).unwrap_or_default())
 }
 
 #[derive(Debug)]

@@ -6,7 +6,8 @@ use std::time::Instant;
 use kube::ResourceExt;
 use lanyard_crds::{PeerNode, labels, names};
 
-use super::{Index, Name, identity};
+use super::{Index, Name};
+use crate::identity::identity;
 use crate::phase::{self, Evidence};
 use crate::status::{self, Findings};
 use crate::time::Now;

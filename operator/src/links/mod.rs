@@ -19,7 +19,7 @@ use lanyard_cluster::{Backoff, Error, FailureLog, LinkReport, Mirror, call, leas
 use lanyard_crds::{Site, SiteLink};
 use serde_json::{Value, json};
 
-use crate::controller::Inputs;
+use crate::shared::Shared;
 use crate::time::Now;
 use crate::writes::{guarded, if_unchanged};
 use gateway::{Ends, LINK_LABEL, REVISION};
@@ -30,7 +30,7 @@ const REPORT_KEEPS: Duration = Duration::from_secs(20);
 const GAP: Duration = Duration::from_millis(500);
 
 struct Links {
-    inputs: Inputs,
+    shared: Shared,
     template: Value,
     links: Mirror<SiteLink>,
     sites: Mirror<Site>,
@@ -42,17 +42,17 @@ struct Links {
 }
 
 /// Keeps the links for as long as the process runs.
-pub fn start(template: &Path, inputs: Inputs) -> anyhow::Result<()> {
+pub fn start(template: &Path, shared: Shared) -> anyhow::Result<()> {
     let template =
         crate::json::read::<serde_json::Map<_, _>>(template).context("cannot use the gateway template")?.into();
     let (links, sites, deployments, pods, leases, renewals) = Default::default();
-    tokio::spawn(Links { inputs, template, links, sites, deployments, pods, leases, renewals }.run());
+    tokio::spawn(Links { shared, template, links, sites, deployments, pods, leases, renewals }.run());
     Ok(())
 }
 
 impl Links {
     async fn run(mut self) {
-        let (client, namespace) = (self.inputs.client.clone(), self.inputs.namespace.clone());
+        let (client, namespace) = (self.shared.client.clone(), self.shared.namespace.clone());
         let ours = || Config::default().labels(LINK_LABEL);
         let mut links = watch(Api::all(client.clone()), Config::default());
         let mut sites = watch(Api::all(client.clone()), Config::default());
@@ -69,8 +69,8 @@ impl Links {
                 Some(change) = deployments.next() => self.deployments.apply(change),
                 Some(change) = pods.next() => self.pods.apply(change),
                 Some(change) = leases.next() => self.leases.apply(change),
-                () = self.inputs.leadership.changed() => {
-                    if std::mem::replace(&mut is_leading, self.inputs.leadership.holds()) == is_leading {
+                () = self.shared.leadership.changed() => {
+                    if std::mem::replace(&mut is_leading, self.shared.leadership.holds()) == is_leading {
                         continue;
                     }
                 }
@@ -85,7 +85,7 @@ impl Links {
                     not_before = now + pause.unwrap_or_default().max(GAP);
                     let expiries = self.renewals.values().map(|(_, seen)| *seen + REPORT_KEEPS).filter(|at| *at > now);
                     due = if errors.is_empty() { expiries.min() } else { Some(not_before) };
-                    is_leading = self.inputs.leadership.holds();
+                    is_leading = self.shared.leadership.holds();
                     continue;
                 }
             }
@@ -102,7 +102,7 @@ impl Links {
             self.pods.is_synced,
             self.leases.is_synced,
         ];
-        if mirrors.contains(&false) || !self.inputs.leadership.holds() {
+        if mirrors.contains(&false) || !self.shared.leadership.holds() {
             return Vec::new();
         }
         let (mut errors, mut wanted) = (Vec::new(), Vec::new());
@@ -123,7 +123,7 @@ impl Links {
 
     fn note_renewals(&mut self) {
         // A follower may have been out of touch, so a new leader gives every gateway its whole period.
-        if !self.inputs.leadership.holds() {
+        if !self.shared.leadership.holds() {
             self.renewals.clear();
         }
         self.renewals.retain(|key, (version, _)| {
@@ -135,11 +135,11 @@ impl Links {
     }
 
     fn key(&self, link: &SiteLink) -> String {
-        format!("{}/{}", self.inputs.namespace, LinkReport::object_name(&link.name_any()))
+        format!("{}/{}", self.shared.namespace, LinkReport::object_name(&link.name_any()))
     }
 
     fn api<K: Resource<DynamicType = (), Scope = k8s_openapi::NamespaceResourceScope>>(&self) -> Api<K> {
-        Api::namespaced(self.inputs.client.clone(), &self.inputs.namespace)
+        Api::namespaced(self.shared.client.clone(), &self.shared.namespace)
     }
 
     async fn keep_gateway(&self, link: &SiteLink, ends: &Ends<'_>) -> Result<(), Error> {
@@ -148,7 +148,7 @@ impl Links {
         let existing = self.deployments.objects.get(&self.key(link));
         let is_current = existing
             .is_some_and(|existing| existing.annotations().get(REVISION) == desired.annotations().get(REVISION));
-        if is_current || !self.inputs.leadership.holds() {
+        if is_current || !self.shared.leadership.holds() {
             return Ok(());
         }
         // An uninstall must stop the gateway, and keep the SiteLink, so the chart owns it and the SiteLink does not.
@@ -173,18 +173,18 @@ impl Links {
             report.filter(|report| is_fresh && ends.is_ok() && pod.is_some_and(|pod| pod.name_any() == report.pod));
 
         let (status, notice) = status::desired(link, ends, pod, report, Now::read());
-        if link.status.as_ref() != Some(&status) && self.inputs.leadership.holds() {
+        if link.status.as_ref() != Some(&status) && self.shared.leadership.holds() {
             let patch = guarded(&link.metadata, json!({"status": status}));
-            call(Api::<SiteLink>::all(self.inputs.client.clone()).patch_status(&name, &PatchParams::default(), &patch))
+            call(Api::<SiteLink>::all(self.shared.client.clone()).patch_status(&name, &PatchParams::default(), &patch))
                 .await?;
-            notice.into_iter().for_each(|notice| self.inputs.events.record(link.object_ref(&()), notice));
+            notice.into_iter().for_each(|notice| self.shared.events.record(link.object_ref(&()), notice));
         }
         Ok(())
     }
 
     /// Removes the gateways of links that are gone or invalid, and then their Leases.
     async fn remove_strays(&self, wanted: &[String]) -> Result<(), Error> {
-        let is_stray = |key: &String| !wanted.contains(key) && self.inputs.leadership.holds();
+        let is_stray = |key: &String| !wanted.contains(key) && self.shared.leadership.holds();
         for (_, deployment) in self.deployments.objects.iter().filter(|(key, _)| is_stray(key)) {
             call(self.api::<Deployment>().delete(&deployment.name_any(), &if_unchanged(&deployment.metadata))).await?;
         }

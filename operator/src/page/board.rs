@@ -9,7 +9,7 @@ use lanyard_crds::{PeerNode, Presence};
 use serde::Serialize;
 use tokio::sync::broadcast;
 
-use crate::index::Replacement;
+use crate::replacement::Replacement;
 
 const MAX_RECENT: usize = 50;
 /// A viewer that falls this many changes behind gets everything again.

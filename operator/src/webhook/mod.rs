@@ -27,8 +27,8 @@ use tokio::sync::watch;
 use tokio_rustls::TlsAcceptor;
 
 use crate::cli::Options;
-use crate::controller::Inputs;
 use crate::metrics::Metrics;
+use crate::shared::Shared;
 use keeper::Keeper;
 
 /// The API server takes no larger object.
@@ -60,7 +60,7 @@ impl Template {
 }
 
 /// Serves the webhook, and keeps its certificate, for as long as the process runs.
-pub async fn start(template: &Path, options: &Options, inputs: &Inputs) -> anyhow::Result<()> {
+pub async fn start(template: &Path, options: &Options, shared: &Shared) -> anyhow::Result<()> {
     let template: Template = crate::json::read(template).context("cannot use the sidecar template")?;
     let listener = TcpListener::bind(options.webhook_listen).await;
     let listener =
@@ -68,17 +68,17 @@ pub async fn start(template: &Path, options: &Options, inputs: &Inputs) -> anyho
 
     let (serving, certificate) = watch::channel(None);
     let keeper = Keeper {
-        client: inputs.client.clone(),
-        namespace: inputs.namespace.clone(),
+        client: shared.client.clone(),
+        namespace: shared.namespace.clone(),
         lifetime: options.certificate_lifetime,
-        leadership: inputs.leadership.clone(),
+        leadership: shared.leadership.clone(),
         serving,
-        readiness: inputs.readiness.and_waiting("waiting for the webhook's certificate"),
-        metrics: inputs.metrics.clone(),
+        readiness: shared.readiness.and_waiting("waiting for the webhook's certificate"),
+        metrics: shared.metrics.clone(),
     };
     tokio::spawn(keeper.run());
 
-    let state = (Arc::new(template), inputs.metrics.clone());
+    let state = (Arc::new(template), shared.metrics.clone());
     let router = Router::new().route("/inject", post(admit)).layer(DefaultBodyLimit::max(MAX_BODY)).with_state(state);
     tokio::spawn(http::accept(listener, move |stream| {
         let (tls, router) = (certificate.borrow().clone(), router.clone());
