@@ -13,6 +13,8 @@ use std::io::{self, ErrorKind};
 use std::process::ExitCode;
 
 use clap::Parser;
+use lanyard_terminal::plain;
+
 use cli::{Cli, Command};
 
 /// As with grep and diff, 1 is an answer, and 2 is the failure to get one.
@@ -25,7 +27,7 @@ async fn main() -> ExitCode {
         if error.downcast_ref::<io::Error>().is_some_and(|error| error.kind() == ErrorKind::BrokenPipe) {
             return ExitCode::SUCCESS;
         }
-        eprintln!("error: {}", text::plain(&format!("{error:#}")));
+        eprintln!("error: {}", plain(&format!("{error:#}")));
         ExitCode::from(TROUBLE)
     })
 }

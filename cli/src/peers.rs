@@ -7,17 +7,18 @@ use kube::runtime::watcher::Config;
 use kube::{Api, Client, ResourceExt};
 use lanyard_cluster::{Change, Mirror};
 use lanyard_crds::{PeerNode, Phase};
+use lanyard_terminal::{Table, joined, plain};
 use serde::Serialize;
 use serde_json::json;
 
 use crate::cli::{Output, Peers};
 use crate::cluster;
-use crate::text::{self, Table, joined};
+use crate::text;
 
 const COLUMNS: [&str; 12] =
     ["ADDRESS", "PHASE", "SITE", "IP", "PORTS", "ROLES", "PROTOCOL", "AGE", "DNS NAME", "NETWORK", "NODE", "OBJECT"];
 const NARROW: usize = 8;
-pub const PHASE_COLUMN: usize = 1;
+const PHASE_COLUMN: usize = 1;
 
 pub async fn run(client: &Client, options: &Peers, out: &mut impl Write) -> anyhow::Result<()> {
     let mut changes = lanyard_cluster::watch::<PeerNode>(Api::all(client.clone()), Config::default());
@@ -25,7 +26,7 @@ pub async fn run(client: &Client, options: &Peers, out: &mut impl Write) -> anyh
     let mut listed: Vec<&PeerNode> = known.objects.values().filter(|peer| is_wanted(peer, options)).collect();
     listed.sort_by_cached_key(|peer| sort_key(peer));
 
-    let mut printer = Printer { output: options.output, table: Table::new(PHASE_COLUMN), has_header: false };
+    let mut printer = Printer { output: options.output, table: table(), has_header: false };
     if options.watch {
         printer.print(&listed, out)?;
         while let Some(change) = changes.next().await {
@@ -44,6 +45,11 @@ pub async fn run(client: &Client, options: &Peers, out: &mut impl Write) -> anyh
         printer.print(&listed, out)?;
     }
     Ok(())
+}
+
+/// A table that colours the phase, which is in its second column.
+pub fn table() -> Table {
+    Table::default().style_column(PHASE_COLUMN, text::phase_style)
 }
 
 struct Printer {
@@ -93,7 +99,7 @@ impl Printer {
             Change::Deleted(metadata) => known.objects.get(&Change::<PeerNode>::key(metadata)).into_iter().collect(),
             Change::Listed(names) => known.objects.values().filter(|peer| !names.contains(&peer.name_any())).collect(),
             Change::Failed(error) => {
-                eprintln!("trying again: {}", text::plain(&error.to_string()));
+                eprintln!("trying again: {}", plain(&error.to_string()));
                 Vec::new()
             }
         };

@@ -5,8 +5,8 @@ use std::io::Write;
 
 use kube::Client;
 use lanyard_crds::{PeerAddress, PeerNode};
+use lanyard_terminal::{joined, plain, styled};
 
-use crate::text::{Table, joined, plain, styled};
 use crate::{cluster, peers, text};
 
 /// Says whether exactly one Ready peer has the address.
@@ -25,7 +25,7 @@ pub async fn run(client: &Client, address: &str, out: &mut impl Write) -> anyhow
                 .iter()
                 .map(|objects| peers::row(objects[0]))
                 .map(|row| [0, 1, 2, 3, 8].map(|n| row[n].clone()).into());
-            Table::new(peers::PHASE_COLUMN).write(&rows.collect::<Vec<_>>(), &mut anstream::stderr())?;
+            peers::table().write(&rows.collect::<Vec<_>>(), &mut anstream::stderr())?;
         }
     }
     Ok(matches!(&found[..], [objects] if objects[0].is_ready()))

@@ -5,8 +5,9 @@ use std::io::{self, Write};
 
 use kube::{Client, ResourceExt};
 use lanyard_crds::{CONNECTED, PeerNode, Site, SiteLink};
+use lanyard_terminal::{plain, styled};
 
-use crate::text::{BAD, BOLD, GOOD, Table, counted, plain, styled};
+use crate::text::{BAD, BOLD, GOOD, counted};
 use crate::{cluster, peers};
 
 struct Branch(String, Vec<Branch>);
@@ -47,7 +48,7 @@ fn networks(members: &[&PeerNode]) -> Vec<Branch> {
             .or_default()
             .push([spec.name.clone()].into_iter().chain([1, 3, 5, 6].map(|n| row[n].clone())).collect());
     }
-    let mut table = Table::new(peers::PHASE_COLUMN);
+    let mut table = peers::table();
     by_network.values().for_each(|rows| table.fit(rows));
     let leaves = |rows: &[Vec<String>]| rows.iter().map(|row| Branch(table.line(row), Vec::new())).collect();
     by_network.iter().map(|(title, rows)| Branch(plain(title), leaves(rows))).collect()

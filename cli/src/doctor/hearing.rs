@@ -3,9 +3,9 @@
 use std::collections::BTreeMap;
 
 use lanyard_cluster::{Fault, Listener, SidecarReport};
+use lanyard_terminal::joined;
 
 use super::{Finding, Findings};
-use crate::text::joined;
 
 const NO_REPORT: &str = "No sidecar has reported.";
 const NEVER_HEARD: &str = "check that the devices are on this interface's VLAN, that the pod has the host network, and \

@@ -16,10 +16,11 @@ use installation::Installation;
 use kube::Client;
 use lanyard_cluster::Error;
 use lanyard_crds::PeerNode;
+use lanyard_terminal::{plain, styled};
 
 use crate::cli::Doctor;
 use crate::cluster;
-use crate::text::{BAD, DOUBTFUL, GOOD, counted, plain, styled};
+use crate::text::{BAD, DOUBTFUL, GOOD, counted};
 
 /// A plant's worth of one fault would bury the others.
 const MAX_SHOWN: usize = 10;
