@@ -12,115 +12,64 @@ use super::zone::{Zone, is_role, service_type};
 /// A resolver forgets a missing name after this many seconds, so a new peer is not hidden for longer.
 pub const NEGATIVE_TTL: u32 = 1;
 
-/// Refresh, retry and expire. No secondary server reads them.
+/// The SOA record's refresh, retry and expire times, in seconds. No secondary server reads them.
 pub const SOA_TIMERS: [i32; 3] = [3600, 600, 86_400];
 
-/// Made lazily, so that a set too large for the response costs no more than the response.
+/// The longest string in a TXT record, in bytes.
+const MAX_TEXT_ENTRY: usize = 255;
+
+/// The records of one answer. They are made lazily, so that a set too large for the response costs no more than the
+/// response.
 pub type Records<'a> = Box<dyn Iterator<Item = RData> + 'a>;
 
-/// The records of a name inside the zone, or `None` if there is no such name. A name that exists only because
-/// others are below it has no records, which is not the same.
+/// The records of a name inside the zone, or `None` if there is no such name. `labels` are relative to the zone.
 pub fn lookup<'a>(zone: &'a Zone, labels: &[&'a str], kind: RecordType) -> Option<Records<'a>> {
-    let none = || Box::new(std::iter::empty()) as Records<'a>;
     match *labels {
-        [] => Some(Box::new(apex(zone, kind).into_iter())),
+        [] => Some(Box::new(apex_record(zone, kind).into_iter())),
         ["_tcp", ref site @ ..] if site.len() <= 1 => {
-            zone.types(site.first().copied()).any(|kind| kind.ends_with("._tcp")).then(none)
+            empty_non_terminal(zone.types(site.first().copied()).any(|service| service.ends_with("._tcp")))
         }
         ["_udp", ref site @ ..] | ["_dns-sd", "_udp", ref site @ ..] if site.len() <= 1 => {
-            zone.types(site.first().copied()).next().map(|_| none())
+            empty_non_terminal(zone.types(site.first().copied()).next().is_some())
         }
         ["_services", "_dns-sd", "_udp", ref site @ ..] if site.len() <= 1 => {
-            let (site, suffix) =
-                (site.first().copied(), site.iter().map(|site| format!(".{site}")).collect::<String>());
-            zone.types(site).next()?;
-            let types = zone.types(site).filter(move |_| kind == RecordType::PTR);
-            Some(Box::new(types.filter_map(move |service| pointer(zone, &format!("{service}{suffix}")))))
+            list_types(zone, site.first().copied(), kind)
         }
         [service, transport @ ("_tcp" | "_udp"), ref site @ ..] if site.len() <= 1 => {
             browse(zone, format!("{service}.{transport}"), site.first().copied(), kind)
         }
         [instance, service, transport @ ("_tcp" | "_udp"), site] => {
-            let service = format!("{service}.{transport}");
-            let name = zone.of_type(&service, Some(site)).next()?.1.get(instance)?;
-            let records = match kind {
-                RecordType::SRV => instance_locations(zone, name, &service),
-                RecordType::TXT if is_role(&service) => return peer(zone, name, kind),
-                RecordType::TXT => zone.peer(name).next().and_then(own_text).into_iter().collect(),
-                _ => Vec::new(),
-            };
-            Some(Box::new(records.into_iter()))
+            instance_records(zone, instance, &format!("{service}.{transport}"), site, kind)
         }
-        [_] | [_, _] => zone.has_branch(&labels.join(".")).then(none),
-        [_, _, _] => peer(zone, &labels.join("."), kind),
+        // `<site>` and `<namespace>.<site>`
+        [_] | [_, _] => empty_non_terminal(zone.has_branch(&labels.join("."))),
+        // `<instance>.<namespace>.<site>`, which is a peer's name
+        [_, _, _] => peer_records(zone, &labels.join("."), kind),
+        // `<transport>.<peer's name>`
         [transport, _, _, _] => {
             let name = labels[1..].join(".");
-            zone.peer(&name)
-                .flat_map(|object| object.spec.reachable_services())
-                .any(|s| service_type(s).ends_with(&format!(".{transport}")))
-                .then(none)
+            let suffix = format!(".{transport}");
+            let mut services = zone.peer(&name).flat_map(|object| object.spec.reachable_services());
+            empty_non_terminal(services.any(|service| service_type(service).ends_with(&suffix)))
         }
+        // `<service>.<transport>.<peer's name>`
         [service, transport, _, _, _] => {
-            let records = service_locations(zone, &labels[2..].join("."), &format!("{service}.{transport}"));
-            (!records.is_empty()).then(|| Box::new(records.into_iter().filter(move |_| kind == RecordType::SRV)) as _)
+            let records = srv_of_service(zone, &labels[2..].join("."), &format!("{service}.{transport}"));
+            if records.is_empty() {
+                return None;
+            }
+            Some(if kind == RecordType::SRV { Box::new(records.into_iter()) } else { no_records() })
         }
         _ => None,
     }
 }
 
+/// The zone's SOA record.
 pub fn start_of_authority(zone: &Zone) -> RData {
     let apex = zone.name.apex();
     let mailbox = zone.name.wire("hostmaster").unwrap_or_else(Name::root);
     let [refresh, retry, expire] = SOA_TIMERS;
     RData::SOA(SOA::new(apex.clone(), mailbox, zone.serial, refresh, retry, expire, NEGATIVE_TTL))
-}
-
-fn apex(zone: &Zone, kind: RecordType) -> Option<RData> {
-    match kind {
-        RecordType::SOA | RecordType::ANY => Some(start_of_authority(zone)),
-        RecordType::NS => Some(RData::NS(NS(zone.name.apex().clone()))),
-        _ => None,
-    }
-}
-
-fn browse<'a>(zone: &'a Zone, service: String, site: Option<&'a str>, kind: RecordType) -> Option<Records<'a>> {
-    zone.of_type(&service, site).next()?;
-    let instances =
-        zone.of_type(&service, site).flat_map(|(site, instances)| instances.iter().map(move |each| (site, each)));
-    Some(match kind {
-        RecordType::SRV => Box::new(instances.flat_map(move |(_, (_, name))| instance_locations(zone, name, &service))),
-        RecordType::PTR => Box::new(
-            instances.filter_map(move |(site, (label, _))| pointer(zone, &format!("{label}.{service}.{site}"))),
-        ),
-        _ => Box::new(std::iter::empty()),
-    })
-}
-
-/// A role is found at the peer's first service, and any other type at its own.
-fn instance_locations(zone: &Zone, name: &str, service: &str) -> Vec<RData> {
-    if is_role(service) { first_locations(zone, name) } else { service_locations(zone, name, service) }
-}
-
-fn service_locations(zone: &Zone, name: &str, service: &str) -> Vec<RData> {
-    locations(
-        zone,
-        name,
-        zone.peer(name)
-            .flat_map(|object| object.spec.reachable_services())
-            .filter(|offered| service_type(offered) == service),
-    )
-}
-
-fn peer<'a>(zone: &Zone, name: &str, kind: RecordType) -> Option<Records<'a>> {
-    let first = zone.peer(name).next()?;
-    let records = match kind {
-        RecordType::SRV => first_locations(zone, name),
-        RecordType::TXT => text(first).into_iter().collect(),
-        // As RFC 8482 allows, ANY gets only some of the records.
-        RecordType::ANY => addresses(zone, name).collect(),
-        _ => addresses(zone, name).filter(|record| record.record_type() == kind).collect(),
-    };
-    Some(Box::new(records.into_iter()))
 }
 
 /// A peer's A and AAAA records.
@@ -129,11 +78,94 @@ pub fn addresses(zone: &Zone, name: &str) -> impl Iterator<Item = RData> + use<>
     all.into_iter().map(RData::from)
 }
 
-fn first_locations(zone: &Zone, name: &str) -> Vec<RData> {
-    locations(zone, name, zone.peer(name).filter_map(|object| object.spec.reachable_services().next()))
+fn no_records<'a>() -> Records<'a> {
+    Box::new(std::iter::empty())
 }
 
-fn locations<'a>(zone: &Zone, name: &str, services: impl Iterator<Item = &'a Service>) -> Vec<RData> {
+/// The answer for a name that has no records of its own, and exists only if other names are below it.
+fn empty_non_terminal<'a>(has_names_below: bool) -> Option<Records<'a>> {
+    if has_names_below { Some(no_records()) } else { None }
+}
+
+fn apex_record(zone: &Zone, kind: RecordType) -> Option<RData> {
+    match kind {
+        RecordType::SOA | RecordType::ANY => Some(start_of_authority(zone)),
+        RecordType::NS => Some(RData::NS(NS(zone.name.apex().clone()))),
+        _ => None,
+    }
+}
+
+/// The DNS-SD types that have peers, at one site or at any.
+fn list_types<'a>(zone: &'a Zone, site: Option<&'a str>, kind: RecordType) -> Option<Records<'a>> {
+    let mut types = zone.types(site).peekable();
+    // The name exists only if there is a type.
+    types.peek()?;
+    if kind != RecordType::PTR {
+        return Some(no_records());
+    }
+    let suffix = site.map(|site| format!(".{site}")).unwrap_or_default();
+    Some(Box::new(types.filter_map(move |service| pointer(zone, &format!("{service}{suffix}")))))
+}
+
+/// The peers of one DNS-SD type, at one site or at any.
+fn browse<'a>(zone: &'a Zone, service: String, site: Option<&'a str>, kind: RecordType) -> Option<Records<'a>> {
+    let mut sites = zone.of_type(&service, site).peekable();
+    // The name exists only if some site has a peer of this type.
+    sites.peek()?;
+    let instances = sites.flat_map(|(site, instances)| instances.iter().map(move |(label, name)| (site, label, name)));
+    Some(match kind {
+        RecordType::SRV => Box::new(instances.flat_map(move |(_, _, name)| srv_of_instance(zone, name, &service))),
+        RecordType::PTR => {
+            Box::new(instances.filter_map(move |(site, label, _)| pointer(zone, &format!("{label}.{service}.{site}"))))
+        }
+        _ => no_records(),
+    })
+}
+
+/// The records of one DNS-SD instance.
+fn instance_records<'a>(zone: &Zone, label: &str, service: &str, site: &str, kind: RecordType) -> Option<Records<'a>> {
+    let (_, instances) = zone.of_type(service, Some(site)).next()?;
+    let name = instances.get(label)?;
+    let records = match kind {
+        RecordType::SRV => srv_of_instance(zone, name, service),
+        RecordType::TXT if is_role(service) => return peer_records(zone, name, kind),
+        RecordType::TXT => zone.peer(name).next().and_then(txt_of_service).into_iter().collect(),
+        _ => Vec::new(),
+    };
+    Some(Box::new(records.into_iter()))
+}
+
+/// The records at a peer's own name.
+fn peer_records<'a>(zone: &Zone, name: &str, kind: RecordType) -> Option<Records<'a>> {
+    let first = zone.peer(name).next()?;
+    let records = match kind {
+        RecordType::SRV => srv_of_first_service(zone, name),
+        RecordType::TXT => txt_of_peer(first).into_iter().collect(),
+        // As RFC 8482 allows, ANY gets only some of the records.
+        RecordType::ANY => addresses(zone, name).collect(),
+        _ => addresses(zone, name).filter(|record| record.record_type() == kind).collect(),
+    };
+    Some(Box::new(records.into_iter()))
+}
+
+/// The SRV records of a DNS-SD instance. A role is found at the peer's first service, and any other type at its own.
+fn srv_of_instance(zone: &Zone, name: &str, service: &str) -> Vec<RData> {
+    if is_role(service) { srv_of_first_service(zone, name) } else { srv_of_service(zone, name, service) }
+}
+
+/// The SRV records for a peer's services of one DNS-SD type.
+fn srv_of_service(zone: &Zone, name: &str, service: &str) -> Vec<RData> {
+    let all = zone.peer(name).flat_map(|object| object.spec.reachable_services());
+    srv_records(zone, name, all.filter(|offered| service_type(offered) == service))
+}
+
+/// The SRV records for the first service in each of a peer's PeerNodes.
+fn srv_of_first_service(zone: &Zone, name: &str) -> Vec<RData> {
+    srv_records(zone, name, zone.peer(name).filter_map(|object| object.spec.reachable_services().next()))
+}
+
+/// One SRV record for each distinct port of `services`, with the peer's name as its target.
+fn srv_records<'a>(zone: &Zone, name: &str, services: impl Iterator<Item = &'a Service>) -> Vec<RData> {
     let ports: BTreeSet<u16> = services.map(|service| service.port).collect();
     ports.into_iter().filter_map(|port| Some(RData::SRV(SRV::new(0, 0, port, zone.name.wire(name)?)))).collect()
 }
@@ -142,23 +174,27 @@ fn pointer(zone: &Zone, target: &str) -> Option<RData> {
     zone.name.wire(target).map(|target| RData::PTR(PTR(target)))
 }
 
-/// The peer's attributes alone, as a client of its service expects them. An empty TXT record holds one empty string.
-fn own_text(object: &PeerNode) -> Option<RData> {
-    let attributes =
-        object.spec.attributes.iter().filter(|(key, _)| !key.contains('=') && !key.starts_with("lanyard.dev/"));
-    let entries: Vec<String> = attributes.map(|(key, value)| format!("{key}={value}")).collect();
-    text_record(if entries.is_empty() { vec![String::new()] } else { entries })
+/// A TXT record with the peer's attributes alone, as a client of its service expects them.
+fn txt_of_service(object: &PeerNode) -> Option<RData> {
+    let mut entries = Vec::new();
+    for (key, value) in &object.spec.attributes {
+        if !key.contains('=') && !key.starts_with("lanyard.dev/") {
+            entries.push(format!("{key}={value}"));
+        }
+    }
+    // An empty TXT record holds one empty string.
+    if entries.is_empty() {
+        entries.push(String::new());
+    }
+    txt_record(&entries)
 }
 
-fn text_record(entries: Vec<String>) -> Option<RData> {
-    let cut = entries.into_iter().map(|entry| entry.as_bytes()[..entry.floor_char_boundary(255)].to_vec());
-    TXT::try_new(cut).ok().map(RData::TXT)
-}
-
-/// Lanyard's own keys, then the peer's attributes, which cannot stand in for them.
-fn text(object: &PeerNode) -> Option<RData> {
-    let (spec, status) = (&object.spec, object.status.as_ref());
-    let roles = spec.roles.iter().map(|role| role.as_str()).collect::<Vec<_>>().join(",");
+/// A TXT record with Lanyard's own keys, and then the peer's attributes. One that has one of those keys is left out.
+fn txt_of_peer(object: &PeerNode) -> Option<RData> {
+    let spec = &object.spec;
+    let status = object.status.as_ref();
+    let roles: Vec<&str> = spec.roles.iter().map(|role| role.as_str()).collect();
+    let roles = roles.join(",");
     let own = [
         ("name", spec.name.as_str()),
         ("address", status.map_or("", |status| &status.address)),
@@ -166,7 +202,18 @@ fn text(object: &PeerNode) -> Option<RData> {
         ("protocol", &spec.protocol),
         ("roles", &roles),
     ];
-    let is_free = |key: &str| !key.contains('=') && !own.iter().any(|(own, _)| own.eq_ignore_ascii_case(key));
-    let attributes = spec.attributes.iter().map(|(key, value)| (&**key, &**value)).filter(|(key, _)| is_free(key));
-    text_record(own.into_iter().chain(attributes).map(|(key, value)| format!("{key}={value}")).collect())
+    let mut entries: Vec<String> = own.iter().map(|(key, value)| format!("{key}={value}")).collect();
+    for (key, value) in &spec.attributes {
+        let is_reserved = own.iter().any(|(own_key, _)| own_key.eq_ignore_ascii_case(key));
+        if !key.contains('=') && !is_reserved {
+            entries.push(format!("{key}={value}"));
+        }
+    }
+    txt_record(&entries)
+}
+
+/// A TXT record of these strings, each cut to the longest that fits.
+fn txt_record(entries: &[String]) -> Option<RData> {
+    let cut = entries.iter().map(|entry| entry.as_bytes()[..entry.floor_char_boundary(MAX_TEXT_ENTRY)].to_vec());
+    TXT::try_new(cut).ok().map(RData::TXT)
 }

@@ -1,4 +1,4 @@
-//! From any request's bytes to its response's.
+//! Decodes any request, and encodes the response to it.
 
 use std::net::Ipv4Addr;
 
@@ -8,20 +8,23 @@ use hickory_server::net::xfer::Protocol;
 use hickory_server::server::Request;
 use hickory_server::zone_handler::MessageResponseBuilder;
 
-use super::response::{self, Response, Room};
+use super::response::{self, Response, SizeLimit};
 use super::zone::Zone;
 
 /// The largest datagram that crosses any IPv6 path whole.
 pub const MAX_DATAGRAM: u16 = 1232;
 
+/// The transport that a question came by.
 #[derive(Clone, Copy, Debug)]
 pub enum Carrier {
+    /// UDP.
     Datagram,
+    /// TCP.
     Stream,
 }
 
-/// Writes the response in `reply`, and returns its code. What is not a question gets none, so that two servers can
-/// never be set to answering each other.
+/// Writes the response in `reply`, and returns its code. A message that is not a question gets no response, so that
+/// two servers can never be made to answer each other for ever.
 pub fn answer(zone: &Zone, question: &[u8], carrier: Carrier, reply: &mut Vec<u8>) -> Option<ResponseCode> {
     let Header { metadata: asked, .. } = Header::from_bytes(question).ok()?;
     if asked.message_type == MessageType::Response {
@@ -29,19 +32,19 @@ pub fn answer(zone: &Zone, question: &[u8], carrier: Carrier, reply: &mut Vec<u8
     }
     // Nothing below depends on who asked, or on the protocol given here.
     let request = Request::from_bytes(question.to_vec(), (Ipv4Addr::UNSPECIFIED, 0).into(), Protocol::Udp);
-    // A response repeats its questions, and several might not fit.
+    // A request with several questions is refused, because a response repeats its questions, and they might not fit.
     let Some(request) = request.ok().filter(|request| request.queries.queries().len() <= 1) else {
         *reply = Message::error_msg(asked.id, asked.op_code, ResponseCode::FormErr).to_vec().ok()?;
         return Some(ResponseCode::FormErr);
     };
-    let room = match carrier {
-        Carrier::Datagram => Room::Datagram(request.max_payload().clamp(512, MAX_DATAGRAM)),
-        Carrier::Stream => Room::Stream,
+    let limit = match carrier {
+        Carrier::Datagram => SizeLimit::Datagram(request.max_payload().clamp(512, MAX_DATAGRAM)),
+        Carrier::Stream => SizeLimit::Stream,
     };
     let response = match request.queries.queries() {
         _ if request.version() != 0 => Response::error(ResponseCode::BADVERS),
         _ if asked.op_code != OpCode::Query => Response::error(ResponseCode::NotImp),
-        [query] => response::respond(zone, query.original(), room),
+        [query] => response::respond(zone, query.original(), limit),
         _ => Response::error(ResponseCode::FormErr),
     };
 
@@ -51,12 +54,15 @@ pub fn answer(zone: &Zone, question: &[u8], carrier: Carrier, reply: &mut Vec<u8
     metadata.truncation = response.is_truncated;
     let mut edns = Edns::new();
     edns.set_max_payload(MAX_DATAGRAM).set_rcode_high(response.code.high());
-    let builder = MessageResponseBuilder::new(&request.queries, request.edns.as_ref().map(|_| &edns));
+    let edns_if_asked = if request.edns.is_some() { Some(&edns) } else { None };
+    let builder = MessageResponseBuilder::new(&request.queries, edns_if_asked);
     let message = builder.build(metadata, &response.answers, [], &response.authority, &response.additionals);
     reply.clear();
-    message.destructive_emit(&mut BinEncoder::new(reply)).ok().map(|_| response.code)
+    message.destructive_emit(&mut BinEncoder::new(reply)).ok()?;
+    Some(response.code)
 }
 
+/// A response code, as the value of a metric label.
 pub fn code_label(code: ResponseCode) -> &'static str {
     match code {
         ResponseCode::NoError => "NOERROR",

@@ -1,9 +1,11 @@
+//! The zone's name.
+
 use std::fmt;
 use std::str::FromStr;
 
 use hickory_proto::rr::Name;
 
-/// Leaves room for three labels of 63 characters in a name of 253.
+/// The longest name of a zone. It leaves room for a peer's three labels of 63 characters in a name of 253.
 const MAX_LEN: usize = 61;
 
 /// The name of the zone, in lower case and without a final dot.
@@ -14,10 +16,12 @@ pub struct ZoneName {
 }
 
 impl ZoneName {
+    /// The zone's own name, in wire form.
     pub fn apex(&self) -> &Name {
         &self.name
     }
 
+    /// The full form of a name that is relative to the zone.
     pub fn qualify(&self, inner: &str) -> String {
         format!("{inner}.{}", self.text)
     }
@@ -39,10 +43,12 @@ impl FromStr for ZoneName {
     fn from_str(text: &str) -> Result<Self, String> {
         let text = text.trim_matches('.').to_ascii_lowercase();
         let is_plain = text.len() <= MAX_LEN && text.bytes().all(|b| b.is_ascii_alphanumeric() || b"-.".contains(&b));
-        let name = Name::from_labels(text.split('.').map(str::as_bytes)).ok().filter(|_| is_plain);
-        let advice =
-            || format!("write a domain such as peers.internal: at most {MAX_LEN} letters, digits, hyphens and dots");
-        Ok(Self { name: name.ok_or_else(advice)?, text })
+        match Name::from_labels(text.split('.').map(str::as_bytes)) {
+            Ok(name) if is_plain => Ok(Self { text, name }),
+            _ => Err(format!(
+                "write a domain such as peers.internal: at most {MAX_LEN} letters, digits, hyphens and dots"
+            )),
+        }
     }
 }
 

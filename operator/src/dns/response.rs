@@ -8,21 +8,25 @@ use hickory_proto::rr::{DNSClass, Name, RData, Record, RecordType};
 use super::lookup::{NEGATIVE_TTL, addresses, lookup, start_of_authority};
 use super::zone::Zone;
 
+/// How many seconds a resolver may keep an answer.
 pub const TTL: u32 = 5;
-/// The header, a question's type and class, and an OPT record.
+/// The size of the header, a question's type and class, and an OPT record.
 const FIXED_BYTES: usize = 12 + 4 + 11;
-/// A record's type, class, TTL and length.
+/// The size of a record's type, class, TTL and length.
 const RECORD_BYTES: usize = 10;
+/// The size of a name that is compressed to a pointer.
+const POINTER_BYTES: usize = 2;
 
 /// How much a response may hold.
 #[derive(Clone, Copy, Debug)]
-pub enum Room {
+pub enum SizeLimit {
     /// Past this many bytes, the client is told to ask again over TCP.
     Datagram(u16),
-    /// Past 65,535 bytes there is nowhere to go, so the client gets what fits.
+    /// No transport carries more than 65,535 bytes, so past that the client gets what fits.
     Stream,
 }
 
+/// A response, before it is encoded.
 #[derive(Debug, Default)]
 pub struct Response {
     pub code: ResponseCode,
@@ -33,13 +37,28 @@ pub struct Response {
 }
 
 impl Response {
+    /// A response with this code, and no records.
     pub fn error(code: ResponseCode) -> Self {
         Self { code, ..Self::default() }
     }
 }
 
-pub fn respond(zone: &Zone, query: &Query, room: Room) -> Response {
-    let (owner, kind) = (query.name(), query.query_type());
+/// How many more bytes a response may take.
+struct FreeSpace(usize);
+
+impl FreeSpace {
+    /// Takes the space for one record if it fits, and says whether it does.
+    fn reserve(&mut self, owner_len: usize, data: &RData) -> bool {
+        let Some(rest) = self.0.checked_sub(owner_len + RECORD_BYTES + data_len(data)) else { return false };
+        self.0 = rest;
+        true
+    }
+}
+
+/// The response to one question.
+pub fn respond(zone: &Zone, query: &Query, limit: SizeLimit) -> Response {
+    let owner = query.name();
+    let kind = query.query_type();
     let is_transfer = matches!(kind, RecordType::AXFR | RecordType::IXFR);
     if is_transfer || query.query_class() != DNSClass::IN || !zone.name.apex().zone_of(owner) {
         return Response::error(ResponseCode::Refused);
@@ -50,24 +69,24 @@ pub fn respond(zone: &Zone, query: &Query, room: Room) -> Response {
 
     let labels = inner_labels(zone, owner);
     let labels: Vec<&str> = labels.iter().map(String::as_str).collect();
-    // A dot inside a label is part of it, and no name here has one.
-    let records = lookup(zone, &labels, kind).filter(|_| !labels.iter().any(|label| label.contains('.')));
-    let mut response = Response::error(if records.is_some() { ResponseCode::NoError } else { ResponseCode::NXDomain });
+    // A dot inside a label is part of that label, and no name in the zone has such a label.
+    let has_dotted_label = labels.iter().any(|label| label.contains('.'));
+    let records = if has_dotted_label { None } else { lookup(zone, &labels, kind) };
+    let code = if records.is_some() { ResponseCode::NoError } else { ResponseCode::NXDomain };
+    let mut response = Response { code, ..Response::default() };
 
-    let limit = match room {
-        Room::Datagram(bytes) => bytes,
-        Room::Stream => u16::MAX,
+    let max_bytes = match limit {
+        SizeLimit::Datagram(bytes) => bytes,
+        SizeLimit::Stream => u16::MAX,
     };
-    let mut free = usize::from(limit).saturating_sub(FIXED_BYTES + wire_len(owner));
-    let mut fits = |owner_len: usize, data: &RData| {
-        free.checked_sub(owner_len + RECORD_BYTES + data_len(data)).map(|rest| free = rest).is_some()
-    };
+    let mut space = FreeSpace(usize::from(max_bytes).saturating_sub(FIXED_BYTES + wire_len(owner)));
+    let is_stream = matches!(limit, SizeLimit::Stream);
     // hickory compresses only a message's first names, so a long stream is counted without compression.
-    let owner_len = if matches!(room, Room::Stream) { wire_len(owner) } else { 2 };
+    let owner_len = if is_stream { wire_len(owner) } else { POINTER_BYTES };
     for data in records.into_iter().flatten() {
-        if fits(owner_len, &data) {
+        if space.reserve(owner_len, &data) {
             response.answers.push(Record::from_rdata(owner.clone(), TTL, data));
-        } else if matches!(room, Room::Stream) {
+        } else if is_stream {
             break;
         } else {
             return Response { is_truncated: true, ..Response::default() };
@@ -76,33 +95,42 @@ pub fn respond(zone: &Zone, query: &Query, room: Room) -> Response {
     if response.answers.is_empty() {
         response.authority = Some(Record::from_rdata(zone.name.apex().clone(), NEGATIVE_TTL, start_of_authority(zone)));
     }
-
-    let mut targets = HashSet::new();
-    for record in &response.answers {
-        let RData::SRV(service) = &record.data else { continue };
-        let glue: Vec<RData> = addresses(zone, &inner_labels(zone, &service.target).join(".")).collect();
-        if !glue.iter().all(|data| fits(wire_len(&service.target), data)) {
-            break;
-        }
-        if targets.insert(&service.target) {
-            response
-                .additionals
-                .extend(glue.into_iter().map(|data| Record::from_rdata(service.target.clone(), TTL, data)));
-        }
-    }
+    response.additionals = glue(zone, &response.answers, space);
     response
 }
 
+/// The address records of the SRV answers' targets, for as many targets as fit whole.
+fn glue(zone: &Zone, answers: &[Record], mut space: FreeSpace) -> Vec<Record> {
+    let mut records = Vec::new();
+    let mut seen_targets = HashSet::new();
+    for answer in answers {
+        let RData::SRV(service) = &answer.data else { continue };
+        let target = &service.target;
+        let of_target: Vec<RData> = addresses(zone, &inner_labels(zone, target).join(".")).collect();
+        for data in &of_target {
+            if !space.reserve(wire_len(target), data) {
+                return records;
+            }
+        }
+        if seen_targets.insert(target) {
+            records.extend(of_target.into_iter().map(|data| Record::from_rdata(target.clone(), TTL, data)));
+        }
+    }
+    records
+}
+
+/// The labels of a name inside the zone, in lower case and without the zone's own.
 fn inner_labels(zone: &Zone, name: &Name) -> Vec<String> {
     let inner = name.iter().take(name.iter().len() - zone.name.apex().iter().len());
     inner.map(|label| String::from_utf8_lossy(label).to_ascii_lowercase()).collect()
 }
 
+/// How many bytes a name takes without compression.
 fn wire_len(name: &Name) -> usize {
     name.iter().map(|label| 1 + label.len()).sum::<usize>() + 1
 }
 
-/// At least as many bytes as the data takes.
+/// An upper bound on the bytes that a record's data takes.
 fn data_len(data: &RData) -> usize {
     match data {
         RData::A(_) => 4,
@@ -110,7 +138,7 @@ fn data_len(data: &RData) -> usize {
         RData::SRV(service) => 6 + wire_len(&service.target),
         RData::PTR(pointer) => wire_len(pointer),
         RData::TXT(text) => text.txt_data.iter().map(|entry| 1 + entry.len()).sum(),
-        // The apex's SOA or NS, which name only the zone.
+        // This is the apex's SOA or NS record, whose names are little longer than the zone's.
         _ => 200,
     }
 }

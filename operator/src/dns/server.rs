@@ -1,5 +1,6 @@
-//! The sockets.
+//! The DNS server's sockets.
 
+use std::io;
 use std::net::{SocketAddr, UdpSocket};
 use std::sync::Arc;
 use std::time::Duration;
@@ -12,36 +13,40 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream};
 
 use super::message::{self, Carrier, code_label};
-use super::{SharedZone, short_cut};
+use super::shared_zone::SharedZone;
+use super::short_cut;
 use crate::metrics::Metrics;
 
-const TCP: Limits = Limits { connections: 1024, idle: Duration::from_secs(5) };
-/// No question needs a tenth of it. A longer one is read as far as this, and is then malformed.
+const TCP_LIMITS: Limits = Limits { connections: 1024, idle: Duration::from_secs(5) };
+/// The most bytes of a question that are read. No real one needs a tenth of this. A longer one is cut short, and is
+/// then answered as malformed.
 const MAX_QUESTION: usize = 4096;
 
 struct Server {
     zone: SharedZone,
     metrics: Metrics,
-    /// The commonest code's counter, which is not looked up each time.
+    /// The counter of NOERROR responses. They are the commonest, so it is kept here, and not looked up each time.
     successes: Counter,
 }
 
 /// Serves on UDP and TCP for as long as the process runs.
 pub async fn serve(address: SocketAddr, zone: SharedZone, metrics: Metrics) -> anyhow::Result<()> {
     let advice = || format!("cannot serve DNS on {address}; see --dns-listen");
-    let (socket, listener) = (UdpSocket::bind(address).with_context(advice)?, TcpListener::bind(address).await);
+    let socket = UdpSocket::bind(address).with_context(advice)?;
+    let listener = TcpListener::bind(address).await.with_context(advice)?;
     let successes = metrics.dns_responses.get_or_create_owned(&[("code", code_label(ResponseCode::NoError))]);
     let server = Arc::new(Server { zone, metrics, successes });
-    let for_streams = server.clone();
-    tokio::spawn(TCP.accept(listener.with_context(advice)?, move |stream| for_streams.clone().converse(stream)));
-    // A thread of its own, so that nothing else that the operator does can delay an answer.
+    let tcp_server = server.clone();
+    tokio::spawn(TCP_LIMITS.accept(listener, move |stream| tcp_server.clone().serve_connection(stream)));
+    // UDP has a thread of its own, so that nothing else that the operator does can delay an answer.
     std::thread::Builder::new().name("dns".into()).spawn(move || server.answer_datagrams(&socket))?;
     Ok(())
 }
 
 impl Server {
     fn answer_datagrams(&self, socket: &UdpSocket) {
-        let (mut question, mut reply) = ([0; MAX_QUESTION], Vec::new());
+        let mut question = [0; MAX_QUESTION];
+        let mut reply = Vec::new();
         loop {
             // Either call fails only for one datagram, and its sender will ask again.
             let Ok((len, from)) = socket.recv_from(&mut question) else { continue };
@@ -51,22 +56,33 @@ impl Server {
         }
     }
 
-    async fn converse(self: Arc<Self>, mut stream: TcpStream) {
+    /// Answers questions until the connection fails, ends or is idle for too long.
+    async fn serve_connection(self: Arc<Self>, mut stream: TcpStream) {
         let _ = stream.set_nodelay(true);
-        while let Ok(Some(())) = tokio::time::timeout(TCP.idle, self.exchange(&mut stream)).await {}
+        loop {
+            let outcome = tokio::time::timeout(TCP_LIMITS.idle, self.exchange(&mut stream)).await;
+            if !matches!(outcome, Ok(Ok(true))) {
+                return;
+            }
+        }
     }
 
-    /// `None` ends the connection.
-    async fn exchange(&self, stream: &mut TcpStream) -> Option<()> {
-        let len = usize::from(stream.read_u16().await.ok()?);
-        let (mut question, mut reply) = (vec![0; len.min(MAX_QUESTION)], Vec::new());
-        stream.read_exact(&mut question).await.ok()?;
-        self.answer(&question, Carrier::Stream, &mut reply).then_some(())?;
-        stream.write_all(&[&u16::try_from(reply.len()).ok()?.to_be_bytes(), &reply[..]].concat()).await.ok()?;
-        (len <= MAX_QUESTION).then_some(())
+    /// Reads one question and answers it. It says whether the connection can carry another.
+    async fn exchange(&self, stream: &mut TcpStream) -> io::Result<bool> {
+        let len = usize::from(stream.read_u16().await?);
+        let mut question = vec![0; len.min(MAX_QUESTION)];
+        stream.read_exact(&mut question).await?;
+        let mut reply = Vec::new();
+        if !self.answer(&question, Carrier::Stream, &mut reply) {
+            return Ok(false);
+        }
+        let Ok(reply_len) = u16::try_from(reply.len()) else { return Ok(false) };
+        stream.write_all(&[&reply_len.to_be_bytes(), &reply[..]].concat()).await?;
+        // The unread rest of a longer question would be taken for the next one.
+        Ok(len <= MAX_QUESTION)
     }
 
-    /// Says whether there is a reply.
+    /// Writes the response in `reply` and counts it. It says whether there is one.
     fn answer(&self, question: &[u8], carrier: Carrier, reply: &mut Vec<u8>) -> bool {
         let zone = self.zone.read();
         let code = match short_cut::answer(&zone, question, reply) {

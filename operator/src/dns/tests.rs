@@ -1,27 +1,36 @@
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
 use hickory_proto::op::{Edns, Message, Query};
 use hickory_proto::rr::{Name, RecordType};
-use lanyard_crds::{Observer, PeerNodeStatus, Phase, Transport, names};
+use lanyard_crds::{Observer, PeerNode, PeerNodeStatus, Phase, Transport, names};
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
 use super::message::{Carrier, code_label};
-use super::response::Room;
-use super::*;
+use super::response::SizeLimit;
+use super::{Zone, message, response, short_cut};
 use crate::fixtures::{PERIODS, peer};
 
+/// An Online peer at `site`, with the changes that `edit` makes.
 fn served(name: &str, site: &str, edit: impl FnOnce(&mut PeerNode)) -> Arc<PeerNode> {
     let mut object = peer(name);
     let status = object.status.insert(PeerNodeStatus::default());
-    (status.phase, status.site) = (Some(Phase::Online), site.to_owned());
-    (status.address, status.dns_name) = (format!("1:{name}"), format!("{}.z", names::peer_name(name, site)));
+    status.phase = Some(Phase::Online);
+    status.site = site.to_owned();
+    status.address = format!("1:{name}");
+    status.dns_name = format!("{}.z", names::peer_name(name, site));
     edit(&mut object);
     Arc::new(object)
 }
 
+/// The open zone `z`, with these peers.
 fn zone_of(objects: &[Arc<PeerNode>]) -> Zone {
     let mut zone = Zone::new("Z.".parse().unwrap(), PERIODS.suspect);
     zone.is_open = true;
-    objects.iter().for_each(|object| zone.replace(Instant::now(), None, Some(object)));
+    for object in objects {
+        zone.replace(Instant::now(), None, Some(object));
+    }
     zone
 }
 
@@ -31,13 +40,12 @@ fn query(name: &str, kind: RecordType) -> Query {
 
 /// The answers' data, or the response code where there are none.
 fn ask(zone: &Zone, name: &str, kind: RecordType) -> String {
-    let response = response::respond(zone, &query(name, kind), Room::Stream);
-    match &response.answers[..] {
-        [] => code_label(response.code).to_owned(),
-        answers => {
-            answers.iter().map(|record| record.data.to_string()).collect::<Vec<_>>().join(" | ").replace('\\', "")
-        }
+    let response = response::respond(zone, &query(name, kind), SizeLimit::Stream);
+    if response.answers.is_empty() {
+        return code_label(response.code).to_owned();
     }
+    let answers: Vec<String> = response.answers.iter().map(|record| record.data.to_string()).collect();
+    answers.join(" | ").replace('\\', "")
 }
 
 #[test]
@@ -93,7 +101,9 @@ fn every_name_has_its_answer() {
 fn a_peer_heard_directly_and_through_a_gateway_has_one_name() {
     let relayed = served("cam:a", "lab", |object| {
         object.metadata.name = Some("relayed".into());
-        (object.spec.id, object.spec.site_id, object.spec.via) = ("2:cam:a".into(), 2, vec![2]);
+        object.spec.id = "2:cam:a".into();
+        object.spec.site_id = 2;
+        object.spec.via = vec![2];
         object.spec.addresses = vec!["10.9.9.9".parse().unwrap()];
     });
     let direct = served("cam:a", "lab", |object| object.metadata.name = Some("younger".into()));
@@ -112,13 +122,14 @@ fn a_peer_that_leaves_takes_every_name_with_it() {
 }
 
 #[test]
-fn a_response_always_fits_its_room() {
+fn a_response_always_fits_its_size_limit() {
     let long = "n".repeat(60);
-    let zone = zone_of(&(0..3000).map(|n| served(&format!("{long}:{n}"), "lab", |_| {})).collect::<Vec<_>>());
+    let objects: Vec<_> = (0..3000).map(|n| served(&format!("{long}:{n}"), "lab", |_| {})).collect();
+    let zone = zone_of(&objects);
     for kind in [RecordType::SRV, RecordType::PTR] {
         let query = query("_source._tcp.z", kind);
-        assert!(response::respond(&zone, &query, Room::Datagram(1232)).is_truncated);
-        let response = response::respond(&zone, &query, Room::Stream);
+        assert!(response::respond(&zone, &query, SizeLimit::Datagram(1232)).is_truncated);
+        let response = response::respond(&zone, &query, SizeLimit::Stream);
         let count = response.answers.len();
         let mut message = Message::query();
         message.add_query(query).add_answers(response.answers).add_additionals(response.additionals);
@@ -131,11 +142,13 @@ fn a_response_always_fits_its_room() {
 fn a_live_peer_whose_object_is_deleted_is_served_until_the_next_or_for_a_moment() {
     let at = |address: &str| {
         served("cam:a", "lab", |object| {
-            (object.spec.observer, object.spec.addresses) =
-                (Some(Observer::new("a", None)), vec![address.parse().unwrap()]);
+            object.spec.observer = Some(Observer::new("a", None));
+            object.spec.addresses = vec![address.parse().unwrap()];
         })
     };
-    let (first, second, start) = (at("10.0.0.1"), at("10.0.0.2"), Instant::now());
+    let first = at("10.0.0.1");
+    let second = at("10.0.0.2");
+    let start = Instant::now();
     let mut zone = zone_of(std::slice::from_ref(&first));
     let mut step = |seconds, old, new| {
         zone.replace(start + Duration::from_secs(seconds), old, new);
@@ -150,7 +163,8 @@ fn a_live_peer_whose_object_is_deleted_is_served_until_the_next_or_for_a_moment(
 
 #[test]
 fn several_questions_are_refused_without_being_repeated() {
-    let (mut question, mut reply) = (Message::query(), Vec::new());
+    let mut question = Message::query();
+    let mut reply = Vec::new();
     question.add_queries((0..200).map(|n| query(&format!("{n}.cam.lab.z"), RecordType::A)));
     let code = message::answer(&zone_of(&[]), &question.to_vec().unwrap(), Carrier::Datagram, &mut reply);
     assert_eq!((code.map(code_label), reply.len()), (Some("FORMERR"), 12));
@@ -170,11 +184,15 @@ proptest! {
         let two = served("cam:two", "lab", |object| object.spec.addresses = addresses.into());
         let zone = zone_of(&[served("cam:a", "lab", |_| {}), two]);
         let mut question = Message::query();
-        question.add_query(query(name, kind)).edns = has_edns.then(Edns::new);
+        question.add_query(query(name, kind));
+        question.edns = has_edns.then(Edns::new);
         let mut question = question.to_vec().unwrap();
-        damage.iter().for_each(|(place, byte)| *place.get_mut(&mut question) = *byte);
+        for (place, byte) in &damage {
+            *place.get_mut(&mut question) = *byte;
+        }
 
-        let (mut short, mut long) = (Vec::new(), Vec::new());
+        let mut short = Vec::new();
+        let mut long = Vec::new();
         message::answer(&zone, &question, Carrier::Datagram, &mut long);
         match short_cut::answer(&zone, &question, &mut short) {
             Some(()) => prop_assert_eq!(Message::from_vec(&short).unwrap(), Message::from_vec(&long).unwrap()),

@@ -10,33 +10,46 @@ use kube::ResourceExt;
 use lanyard_crds::names::{dns_label, instance_label};
 use lanyard_crds::{PeerNode, Role, Service, Transport};
 
-use super::ZoneName;
+use super::name::ZoneName;
 use crate::identity::identity;
 
 /// The peers of one DNS-SD type at one site: from the DNS-SD instance label to the peer's name.
 pub type Instances = BTreeMap<Arc<str>, Arc<str>>;
 
+/// The peers that are served, by name and by DNS-SD type.
 #[derive(Debug)]
 pub struct Zone {
     pub name: ZoneName,
+    /// The SOA record's serial number, which grows with each change.
     pub serial: u32,
-    /// Until every PeerNode is loaded the answer is SERVFAIL, because a partial zone would deny peers that exist.
+    /// Whether every PeerNode is loaded. Until then the answer is SERVFAIL, because a partial zone would deny peers
+    /// that exist.
     pub is_open: bool,
     /// A live peer's object that someone has deleted is served for this long, in which a sidecar makes it anew.
     grace: Duration,
+    /// The deleted objects that are still served, each with the end of its grace period.
     deleted: VecDeque<(Instant, Arc<PeerNode>)>,
-    /// Every PeerNode whose status has the name, oldest first.
+    /// For each peer name, every PeerNode whose status has it, oldest first.
     peers: HashMap<String, Vec<Arc<PeerNode>>>,
     /// How many peer names are below each `<namespace>.<site>` and `<site>`.
     branches: HashMap<String, usize>,
-    /// By type, such as `_source._tcp` or `_rtsp._tcp`, and then by site.
+    /// The DNS-SD instances by type, such as `_source._tcp` or `_rtsp._tcp`, and then by site.
     types: BTreeMap<String, BTreeMap<String, Instances>>,
 }
 
 impl Zone {
+    /// An empty zone that is not open yet. It serves a live peer for `grace` after its object is deleted.
     pub fn new(name: ZoneName, grace: Duration) -> Self {
-        let (deleted, peers, branches, types) = Default::default();
-        Self { name, serial: 1, is_open: false, grace, deleted, peers, branches, types }
+        Self {
+            name,
+            serial: 1,
+            is_open: false,
+            grace,
+            deleted: VecDeque::new(),
+            peers: HashMap::new(),
+            branches: HashMap::new(),
+            types: BTreeMap::new(),
+        }
     }
 
     /// The PeerNodes behind a name: one peer, on each network where it is heard. While a name changes hands, two
@@ -45,16 +58,15 @@ impl Zone {
     /// A gateway's address and port belong together, so a relayed PeerNode answers alone, and only if none is nearer.
     pub fn peer(&self, name: &str) -> impl Iterator<Item = &PeerNode> + Clone {
         let objects = self.peers.get(name).map_or(&[][..], Vec::as_slice);
-        let is_same = |object: &&PeerNode| objects.len() == 1 || identity(object) == identity(&objects[0]);
-        let same = objects.iter().map(Arc::as_ref).filter(is_same);
-        let hops = same.clone().map(|object| object.spec.via.len()).min();
-        same.filter(move |object| Some(object.spec.via.len()) == hops).take(if hops == Some(0) {
-            usize::MAX
-        } else {
-            1
-        })
+        let is_oldest_peer = |object: &&PeerNode| objects.len() == 1 || identity(object) == identity(&objects[0]);
+        let of_oldest_peer = objects.iter().map(Arc::as_ref).filter(is_oldest_peer);
+        let fewest_hops = of_oldest_peer.clone().map(|object| object.spec.via.len()).min();
+        let nearest = of_oldest_peer.filter(move |object| Some(object.spec.via.len()) == fewest_hops);
+        let is_heard_directly = fewest_hops == Some(0);
+        nearest.take(if is_heard_directly { usize::MAX } else { 1 })
     }
 
+    /// Whether any peer's name is below this `<site>` or `<namespace>.<site>`.
     pub fn has_branch(&self, name: &str) -> bool {
         self.branches.contains_key(name)
     }
@@ -70,18 +82,17 @@ impl Zone {
 
     /// The types that have peers at any site, or at `site`.
     pub fn types<'a>(&'a self, site: Option<&'a str>) -> impl Iterator<Item = &'a String> {
-        self.types
-            .iter()
-            .filter(move |(_, sites)| site.is_none_or(|site| sites.contains_key(site)))
-            .map(|(kind, _)| kind)
+        let present = self.types.iter().filter(move |(_, sites)| site.is_none_or(|site| sites.contains_key(site)));
+        present.map(|(kind, _)| kind)
     }
 
     /// The name that an object is served by, if it is served.
     pub fn name_of<'a>(&self, object: &'a PeerNode) -> Option<&'a str> {
         let name = self.name.inner(&object.status.as_ref()?.dns_name)?;
-        Some(name).filter(|name| object.is_ready() && name.split('.').count() == 3)
+        if object.is_ready() && name.split('.').count() == 3 { Some(name) } else { None }
     }
 
+    /// Applies a change to one PeerNode. `old` must be the same `Arc` that was last given as `new`.
     pub fn replace(&mut self, now: Instant, old: Option<&Arc<PeerNode>>, new: Option<&Arc<PeerNode>>) {
         match old {
             Some(old) if new.is_none() && old.spec.observer.is_some() && old.is_ready() => {
@@ -90,7 +101,9 @@ impl Zone {
             Some(old) => self.remove(old),
             None => {}
         }
-        if let Some((new, name)) = new.and_then(|new| Some((new, self.name_of(new)?))) {
+        if let Some(new) = new
+            && let Some(name) = self.name_of(new)
+        {
             self.edit(name, |objects| {
                 objects.retain(|object| object.metadata.name != new.metadata.name);
                 objects.reserve_exact(1);
@@ -100,7 +113,7 @@ impl Zone {
         }
     }
 
-    /// Stops serving the deleted objects whose grace is over.
+    /// Stops serving the deleted objects whose grace period is over.
     pub fn expire(&mut self, now: Instant) {
         while let Some((_, object)) = self.deleted.pop_front_if(|(until, _)| *until <= now) {
             self.remove(&object);
@@ -113,6 +126,7 @@ impl Zone {
         }
     }
 
+    /// Changes the PeerNodes that have a name, and keeps the branches and the DNS-SD instances in step.
     fn edit(&mut self, name: &str, change: impl FnOnce(&mut Vec<Arc<PeerNode>>)) {
         let Some((instance, branch)) = name.split_once('.') else { return };
         let Some((namespace, site)) = branch.split_once('.') else { return };
@@ -134,34 +148,44 @@ impl Zone {
             }
         }
 
-        let (label, shared): (Arc<str>, Arc<str>) = (instance_label(namespace, instance).into(), name.into());
+        let label: Arc<str> = instance_label(namespace, instance).into();
         for kind in old_types {
-            let Some(sites) = self.types.get_mut(&kind) else { continue };
-            if sites.get_mut(site).is_some_and(|instances| instances.remove(&label).is_some() && instances.is_empty()) {
+            self.remove_instance(&kind, site, &label);
+        }
+        let shared_name: Arc<str> = name.into();
+        for kind in self.types_of(name) {
+            let instances = self.types.entry(kind).or_default().entry(site.to_owned()).or_default();
+            instances.insert(label.clone(), shared_name.clone());
+        }
+    }
+
+    /// Removes a DNS-SD instance, and its site and its type too if that leaves them empty.
+    fn remove_instance(&mut self, kind: &str, site: &str, label: &str) {
+        let Some(sites) = self.types.get_mut(kind) else { return };
+        if let Some(instances) = sites.get_mut(site) {
+            instances.remove(label);
+            if instances.is_empty() {
                 sites.remove(site);
             }
-            if sites.is_empty() {
-                self.types.remove(&kind);
-            }
         }
-        for kind in self.types_of(name) {
-            self.types
-                .entry(kind)
-                .or_default()
-                .entry(site.to_owned())
-                .or_default()
-                .insert(label.clone(), shared.clone());
+        if sites.is_empty() {
+            self.types.remove(kind);
         }
     }
 
     /// The types that a peer is browsed by: its roles and its services. A service cannot claim a role by its name.
     fn types_of(&self, name: &str) -> BTreeSet<String> {
-        let specs =
-            self.peer(name).map(|object| &object.spec).filter(|spec| spec.reachable_services().next().is_some());
-        let roles = specs.clone().flat_map(|spec| &spec.roles).map(|role| format!("_{role}._tcp"));
-        roles
-            .chain(specs.flat_map(|spec| spec.reachable_services()).map(service_type).filter(|kind| !is_role(kind)))
-            .collect()
+        let mut types = BTreeSet::new();
+        for object in self.peer(name) {
+            let spec = &object.spec;
+            // A role's SRV record needs the port of a service.
+            if spec.reachable_services().next().is_none() {
+                continue;
+            }
+            types.extend(spec.roles.iter().map(|role| format!("_{role}._tcp")));
+            types.extend(spec.reachable_services().map(service_type).filter(|kind| !is_role(kind)));
+        }
+        types
     }
 }
 
@@ -174,8 +198,8 @@ pub fn service_type(service: &Service) -> String {
     format!("_{}.{transport}", dns_label(&service.name))
 }
 
+/// Whether a DNS-SD type stands for a role, as `_source._tcp` does.
 pub fn is_role(kind: &str) -> bool {
-    kind.strip_prefix('_')
-        .and_then(|kind| kind.strip_suffix("._tcp"))
-        .is_some_and(|name| Role::ALL.iter().any(|role| role.as_str() == name))
+    let name = kind.strip_prefix('_').and_then(|kind| kind.strip_suffix("._tcp"));
+    Role::ALL.iter().any(|role| Some(role.as_str()) == name)
 }
