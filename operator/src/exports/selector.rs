@@ -4,6 +4,7 @@ use kube::core::{Expression, Selector};
 
 const MAX_LEN: usize = 4096;
 
+/// Reads a selector. An error says what is wrong with it, in words that can follow a colon.
 pub fn parse(text: &str) -> Result<Selector, String> {
     if text.len() > MAX_LEN {
         return Err(format!("it is longer than {MAX_LEN} bytes"));
@@ -11,14 +12,23 @@ pub fn parse(text: &str) -> Result<Selector, String> {
     if text.trim().is_empty() {
         return Err("it is empty; to select every peer, write lanyard.dev/protocol".to_owned());
     }
-    let mut is_in_set = false;
-    let terms = text.split(|c| {
-        is_in_set = c == '(' || is_in_set && c != ')';
-        c == ',' && !is_in_set
-    });
     let advice =
         |term: &str| format!("{term:?} is none of key=value, key!=value, key in (a,b), key notin (a,b), key and !key");
-    terms.map(str::trim).map(|term| expression(term).ok_or_else(|| advice(term))).collect()
+    terms(text).map(|term| expression(term).ok_or_else(|| advice(term))).collect()
+}
+
+/// Splits a selector at each comma that is not inside the parentheses of a set.
+fn terms(text: &str) -> impl Iterator<Item = &str> {
+    let mut is_in_set = false;
+    let is_separator = move |c: char| {
+        match c {
+            '(' => is_in_set = true,
+            ')' => is_in_set = false,
+            _ => {}
+        }
+        c == ',' && !is_in_set
+    };
+    text.split(is_separator).map(str::trim)
 }
 
 fn expression(term: &str) -> Option<Expression> {
@@ -43,13 +53,17 @@ fn expression(term: &str) -> Option<Expression> {
     }
 }
 
+/// A label's key, which may have a prefix before a slash.
 fn key(text: &str) -> Option<String> {
     let text = text.trim();
-    text.splitn(2, '/').all(|part| !part.is_empty() && is_plain(part)).then(|| text.to_owned())
+    let is_valid = text.splitn(2, '/').all(|part| !part.is_empty() && is_plain(part));
+    is_valid.then(|| text.to_owned())
 }
 
+/// A label's value, which may be empty.
 fn value(text: &str) -> Option<String> {
-    Some(text.trim().to_owned()).filter(|text| is_plain(text))
+    let text = text.trim();
+    is_plain(text).then(|| text.to_owned())
 }
 
 fn is_plain(text: &str) -> bool {
@@ -84,12 +98,12 @@ mod tests {
 
     fn expressions() -> impl Strategy<Value = Expression> {
         let parts = (0..6, "([a-z.]{1,8}/)?[a-z]{1,8}", prop::collection::btree_set("[a-zA-Z0-9-]{1,8}", 1..4));
-        parts.prop_map(|(kind, key, values)| match (kind, values.first().unwrap().clone()) {
-            (0, value) => Expression::Equal(key, value),
-            (1, value) => Expression::NotEqual(key, value),
-            (2, _) => Expression::In(key, values),
-            (3, _) => Expression::NotIn(key, values),
-            (4, _) => Expression::Exists(key),
+        parts.prop_map(|(kind, key, values)| match kind {
+            0 => Expression::Equal(key, values.first().unwrap().clone()),
+            1 => Expression::NotEqual(key, values.first().unwrap().clone()),
+            2 => Expression::In(key, values),
+            3 => Expression::NotIn(key, values),
+            4 => Expression::Exists(key),
             _ => Expression::DoesNotExist(key),
         })
     }

@@ -12,19 +12,26 @@ use kube::api::ObjectMeta;
 use kube::{Resource, ResourceExt};
 use lanyard_crds::{PeerNode, Transport, names};
 
-use super::{MANAGED_BY, SERVICE_NAME};
+use super::labels::{MANAGED_BY, SERVICE_NAME};
 use crate::events::Notice;
 
-/// Half of what Kubernetes allows.
+/// The most endpoints in one slice. It is half of what Kubernetes allows.
 const MAX_ENDPOINTS: usize = 500;
 
-/// An address family, and the peers' number for each of the Service's ports.
-type Group = (&'static str, Vec<Option<i32>>);
+/// What the endpoints of one slice have in common.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+struct Group {
+    /// `IPv4` or `IPv6`.
+    family: &'static str,
+    /// For each of the Service's ports, the peers' own port number, if they have one.
+    numbers: Vec<Option<i32>>,
+}
 
 /// The slices, and why any peer is missing from them.
 pub fn desired<'a>(service: &Service, peers: impl Iterator<Item = &'a PeerNode>) -> (Vec<EndpointSlice>, Vec<Notice>) {
     let spec = service.spec.clone().unwrap_or_default();
-    let (ports, families) = (spec.ports.unwrap_or_default(), spec.ip_families.unwrap_or_default());
+    let ports = spec.ports.unwrap_or_default();
+    let families = spec.ip_families.unwrap_or_default();
     let mut groups: BTreeMap<Group, BTreeMap<IpAddr, &PeerNode>> = BTreeMap::new();
     let mut notices = Vec::new();
     for peer in peers {
@@ -43,25 +50,44 @@ pub fn desired<'a>(service: &Service, peers: impl Iterator<Item = &'a PeerNode>)
                 let note = format!("The {kind} address {address} of the PeerNode {} is left out.", peer.name_any());
                 notices.push(Notice::warning("UnusableAddress", note));
             } else if families.iter().any(|wanted| wanted == family) {
-                groups.entry((family, numbers.clone())).or_default().entry(address).or_insert(peer);
+                let members = groups.entry(Group { family, numbers: numbers.clone() }).or_default();
+                members.entry(address).or_insert(peer);
             }
         }
     }
 
     let mut slices = Vec::new();
-    for ((family, numbers), members) in groups {
+    for (group, members) in groups {
         let endpoints: Vec<Endpoint> = members.into_iter().map(|(address, peer)| endpoint(address, peer)).collect();
-        let ports: Vec<EndpointPort> =
-            ports.iter().zip(&numbers).filter_map(|(port, number)| Some(endpoint_port(port, (*number)?))).collect();
-        let numbers: Vec<String> = numbers.iter().map(|number| number.unwrap_or_default().to_string()).collect();
-        slices.extend(endpoints.chunks(MAX_ENDPOINTS).enumerate().map(|(part, endpoints)| EndpointSlice {
-            metadata: metadata(service, &format!("{family} {} {part}", numbers.join(","))),
-            address_type: family.to_owned(),
-            endpoints: endpoints.to_vec(),
-            ports: Some(ports.clone()).filter(|ports| !ports.is_empty()),
-        }));
+        slices.extend(slices_of_group(service, &ports, &group, &endpoints));
     }
     (slices, notices)
+}
+
+/// As many slices as one group's endpoints need.
+fn slices_of_group(
+    service: &Service,
+    ports: &[ServicePort],
+    group: &Group,
+    endpoints: &[Endpoint],
+) -> Vec<EndpointSlice> {
+    let mut slice_ports = Vec::new();
+    for (port, number) in ports.iter().zip(&group.numbers) {
+        if let Some(number) = number {
+            slice_ports.push(endpoint_port(port, *number));
+        }
+    }
+    let numbers: Vec<String> = group.numbers.iter().map(|number| number.unwrap_or_default().to_string()).collect();
+    let mut slices = Vec::new();
+    for (part, endpoints) in endpoints.chunks(MAX_ENDPOINTS).enumerate() {
+        slices.push(EndpointSlice {
+            metadata: metadata(service, &format!("{} {} {part}", group.family, numbers.join(","))),
+            address_type: group.family.to_owned(),
+            endpoints: endpoints.to_vec(),
+            ports: if slice_ports.is_empty() { None } else { Some(slice_ports.clone()) },
+        });
+    }
+    slices
 }
 
 /// The peer's own port for one of the Service's.
@@ -81,12 +107,14 @@ fn port_of(peer: &PeerNode, port: &ServicePort, is_only_port: bool) -> Option<i3
     if peer.spec.services.is_empty() {
         return Some(target);
     }
-    let matching =
-        port.name.as_deref().and_then(named).or_else(|| offered().find(|service| i32::from(service.port) == target));
-    matching.or_else(|| offered().next().filter(|_| is_only_port)).map(|service| service.port.into())
+    let same_name = port.name.as_deref().and_then(named);
+    let same_number = offered().find(|service| i32::from(service.port) == target);
+    let fallback = if is_only_port { offered().next() } else { None };
+    let service = same_name.or(same_number).or(fallback)?;
+    Some(service.port.into())
 }
 
-/// Why Kubernetes would refuse the address, or a pod could not use it.
+/// The kind of address that this is, if Kubernetes would refuse it or a pod could not use it.
 fn unusable(address: IpAddr) -> Option<&'static str> {
     match address {
         _ if address.is_loopback() => Some("loopback"),
@@ -119,14 +147,15 @@ fn endpoint_port(port: &ServicePort, number: i32) -> EndpointPort {
     }
 }
 
-fn metadata(service: &Service, group: &str) -> ObjectMeta {
+/// A slice's metadata. `slice_id` tells it from the Service's other slices, and goes into the hash in its name.
+fn metadata(service: &Service, slice_id: &str) -> ObjectMeta {
     let name = service.name_any();
     let mut labels = vec![(SERVICE_NAME, name.as_str()), MANAGED_BY];
     if service.spec.as_ref().is_some_and(|spec| spec.cluster_ip.as_deref() == Some("None")) {
         labels.push(("service.kubernetes.io/headless", ""));
     }
     ObjectMeta {
-        name: Some(format!("{name}-{}", names::short_hash(&[&service.uid().unwrap_or_default(), group]))),
+        name: Some(format!("{name}-{}", names::short_hash(&[&service.uid().unwrap_or_default(), slice_id]))),
         namespace: service.namespace(),
         labels: Some(labels.into_iter().map(|(key, value)| (key.to_owned(), value.to_owned())).collect()),
         owner_references: service.owner_ref(&()).map(|owner| vec![owner]),
