@@ -1,10 +1,13 @@
 //! The admission webhook that adds the sidecar to pods.
 
+mod annotations;
 mod certificates;
+mod extras;
 mod inject;
-mod keeper;
 mod protocols;
 pub mod request;
+mod rotator;
+mod template;
 #[cfg(test)]
 mod tests;
 
@@ -21,7 +24,7 @@ use kube::core::DynamicObject;
 use kube::core::admission::{AdmissionRequest, AdmissionResponse, AdmissionReview};
 use lanyard_telemetry::http;
 use serde::Deserialize;
-use serde_json::{Value, json};
+use serde_json::json;
 use tokio::net::TcpListener;
 use tokio::sync::watch;
 use tokio_rustls::TlsAcceptor;
@@ -29,62 +32,42 @@ use tokio_rustls::TlsAcceptor;
 use crate::cli::Options;
 use crate::metrics::Metrics;
 use crate::shared::Shared;
-use keeper::Keeper;
+use annotations::INJECT;
+use rotator::CertificateRotator;
+pub use template::Template;
 
-/// The API server takes no larger object.
+/// The most bytes in a request. The API server takes no larger object.
 const MAX_BODY: usize = 3 << 20;
-const HANDSHAKE: Duration = Duration::from_secs(10);
+const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 
-/// What to add to a pod. The chart renders it from the same values as the DaemonSet.
-#[derive(Debug, Deserialize)]
-#[serde(rename_all = "camelCase")]
-pub struct Template {
-    container: Value,
-    volumes: Vec<Value>,
-    image_pull_secrets: Vec<Value>,
-    /// For each of the pod's own containers.
-    app_env: Vec<Value>,
-    app_volume_mounts: Vec<Value>,
-    /// Those whose ServiceAccounts have the sidecar's role.
-    namespaces: Vec<String>,
-    /// Those that the sidecar's image speaks.
-    protocols: Vec<String>,
-}
-
-impl Template {
-    /// The value that the chart gives one of the sidecar's variables, unless it is empty.
-    fn variable(&self, name: &str) -> Option<&str> {
-        let entry = self.container["env"].as_array()?.iter().find(|entry| entry["name"] == name)?;
-        entry["value"].as_str().filter(|value| !value.is_empty())
-    }
-}
-
-/// Serves the webhook, and keeps its certificate, for as long as the process runs.
+/// Serves the webhook, and renews its certificate, for as long as the process runs.
 pub async fn start(template: &Path, options: &Options, shared: &Shared) -> anyhow::Result<()> {
     let template: Template = crate::json::read(template).context("cannot use the sidecar template")?;
     let listener = TcpListener::bind(options.webhook_listen).await;
     let listener =
         listener.with_context(|| format!("cannot listen on {}; see --webhook-listen", options.webhook_listen))?;
 
-    let (serving, certificate) = watch::channel(None);
-    let keeper = Keeper {
+    let (tls_sender, tls_receiver) = watch::channel(None);
+    let rotator = CertificateRotator {
         client: shared.client.clone(),
         namespace: shared.namespace.clone(),
         lifetime: options.certificate_lifetime,
         leadership: shared.leadership.clone(),
-        serving,
+        served_tls: tls_sender,
         readiness: shared.readiness.and_waiting("waiting for the webhook's certificate"),
         metrics: shared.metrics.clone(),
     };
-    tokio::spawn(keeper.run());
+    tokio::spawn(rotator.run());
 
     let state = (Arc::new(template), shared.metrics.clone());
     let router = Router::new().route("/inject", post(admit)).layer(DefaultBodyLimit::max(MAX_BODY)).with_state(state);
     tokio::spawn(http::accept(listener, move |stream| {
-        let (tls, router) = (certificate.borrow().clone(), router.clone());
+        let tls = tls_receiver.borrow().clone();
+        let router = router.clone();
         async move {
             let Some(tls) = tls else { return };
-            if let Ok(Ok(stream)) = tokio::time::timeout(HANDSHAKE, TlsAcceptor::from(tls).accept(stream)).await {
+            let handshake = TlsAcceptor::from(tls).accept(stream);
+            if let Ok(Ok(stream)) = tokio::time::timeout(HANDSHAKE_TIMEOUT, handshake).await {
                 http::serve_connection(stream, router).await;
             }
         }
@@ -92,6 +75,7 @@ pub async fn start(template: &Path, options: &Options, shared: &Shared) -> anyho
     Ok(())
 }
 
+/// Answers one admission review, and counts the result.
 async fn admit(
     State((template, metrics)): State<(Arc<Template>, Metrics)>,
     Json(review): Json<AdmissionReview<DynamicObject>>,
@@ -109,6 +93,7 @@ async fn admit(
     Json(response.into_review())
 }
 
+/// Refuses the pod, admits it as it is, or admits it with a patch that adds the sidecar.
 fn respond(request: &AdmissionRequest<DynamicObject>, template: &Template) -> AdmissionResponse {
     let mut response = AdmissionResponse::from(request);
     let before = json!(request.object);
@@ -116,18 +101,22 @@ fn respond(request: &AdmissionRequest<DynamicObject>, template: &Template) -> Ad
         Ok(pod) => pod,
         Err(error) => return response.deny(format!("this is not a pod: {error}")),
     };
-    match request::read(&pod, request.namespace.as_deref().unwrap_or_default(), template) {
-        Err(problem) => response.deny(problem),
+    let namespace = request.namespace.as_deref().unwrap_or_default();
+    let extras = match request::read(&pod, namespace, template) {
+        Ok(Some(extras)) => extras,
         Ok(None) => {
-            let warning = || {
-                vec![format!("the pod gets no Lanyard sidecar without the annotation {}: \"true\"", request::INJECT)]
-            };
-            response.warnings = request::seems_forgotten(&pod).then(warning);
-            response
+            if request::seems_forgotten(&pod) {
+                let warning = format!("the pod gets no Lanyard sidecar without the annotation {INJECT}: \"true\"");
+                response.warnings = Some(vec![warning]);
+            }
+            return response;
         }
-        Ok(Some(extras)) => match json_patch::diff(&before, &inject::with_sidecar(&before, template, &extras)) {
-            patch if patch.is_empty() => response,
-            patch => response.clone().with_patch(patch).unwrap_or_else(|error| response.deny(error)),
-        },
+        Err(problem) => return response.deny(problem),
+    };
+    let after = inject::with_sidecar(&before, template, &extras);
+    let patch = json_patch::diff(&before, &after);
+    if patch.is_empty() {
+        return response;
     }
+    response.clone().with_patch(patch).unwrap_or_else(|error| response.deny(error))
 }

@@ -3,73 +3,100 @@
 use k8s_openapi::api::core::v1::Pod;
 use serde_json::json;
 
-use super::Template;
-use super::request::{Annotations, Extras, Mount, PREFIX};
+use super::annotations::{Annotations, PREFIX};
+use super::extras::{Extras, Mount, escaped, expanded};
+use super::template::Template;
 
 const CHIRP_SERVICES: [&str; 4] = ["control", "heartbeat", "monitoring", "data"];
 const NMOS_FOLDER: &str = "/etc/lanyard-nmos";
 const KRILL_FOLDER: &str = "/etc/lanyard-krill-pod";
 const CORTEX_FOLDER: &str = "/tmp/cortex";
 
-/// What the sidecar is to speak, and whether that differs from the chart's list.
-pub fn chosen(annotations: &Annotations<'_>, template: &Template) -> Result<(Vec<String>, bool), String> {
-    let named = annotations.list("protocols", |name| {
-        let known = template.protocols.iter().find(|known| known.eq_ignore_ascii_case(name));
-        known
-            .cloned()
-            .ok_or_else(|| format!("{name:?} is not a protocol; choose from {}", template.protocols.join(", ")))
+/// The protocols that one pod's sidecar runs.
+pub struct Selection {
+    pub names: Vec<String>,
+    /// Whether the pod's annotations replace the chart's list, or add to it.
+    pub overrides_chart: bool,
+}
+
+impl Selection {
+    /// Whether the sidecar runs this protocol.
+    pub fn includes(&self, protocol: &str) -> bool {
+        self.names.iter().any(|name| name == protocol)
+    }
+}
+
+/// The protocols that the pod lists, or else the chart's, and those that its other annotations turn on.
+pub fn select(annotations: &Annotations<'_>, template: &Template) -> Result<Selection, String> {
+    let listed = annotations.list("protocols", |name| {
+        match template.protocols.iter().find(|known| known.eq_ignore_ascii_case(name)) {
+            Some(known) => Ok(known.clone()),
+            None => Err(format!("{name:?} is not a protocol; choose from {}", template.protocols.join(", "))),
+        }
     })?;
-    let list = named.as_deref().or(template.variable("LANYARD_PROTOCOLS")).unwrap_or("announce").to_ascii_lowercase();
-    let mut protocols: Vec<String> = list.split(',').map(str::to_owned).collect();
+    let list = listed.as_deref().or(template.variable("LANYARD_PROTOCOLS")).unwrap_or("announce");
+    let names = list.split(',').map(str::to_ascii_lowercase).collect();
+    let mut selection = Selection { names, overrides_chart: listed.is_some() };
     let implied = [
-        ("chirp", ["chirp-groups", "chirp-name", "chirp-services"].iter().any(|key| annotations.get(key).is_some())),
+        ("chirp", annotations.has_any(&["chirp-groups", "chirp-name", "chirp-services"])),
         ("cortex", annotations.switch("cortex-relay")? == Some(true)),
         ("krill", annotations.get("krill-secret").is_some()),
     ];
-    let added: Vec<String> = implied
-        .into_iter()
-        .filter(|&(name, is_on)| is_on && !protocols.iter().any(|p| p == name))
-        .map(|(name, _)| name.to_owned())
-        .collect();
-    let differs = named.is_some() || !added.is_empty();
-    protocols.extend(added);
-    Ok((protocols, differs))
+    for (protocol, is_on) in implied {
+        if is_on && !selection.includes(protocol) {
+            selection.names.push(protocol.to_owned());
+            selection.overrides_chart = true;
+        }
+    }
+    Ok(selection)
 }
 
+/// Mounts the ConfigMap that describes the pod's NMOS Node, if the pod names one.
 pub fn nmos(annotations: &Annotations<'_>, extras: &mut Extras) -> Result<(), String> {
     let Some(text) = annotations.get("nmos-node") else { return Ok(()) };
     let (config_map, key) = text.split_once('/').unwrap_or((text, "node.json"));
-    let config_map = object_name(config_map).filter(|_| object_name(&key.replace('_', "-")).is_some());
-    let config_map =
-        config_map.ok_or_else(|| format!("{PREFIX}nmos-node: {text:?} must be a ConfigMap's name, or name/key"))?;
-    extras.variables.push(("LANYARD_NMOS_NODE", format!("{NMOS_FOLDER}/{key}")));
-    extras.mounts.push(Mount::private(json!({"name": "lanyard-nmos", "configMap": {"name": config_map}}), NMOS_FOLDER));
+    // A key is spelt like an object's name, except that it may have underscores.
+    if !is_object_name(config_map) || !is_object_name(&key.replace('_', "-")) {
+        return Err(format!("{PREFIX}nmos-node: {text:?} must be a ConfigMap's name, or name/key"));
+    }
+    extras.set("LANYARD_NMOS_NODE", format!("{NMOS_FOLDER}/{key}"));
+    let volume = json!({"name": "lanyard-nmos", "configMap": {"name": config_map.to_ascii_lowercase()}});
+    extras.mounts.push(Mount::private(volume, NMOS_FOLDER));
     Ok(())
 }
 
+/// Sets the CHIRP groups to join, and the name and the services to offer.
 pub fn chirp(annotations: &Annotations<'_>, template: &Template, extras: &mut Extras) -> Result<(), String> {
-    let groups = annotations.get("chirp-groups").map(|groups| groups.replace('$', "$$"));
-    if groups.is_none() && template.variable("LANYARD_CHIRP_GROUPS").is_none() {
+    if let Some(groups) = annotations.get("chirp-groups") {
+        extras.set("LANYARD_CHIRP_GROUPS", escaped(groups));
+    } else if template.variable("LANYARD_CHIRP_GROUPS").is_none() {
         return Err(format!("{PREFIX}chirp-groups: it is needed, because the chart's sidecar.chirpGroups is empty"));
     }
-    let services = annotations.list("chirp-services", |item| {
-        let is_valid = |(name, port): (&str, &str)| {
-            CHIRP_SERVICES.contains(&&*name.to_ascii_lowercase()) && port.parse::<u16>().is_ok_and(|port| port > 0)
-        };
-        let advice = || format!("{item:?} must be SERVICE=PORT, with one of {}", CHIRP_SERVICES.join(", "));
-        item.split_once('=').is_some_and(is_valid).then(|| item.to_owned()).ok_or_else(advice)
-    })?;
-    let name = annotations.get("chirp-name").map(super::request::expanded);
-    if name.is_some() != services.is_some() {
-        return Err(format!("{PREFIX}chirp-name and {PREFIX}chirp-services must be given together"));
+    let services = annotations.list("chirp-services", chirp_service)?;
+    match (annotations.get("chirp-name"), services) {
+        (Some(name), Some(services)) => {
+            extras.set("LANYARD_CHIRP_NAME", expanded(name));
+            extras.set("LANYARD_CHIRP_SERVICES", services);
+            Ok(())
+        }
+        (None, None) => Ok(()),
+        _ => Err(format!("{PREFIX}chirp-name and {PREFIX}chirp-services must be given together")),
     }
-    let variables =
-        [("LANYARD_CHIRP_GROUPS", groups), ("LANYARD_CHIRP_NAME", name), ("LANYARD_CHIRP_SERVICES", services)];
-    extras.variables.extend(variables.into_iter().filter_map(|(name, value)| Some((name, value?))));
-    Ok(())
 }
 
-/// A publisher's socket admits only its own user, so the sidecar runs as the pod's programs do, where that is stated.
+/// Checks one `SERVICE=PORT`.
+fn chirp_service(item: &str) -> Result<String, String> {
+    if let Some((name, port)) = item.split_once('=')
+        && CHIRP_SERVICES.contains(&name.to_ascii_lowercase().as_str())
+        && port.parse::<u16>().is_ok_and(|port| port > 0)
+    {
+        return Ok(item.to_owned());
+    }
+    Err(format!("{item:?} must be SERVICE=PORT, with one of {}", CHIRP_SERVICES.join(", ")))
+}
+
+/// Shares Cortex's folder between the pod's containers and the sidecar. A publisher's socket admits only its own user,
+/// so the sidecar runs as the same user as the pod's programs, if the pod states one.
 pub fn cortex(
     annotations: &Annotations<'_>,
     pod: &Pod,
@@ -77,37 +104,44 @@ pub fn cortex(
     extras: &mut Extras,
 ) -> Result<(), String> {
     let containers = || pod.spec.iter().flat_map(|spec| &spec.containers);
-    let pods_user = pod.spec.as_ref().and_then(|spec| spec.security_context.as_ref()?.run_as_user);
-    extras.user = containers().find_map(|container| container.security_context.as_ref()?.run_as_user).or(pods_user);
+    let container_user = containers().find_map(|container| container.security_context.as_ref()?.run_as_user);
+    let pod_user = pod.spec.as_ref().and_then(|spec| spec.security_context.as_ref()?.run_as_user);
+    extras.user = container_user.or(pod_user);
+
     let relay = annotations.switch("cortex-relay")?;
-    if relay.unwrap_or(template.variable("LANYARD_CORTEX_RELAY") == Some("true")) && extras.user.is_none() {
+    let chart_relays = template.variable("LANYARD_CORTEX_RELAY") == Some("true");
+    if relay.unwrap_or(chart_relays) && extras.user.is_none() {
         return Err(format!(
-            "{PREFIX}cortex-relay: set the pod's securityContext.runAsUser, so that the sidecar can run as the publishers do and open their sockets"
+            "{PREFIX}cortex-relay: set the pod's securityContext.runAsUser, so that the sidecar can run as the \
+             publishers do and open their sockets"
         ));
     }
-    extras.variables.extend(relay.map(|relay| ("LANYARD_CORTEX_RELAY", relay.to_string())));
+    if let Some(relay) = relay {
+        extras.set("LANYARD_CORTEX_RELAY", relay.to_string());
+    }
 
-    let own = containers()
-        .flat_map(|container| container.volume_mounts.iter().flatten())
-        .find(|mount| mount.mount_path.trim_end_matches('/') == CORTEX_FOLDER);
-    let volume = json!({"name": own.map_or("lanyard-cortex", |mount| &mount.name), "emptyDir": {}});
-    extras.mounts.push(Mount { is_shared: true, ..Mount::private(volume, CORTEX_FOLDER) });
+    // If the pod has a volume of its own at that folder, the sidecar mounts that one.
+    let mut mounts = containers().flat_map(|container| container.volume_mounts.iter().flatten());
+    let own_mount = mounts.find(|mount| mount.mount_path.trim_end_matches('/') == CORTEX_FOLDER);
+    let volume = json!({"name": own_mount.map_or("lanyard-cortex", |mount| &mount.name), "emptyDir": {}});
+    extras.mounts.push(Mount::shared(volume, CORTEX_FOLDER));
     Ok(())
 }
 
+/// Mounts the Secret with the pod's Krill credentials, if the pod names one.
 pub fn krill(annotations: &Annotations<'_>, extras: &mut Extras) -> Result<(), String> {
-    let Some(text) = annotations.get("krill-secret") else { return Ok(()) };
-    let secret = object_name(text).ok_or_else(|| format!("{PREFIX}krill-secret: it must be a Secret's name"))?;
-    extras.variables.push(("LANYARD_KRILL_CREDENTIALS", KRILL_FOLDER.to_owned()));
-    extras
-        .mounts
-        .push(Mount::private(json!({"name": "lanyard-krill-pod", "secret": {"secretName": secret}}), KRILL_FOLDER));
+    let Some(secret) = annotations.get("krill-secret") else { return Ok(()) };
+    if !is_object_name(secret) {
+        return Err(format!("{PREFIX}krill-secret: it must be a Secret's name"));
+    }
+    extras.set("LANYARD_KRILL_CREDENTIALS", KRILL_FOLDER.to_owned());
+    let volume = json!({"name": "lanyard-krill-pod", "secret": {"secretName": secret.to_ascii_lowercase()}});
+    extras.mounts.push(Mount::private(volume, KRILL_FOLDER));
     Ok(())
 }
 
-fn object_name(text: &str) -> Option<String> {
+/// Whether the text, in lower case, can be the name of a Kubernetes object.
+fn is_object_name(text: &str) -> bool {
     let is_allowed = |c: char| c.is_ascii_alphanumeric() || "-.".contains(c);
-    let is_name =
-        text.len() <= 253 && text.starts_with(|c: char| c.is_ascii_alphanumeric()) && text.chars().all(is_allowed);
-    is_name.then(|| text.to_ascii_lowercase())
+    text.len() <= 253 && text.starts_with(|c: char| c.is_ascii_alphanumeric()) && text.chars().all(is_allowed)
 }

@@ -1,12 +1,16 @@
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
-use serde_json::from_value;
+use serde_json::{Value, from_value, json};
 
-use super::*;
+use super::extras::Extras;
+use super::{Template, inject, request};
 
 fn template() -> Template {
     from_value(json!({
-        "container": {"name": "lanyard-sidecar", "env": [{"name": "LANYARD_PORT", "value": ""}, {"name": "LANYARD_POD"}]},
+        "container": {
+            "name": "lanyard-sidecar",
+            "env": [{"name": "LANYARD_PORT", "value": ""}, {"name": "LANYARD_POD"}],
+        },
         "volumes": [{"name": "lanyard"}],
         "imagePullSecrets": [],
         "appEnv": [{"name": "LANYARD_SOCKET", "value": "/run/lanyard/api.sock"}],
@@ -17,6 +21,7 @@ fn template() -> Template {
     .unwrap()
 }
 
+/// A pod on the host network that asks for a sidecar, with these further `lanyard.dev/` annotations.
 fn pod(annotations: &[(&str, &str)]) -> Value {
     let ports =
         json!([{"name": "media", "containerPort": 9000}, {"name": "rtp", "containerPort": 5004, "protocol": "UDP"}]);
@@ -30,12 +35,14 @@ fn pod(annotations: &[(&str, &str)]) -> Value {
     pod
 }
 
-fn read(pod: &Value) -> Result<Option<request::Extras>, String> {
+fn read(pod: &Value) -> Result<Option<Extras>, String> {
     request::read(&from_value(pod.clone()).unwrap(), "media", &template())
 }
 
+/// The value that the pod's annotations give one of the sidecar's variables.
 fn variable(pod: &Value, name: &str) -> Option<String> {
-    read(pod).unwrap().unwrap().variables.into_iter().find(|(variable, _)| *variable == name).map(|(_, value)| value)
+    let extras = read(pod).unwrap().unwrap();
+    extras.variables.into_iter().find(|(variable, _)| *variable == name).map(|(_, value)| value)
 }
 
 #[test]
@@ -67,7 +74,7 @@ fn values_are_read_as_typed() {
         ["PORT", "ROLES", "PROTOCOLS", "INTERFACE"].map(|name| variable(&typed, &format!("LANYARD_{name}")).unwrap());
     assert_eq!(values, ["9000", "source,sink", "announce", "net1,net2"]);
     assert_eq!(variable(&pod(&[("name", "a:b")]), "LANYARD_PORT").as_deref(), Some("9000"));
-    assert_eq!(read(&pod(&[])), Ok(Some(request::Extras::default())));
+    assert_eq!(read(&pod(&[])), Ok(Some(Extras::default())));
     assert_eq!(read(&pod(&[("inject", "False"), ("port", "nonsense")])), Ok(None));
 }
 
@@ -118,11 +125,14 @@ proptest! {
     #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(8), ..ProptestConfig::default() })]
 
     #[test]
-    fn a_pod_is_refused_or_injected_once(key in "name|port|roles|interface", value in "[a-z:,$ ]{0,8}|[0-9]{1,6}|sink") {
+    fn a_pod_is_refused_or_injected_once(
+        key in "name|port|roles|interface",
+        value in "[a-z:,$ ]{0,8}|[0-9]{1,6}|sink",
+    ) {
         let before = pod(&[(&key, &value)]);
-        let Ok(Some(variables)) = read(&before) else { return Ok(()) };
-        let after = inject::with_sidecar(&before, &template(), &variables);
-        prop_assert_eq!(&inject::with_sidecar(&after, &template(), &variables), &after);
+        let Ok(Some(extras)) = read(&before) else { return Ok(()) };
+        let after = inject::with_sidecar(&before, &template(), &extras);
+        prop_assert_eq!(&inject::with_sidecar(&after, &template(), &extras), &after);
         let spec = &after["spec"];
         prop_assert!(spec["futureField"] == 1 && spec["dnsPolicy"] == "ClusterFirstWithHostNet");
         prop_assert_eq!(&spec["containers"][0]["env"][0]["name"], "LANYARD_SOCKET");

@@ -1,13 +1,14 @@
 //! Keeps the Secret, the webhook's configuration and the served certificate in step.
 //!
-//! The chart makes the first two empty, so that it renders the same every time, and an uninstall removes them.
+//! The chart creates the Secret and the configuration with no certificate in them. It thus renders the same every
+//! time, and an uninstall removes both.
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use futures::StreamExt;
 use k8s_openapi::ByteString;
-use k8s_openapi::api::admissionregistration::v1::MutatingWebhookConfiguration as Configuration;
+use k8s_openapi::api::admissionregistration::v1::{MutatingWebhook, MutatingWebhookConfiguration as Configuration};
 use k8s_openapi::api::core::v1::Secret;
 use kube::api::{Patch, PatchParams, PostParams};
 use kube::runtime::watcher::Config;
@@ -26,23 +27,29 @@ use crate::time::Now;
 /// The name of the Secret, the Service and the MutatingWebhookConfiguration.
 const NAME: &str = "lanyard-webhook";
 
-pub struct Keeper {
+/// The task that renews the webhook's certificate. Every replica chooses which to serve, and only the leader writes.
+pub struct CertificateRotator {
     pub client: Client,
     pub namespace: String,
+    /// How long each new certificate is valid.
     pub lifetime: Duration,
     pub leadership: Leadership,
-    pub serving: watch::Sender<Option<Arc<ServerConfig>>>,
+    /// Hands the listener the certificate to serve.
+    pub served_tls: watch::Sender<Option<Arc<ServerConfig>>>,
     pub readiness: Readiness,
     pub metrics: Metrics,
 }
 
-impl Keeper {
+impl CertificateRotator {
+    /// Runs for ever.
     pub async fn run(mut self) {
         let named = || Config::default().fields(&format!("metadata.name={NAME}"));
         let mut secret_changes = lanyard_cluster::watch(Api::namespaced(self.client.clone(), &self.namespace), named());
         let mut configuration_changes = lanyard_cluster::watch(Api::all(self.client.clone()), named());
-        let (mut secrets, mut configurations) = (Mirror::<Secret>::default(), Mirror::<Configuration>::default());
-        let (mut certificates, mut failure_log) = (Certificates::default(), FailureLog::default());
+        let mut secrets = Mirror::<Secret>::default();
+        let mut configurations = Mirror::<Configuration>::default();
+        let mut certificates = Certificates::default();
+        let mut failure_log = FailureLog::default();
         loop {
             tokio::select! {
                 Some(change) = secret_changes.next() => {
@@ -51,15 +58,17 @@ impl Keeper {
                     certificates = data.map(Certificates::load).unwrap_or_default();
                 }
                 Some(change) = configuration_changes.next() => configurations.apply(change),
-                // A round of the election is also the clock.
+                // The rounds of the election come every second or two, so they also serve as the timer.
                 () = self.leadership.changed() => {}
             }
-            let result = match secrets.objects.values().zip(configurations.objects.values()).next() {
-                Some((secret, configuration)) => self.reconcile(secret, configuration, &certificates).await,
-                None if secrets.is_synced && configurations.is_synced => Err(Error::NotFound(format!(
+            let secret = secrets.objects.values().next();
+            let configuration = configurations.objects.values().next();
+            let result = match (secret, configuration) {
+                (Some(secret), Some(configuration)) => self.reconcile(secret, configuration, &certificates).await,
+                _ if secrets.is_synced && configurations.is_synced => Err(Error::NotFound(format!(
                     "the Secret or the webhook configuration {NAME} is missing; run `helm upgrade`"
                 ))),
-                None => Ok(()),
+                _ => Ok(()),
             };
             match result {
                 Ok(()) | Err(Error::Conflict(_)) => {}
@@ -71,6 +80,7 @@ impl Keeper {
         }
     }
 
+    /// Chooses the certificate to serve. The leader then issues a new one if it is due, or else updates the bundle.
     async fn reconcile(
         &self,
         secret: &Secret,
@@ -79,10 +89,9 @@ impl Keeper {
     ) -> Result<(), Error> {
         let now = Now::read().wall;
         let webhooks = configuration.webhooks.as_deref().unwrap_or_default();
-        let bundles =
-            || webhooks.iter().map(|webhook| webhook.client_config.ca_bundle.as_ref().map_or(&[][..], |b| &b.0));
-        if let Some(chosen) = certificates.choose(&String::from_utf8_lossy(bundles().next().unwrap_or_default()), now) {
-            self.serving.send_replace(Some(chosen.tls.clone()));
+        let trusted = webhooks.first().map(ca_bundle).unwrap_or_default();
+        if let Some(chosen) = certificates.choose(&String::from_utf8_lossy(trusted), now) {
+            self.served_tls.send_replace(Some(chosen.tls.clone()));
             self.metrics.certificate_expiry.set(chosen.expires.as_second());
             self.readiness.set_ready();
         }
@@ -90,29 +99,29 @@ impl Keeper {
             return Ok(());
         }
 
-        let rotated = certificates.rotated(&format!("{NAME}.{}.svc", self.namespace), self.lifetime, now);
+        let host = format!("{NAME}.{}.svc", self.namespace);
+        let rotated = certificates.rotated(&host, self.lifetime, now);
         if let Some(next) = rotated.map_err(|error| Error::Invalid(format!("{error:#}")))? {
+            let secrets = Api::namespaced(self.client.clone(), &self.namespace);
             let secret = Secret { data: Some(next.to_secret_data()), ..secret.clone() };
-            call(Api::namespaced(self.client.clone(), &self.namespace).replace(NAME, &PostParams::default(), &secret))
-                .await?;
+            call(secrets.replace(NAME, &PostParams::default(), &secret)).await?;
             tracing::info!("issued a certificate for the webhook");
             return Ok(());
         }
         let bundle = ByteString(certificates.bundle().into_bytes());
-        if bundles().any(|trusted| trusted != bundle.0) {
-            let edits: Vec<_> = webhooks
-                .iter()
-                .map(|webhook| json!({"name": webhook.name, "clientConfig": {"caBundle": bundle}}))
-                .collect();
-            let patch =
-                json!({"metadata": {"resourceVersion": configuration.metadata.resource_version}, "webhooks": edits});
-            call(Api::<Configuration>::all(self.client.clone()).patch(
-                NAME,
-                &PatchParams::default(),
-                &Patch::Strategic(patch),
-            ))
-            .await?;
+        if webhooks.iter().any(|webhook| ca_bundle(webhook) != bundle.0) {
+            let edit = |webhook: &MutatingWebhook| json!({"name": webhook.name, "clientConfig": {"caBundle": bundle}});
+            let edits: Vec<_> = webhooks.iter().map(edit).collect();
+            let version = &configuration.metadata.resource_version;
+            let patch = Patch::Strategic(json!({"metadata": {"resourceVersion": version}, "webhooks": edits}));
+            let configurations = Api::<Configuration>::all(self.client.clone());
+            call(configurations.patch(NAME, &PatchParams::default(), &patch)).await?;
         }
         Ok(())
     }
+}
+
+/// The certificates, in PEM, that the API server trusts when it calls this webhook.
+fn ca_bundle(webhook: &MutatingWebhook) -> &[u8] {
+    webhook.client_config.ca_bundle.as_ref().map_or(&[], |bundle| &bundle.0)
 }

@@ -1,0 +1,56 @@
+//! What one pod's sidecar needs beyond the template.
+
+use serde_json::Value;
+
+/// A reference to the pod's name. Kubernetes fills it in when the container starts, by when the pod has a name.
+pub const POD_NAME: &str = "$(LANYARD_POD)";
+/// A reference to the name of the pod's Node, which is filled in likewise.
+const NODE_NAME: &str = "$(LANYARD_NODE)";
+
+/// How a pod's sidecar differs from the template.
+#[derive(Debug, Default, PartialEq)]
+pub struct Extras {
+    /// The name and the value of each environment variable to set.
+    pub variables: Vec<(&'static str, String)>,
+    pub mounts: Vec<Mount>,
+    /// The user to run as, in place of the chart's.
+    pub user: Option<i64>,
+}
+
+impl Extras {
+    /// Sets one of the sidecar's environment variables.
+    pub fn set(&mut self, name: &'static str, value: String) {
+        self.variables.push((name, value));
+    }
+}
+
+/// A volume for the pod, and where the sidecar mounts it.
+#[derive(Debug, PartialEq)]
+pub struct Mount {
+    pub volume: Value,
+    pub folder: &'static str,
+    /// Whether the pod's own containers mount it too. If so, all may write there.
+    pub is_shared: bool,
+}
+
+impl Mount {
+    /// A mount that only the sidecar has, and only for reading.
+    pub fn private(volume: Value, folder: &'static str) -> Self {
+        Self { volume, folder, is_shared: false }
+    }
+
+    /// A mount that every container of the pod has, and may write to.
+    pub fn shared(volume: Value, folder: &'static str) -> Self {
+        Self { volume, folder, is_shared: true }
+    }
+}
+
+/// Text as a variable's value. Each dollar sign is doubled, so that Kubernetes does not expand `$(...)`.
+pub fn escaped(text: &str) -> String {
+    text.replace('$', "$$")
+}
+
+/// A name as a variable's value, with the placeholders `{pod}` and `{node}` turned into references.
+pub fn expanded(text: &str) -> String {
+    escaped(text).replace("{pod}", POD_NAME).replace("{node}", NODE_NAME)
+}

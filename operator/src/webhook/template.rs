@@ -1,0 +1,30 @@
+//! The chart's description of the sidecar.
+
+use serde::Deserialize;
+use serde_json::Value;
+
+/// What to add to a pod. The chart renders it from the same values as the DaemonSet.
+#[derive(Debug, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Template {
+    /// The sidecar's container.
+    pub(super) container: Value,
+    pub(super) volumes: Vec<Value>,
+    pub(super) image_pull_secrets: Vec<Value>,
+    /// The variables to add to each of the pod's own containers.
+    pub(super) app_env: Vec<Value>,
+    /// The mounts to add to each of the pod's own containers.
+    pub(super) app_volume_mounts: Vec<Value>,
+    /// The namespaces whose ServiceAccounts have the sidecar's role.
+    pub(super) namespaces: Vec<String>,
+    /// The protocols that the sidecar's image supports.
+    pub(super) protocols: Vec<String>,
+}
+
+impl Template {
+    /// The value that the chart gives one of the sidecar's variables, unless it is empty.
+    pub(super) fn variable(&self, name: &str) -> Option<&str> {
+        let entry = self.container["env"].as_array()?.iter().find(|entry| entry["name"] == name)?;
+        entry["value"].as_str().filter(|value| !value.is_empty())
+    }
+}
