@@ -97,6 +97,7 @@ pub struct Options {
 }
 
 impl Options {
+    /// The flags that decide how long a peer stays in each phase.
     pub fn periods(&self) -> Periods {
         Periods { suspect: self.suspect_timeout, unknown: self.unknown_timeout, retention: self.retention }
     }

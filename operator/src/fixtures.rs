@@ -7,12 +7,14 @@ use lanyard_crds::{PeerNode, PeerNodeSpec, Role, Service, names};
 use crate::phase::Periods;
 use crate::time::Now;
 
+/// The flags' defaults.
 pub const PERIODS: Periods = Periods {
     suspect: Duration::from_secs(2),
     unknown: Duration::from_secs(600),
     retention: Duration::from_secs(3600),
 };
 
+/// Both clocks, some seconds after `now`.
 pub fn later(now: Now, seconds: u64) -> Now {
     let step = Duration::from_secs(seconds);
     Now { instant: now.instant + step, wall: now.wall + step }
@@ -23,7 +25,8 @@ pub fn peer(name: &str) -> PeerNode {
     let mut spec = PeerNodeSpec::new(name);
     spec.id = name.to_owned();
     spec.addresses = vec!["10.0.0.1".parse().unwrap()];
-    (spec.services, spec.roles) = (vec![Service::new("transport", 8000)], vec![Role::Source]);
+    spec.services = vec![Service::new("transport", 8000)];
+    spec.roles = vec![Role::Source];
     let mut object = PeerNode::new(&names::object_name("static", "", name), spec);
     object.metadata.generation = Some(1);
     object

@@ -6,12 +6,14 @@ use anyhow::Context;
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
+/// Reads a JSON file. An error names the file.
 pub fn read<T: DeserializeOwned>(path: &Path) -> anyhow::Result<T> {
-    let read = || anyhow::Ok(serde_json::from_slice(&std::fs::read(path)?)?);
-    read().with_context(|| path.display().to_string())
+    let file_name = || path.display().to_string();
+    let bytes = std::fs::read(path).with_context(file_name)?;
+    serde_json::from_slice(&bytes).with_context(file_name)
 }
 
-/// The array at `key`, made if it is absent.
+/// The array at `key`. If there is none, an empty one is put there first.
 pub fn list<'a>(object: &'a mut Value, key: &str) -> &'a mut Vec<Value> {
     if !object.is_object() {
         *object = json!({});

@@ -41,7 +41,7 @@ use leader::Election;
 use metrics::Metrics;
 use shared::Shared;
 
-/// What the simulation and the fuzzers drive. It is no stable interface.
+/// The parts that the simulation and the fuzzers drive. This is not a stable interface.
 #[doc(hidden)]
 pub mod internals {
     pub use crate::dns::{Zone, message, short_cut};
@@ -53,11 +53,11 @@ pub mod internals {
     pub use crate::writes::Write;
 }
 
-/// The whole program.
+/// Runs the whole program, with the arguments and the environment of this process.
 pub fn main() -> ExitCode {
     let matches = flags::with_environment(Cli::command()).get_matches();
     let Cli { command, options, telemetry } = Cli::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
-    // This thread keeps the index, and the other serves the listeners, so that a relist delays none of them.
+    // The main thread keeps the index, and one worker serves the listeners, so that a relist delays none of them.
     let mut runtime = tokio::runtime::Builder::new_multi_thread();
     runtime.worker_threads(1);
     let result = lanyard_telemetry::run("lanyard-operator", telemetry, runtime, async |stop| match command {
@@ -67,6 +67,7 @@ pub fn main() -> ExitCode {
     lanyard_telemetry::exit_code(result)
 }
 
+/// Starts every part of the operator, and runs until `shutdown` is cancelled.
 async fn run(options: Options, shutdown: CancellationToken) -> anyhow::Result<()> {
     let client = lanyard_cluster::connect().await?;
     let namespace = options.namespace.clone().unwrap_or_else(|| client.default_namespace().to_owned());
@@ -88,11 +89,11 @@ async fn run(options: Options, shutdown: CancellationToken) -> anyhow::Result<()
         client,
         namespace,
         zone,
-        board: page::Board::default(),
+        page_model: page::PageModel::default(),
         metrics,
         readiness,
     };
-    page::start(&options, shared.board.clone(), shared.client.clone()).await?;
+    page::start(&options, shared.page_model.clone(), shared.client.clone()).await?;
     if let Some(template) = &options.sidecar_template {
         webhook::start(template, &options, &shared).await?;
     }

@@ -2,6 +2,7 @@
 
 use lanyard_telemetry::metrics::{Counter, Gauge, Labelled, Registry, register};
 
+/// A handle to each metric. A clone updates the same metrics.
 #[derive(Clone, Debug)]
 pub struct Metrics {
     pub peers: Labelled<Gauge, 1>,
@@ -16,24 +17,32 @@ pub struct Metrics {
 }
 
 impl Metrics {
+    /// The metrics, and the registry that exports them.
     pub fn new() -> (Self, Registry) {
         let mut registry = Registry::with_prefix("lanyard");
-        let r = &mut registry;
-        let metrics = Self {
-            peers: register(r, "peernodes", "PeerNodes by phase"),
-            sidecars: register(r, "sidecars", "Sidecars whose Lease has not lapsed"),
-            leader: register(r, "leader", "1 on the replica that writes"),
-            in_touch: register(r, "api_in_touch", "1 while this replica's watch shows the API server to be answering"),
-            writes: register(r, "operator_writes", "Writes attempted"),
-            admissions: register(r, "admissions", "Pods seen by the injection webhook"),
+        let metrics = Self::in_registry(&mut registry);
+        (metrics, registry)
+    }
+
+    fn in_registry(registry: &mut Registry) -> Self {
+        Self {
+            peers: register(registry, "peernodes", "PeerNodes by phase"),
+            sidecars: register(registry, "sidecars", "Sidecars whose Lease has not lapsed"),
+            leader: register(registry, "leader", "1 on the replica that writes"),
+            in_touch: register(
+                registry,
+                "api_in_touch",
+                "1 while this replica's watch shows the API server to be answering",
+            ),
+            writes: register(registry, "operator_writes", "Writes attempted"),
+            admissions: register(registry, "admissions", "Pods seen by the injection webhook"),
             certificate_expiry: register(
-                r,
+                registry,
                 "webhook_certificate_expiry_seconds",
                 "When the served certificate ends, in Unix time",
             ),
-            events_dropped: register(r, "events_dropped", "Kubernetes Events not recorded"),
-            dns_responses: register(r, "dns_responses", "DNS responses by code"),
-        };
-        (metrics, registry)
+            events_dropped: register(registry, "events_dropped", "Kubernetes Events not recorded"),
+            dns_responses: register(registry, "dns_responses", "DNS responses by code"),
+        }
     }
 }

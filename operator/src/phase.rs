@@ -1,7 +1,8 @@
 //! A peer's phase: a pure function of its object, its observer's Lease, and the time.
 //!
-//! Not knowing is not absence. Only a goodbye is acted on at once; whatever rests on a period running out also waits
-//! until the operator has been in touch with the API server for long enough to have heard otherwise.
+//! A lack of information does not show that a peer is gone. Only a goodbye is acted on at once. Whatever rests on a
+//! period running out also waits until the operator has been in touch with the API server for long enough to have
+//! heard otherwise.
 
 use std::time::{Duration, Instant};
 
@@ -9,28 +10,35 @@ use lanyard_crds::{PeerNode, Phase, Presence};
 
 use crate::time::Now;
 
-/// How often a verdict that waits for word from the API server is looked at again.
-const RECHECK: Duration = Duration::from_millis(250);
+/// How often a verdict is looked at again while it waits for a sign that the API server works.
+const RECHECK_INTERVAL: Duration = Duration::from_millis(250);
 
+/// How long a peer stays in each phase that ends by itself.
 #[derive(Clone, Copy, Debug)]
 pub struct Periods {
+    /// How long a lost peer stays Suspect, so that another sidecar can claim it.
     pub suspect: Duration,
+    /// How long a peer with no live observer stays Unknown.
     pub unknown: Duration,
+    /// How long an Offline PeerNode is kept.
     pub retention: Duration,
 }
 
 /// What is known of a sidecar.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Liveness {
+    /// Its Lease has been seen to be renewed within its duration.
     Live,
     /// Its Lease has been neither seen renewed, nor watched for long enough to lapse.
     Unproven,
+    /// Its Lease has gone unrenewed for its duration, or has been deleted.
     Lapsed,
 }
 
+/// What decides a peer's phase, apart from its own object.
 #[derive(Clone, Copy, Debug)]
 pub struct Evidence {
-    /// `None` for a hand-written object.
+    /// The liveness of the peer's observer. It is `None` for a hand-written object, which has no observer.
     pub observer: Option<Liveness>,
     /// When this replica first saw the current spec.
     pub spec_seen: Instant,
@@ -46,11 +54,18 @@ impl Evidence {
     fn end_of_claims(self, suspect: Duration, now: Instant) -> Instant {
         let could_claim = self.last_contact >= Some(self.spec_seen + suspect / 2);
         let end = self.spec_seen + suspect;
-        if could_claim { end } else { end.max(now + RECHECK) }
+        if could_claim { end } else { end.max(now + RECHECK_INTERVAL) }
+    }
+
+    /// When a period that lasts until `end` counts as over, or `None` if it already does. No period is over before
+    /// silence may be trusted.
+    fn pending_end(self, end: Instant, now: Instant) -> Option<Instant> {
+        let end = end.max(self.trusted_from);
+        if end > now { Some(end) } else { None }
     }
 }
 
-/// Why a peer is in its phase.
+/// Why a peer is in its phase. [`Reason::message`] explains each.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Reason {
     Heard,
@@ -63,6 +78,7 @@ pub enum Reason {
 }
 
 impl Reason {
+    /// The phase of a peer for which this reason holds.
     pub fn phase(self) -> Phase {
         match self {
             Self::Heard | Self::HandWritten => Phase::Online,
@@ -72,62 +88,79 @@ impl Reason {
         }
     }
 
-    /// The Ready condition's reason and message.
-    pub fn text(self) -> (&'static str, &'static str) {
+    /// The Ready condition's reason.
+    pub fn as_str(self) -> &'static str {
         match self {
-            Self::Heard => ("Heard", "A live sidecar hears the peer."),
-            Self::HandWritten => ("HandWritten", "The peer is served as it was written; nothing checks on it."),
-            Self::Silent => ("Silent", "Its observer no longer hears the peer; another sidecar still may."),
-            Self::Lost => ("Lost", "No sidecar hears the peer."),
-            Self::Departed => ("Departed", "The peer said goodbye."),
-            Self::ObserverGone => ("ObserverGone", "Its observer is gone, and no other sidecar has claimed it yet."),
-            Self::NeverReclaimed => ("NeverReclaimed", "Its observer is long gone, and no other sidecar claimed it."),
+            Self::Heard => "Heard",
+            Self::HandWritten => "HandWritten",
+            Self::Silent => "Silent",
+            Self::Lost => "Lost",
+            Self::Departed => "Departed",
+            Self::ObserverGone => "ObserverGone",
+            Self::NeverReclaimed => "NeverReclaimed",
+        }
+    }
+
+    /// The Ready condition's message.
+    pub fn message(self) -> &'static str {
+        match self {
+            Self::Heard => "A live sidecar hears the peer.",
+            Self::HandWritten => "The peer is served as it was written; nothing checks on it.",
+            Self::Silent => "Its observer no longer hears the peer; another sidecar still may.",
+            Self::Lost => "No sidecar hears the peer.",
+            Self::Departed => "The peer said goodbye.",
+            Self::ObserverGone => "Its observer is gone, and no other sidecar has claimed it yet.",
+            Self::NeverReclaimed => "Its observer is long gone, and no other sidecar claimed it.",
         }
     }
 }
 
+/// What [`judge`] concludes about one peer.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Verdict {
     pub reason: Reason,
-    /// The object has been Offline for the whole retention period.
+    /// Whether the object has been Offline for the whole retention period, and is to be deleted.
     pub is_expired: bool,
     /// When time alone may change this verdict.
     pub review_at: Option<Instant>,
 }
 
+/// Decides a peer's phase, and whether its object has expired.
 pub fn judge(object: &PeerNode, evidence: Evidence, periods: Periods, now: Now) -> Verdict {
     let status = object.status.as_ref();
+    let was_offline = status.is_some_and(|status| status.phase == Some(Phase::Offline));
     // What was concluded from an earlier spec says nothing about this one.
     let current = status.filter(|status| status.observed_generation == object.metadata.generation);
     let phase = current.and_then(|status| status.phase);
     let phase_since = current.and_then(|status| status.phase_since.clone()).unwrap_or_else(|| now.stamp());
 
     let mut review_at = None;
-    let mut is_past = |end: Instant| {
-        review_at = Some(end.max(evidence.trusted_from)).filter(|&end| end > now.instant);
-        review_at.is_none()
-    };
-    let was_offline = status.is_some_and(|status| status.phase == Some(Phase::Offline));
     let reason = match (object.spec.presence, evidence.observer, phase) {
         (Presence::Departed, ..) => Reason::Departed,
         (Presence::Lost, None, _) => Reason::Lost,
-        (Presence::Lost, ..) if was_offline || is_past(evidence.end_of_claims(periods.suspect, now.instant)) => {
-            Reason::Lost
+        (Presence::Lost, ..) if was_offline => Reason::Lost,
+        (Presence::Lost, ..) => {
+            review_at = evidence.pending_end(evidence.end_of_claims(periods.suspect, now.instant), now.instant);
+            if review_at.is_some() { Reason::Silent } else { Reason::Lost }
         }
-        (Presence::Lost, ..) => Reason::Silent,
         (Presence::Present, None, _) => Reason::HandWritten,
         (Presence::Present, Some(Liveness::Live), _) => Reason::Heard,
         (Presence::Present, _, Some(Phase::Offline)) => Reason::NeverReclaimed,
-        (Presence::Present, _, Some(Phase::Unknown)) if is_past(now.end_of(&phase_since, periods.unknown)) => {
-            Reason::NeverReclaimed
+        (Presence::Present, _, Some(Phase::Unknown)) => {
+            review_at = evidence.pending_end(now.end_of(&phase_since, periods.unknown), now.instant);
+            if review_at.is_some() { Reason::ObserverGone } else { Reason::NeverReclaimed }
         }
-        (Presence::Present, _, Some(Phase::Unknown)) | (_, Some(Liveness::Lapsed), _) => Reason::ObserverGone,
-        (Presence::Present, ..) => Reason::Heard,
+        (Presence::Present, Some(Liveness::Lapsed), _) => Reason::ObserverGone,
+        (Presence::Present, Some(Liveness::Unproven), _) => Reason::Heard,
     };
-    let is_kept_offline = reason.phase() == Phase::Offline && phase == Some(Phase::Offline);
-    let is_expired =
-        is_kept_offline && evidence.observer.is_some() && is_past(now.end_of(&phase_since, periods.retention));
-    Verdict { reason, is_expired, review_at }
+
+    let stays_offline = reason.phase() == Phase::Offline && phase == Some(Phase::Offline);
+    let is_hand_written = evidence.observer.is_none();
+    if !stays_offline || is_hand_written {
+        return Verdict { reason, is_expired: false, review_at };
+    }
+    let expires_at = evidence.pending_end(now.end_of(&phase_since, periods.retention), now.instant);
+    Verdict { reason, is_expired: expires_at.is_none(), review_at: expires_at }
 }
 
 #[cfg(test)]
@@ -154,8 +187,10 @@ mod tests {
         let mut object = peer("a:b");
         object.spec.presence = presence;
         let status = object.status.insert(PeerNodeStatus::default());
-        (status.phase, status.phase_since, status.observed_generation) = (phase, Some(start.stamp()), Some(1));
-        let trusted_from = if trusted { start } else { later(start, age + 1) }.instant;
+        status.phase = phase;
+        status.phase_since = Some(start.stamp());
+        status.observed_generation = Some(1);
+        let trusted_from = if trusted { start.instant } else { later(start, age + 1).instant };
         let now = later(start, age);
         let evidence = Evidence { observer, spec_seen: start.instant, trusted_from, last_contact: Some(now.instant) };
         judge(&object, evidence, PERIODS, now)

@@ -7,7 +7,7 @@ use crate::dns::SharedZone;
 use crate::events::Events;
 use crate::leader::Leadership;
 use crate::metrics::Metrics;
-use crate::page::Board;
+use crate::page::PageModel;
 
 /// The handles that the controller, the webhook and the SiteLink reconciler use. A clone refers to the same state.
 #[derive(Clone)]
@@ -16,7 +16,7 @@ pub struct Shared {
     /// Where the Leases and the gateways are.
     pub namespace: String,
     pub zone: SharedZone,
-    pub board: Board,
+    pub page_model: PageModel,
     pub leadership: Leadership,
     pub events: Events,
     pub metrics: Metrics,

@@ -13,7 +13,7 @@ fn each_mistake_is_named() {
     ] {
         let mut operator = Command::new(env!("CARGO_BIN_EXE_lanyard-operator"));
         let output = operator.env_clear().env("HOME", "/nonexistent").env(variable, value).output().unwrap();
-        let complaint = String::from_utf8(output.stderr).unwrap();
-        assert!(!output.status.success() && complaint.contains(message), "{variable}: {complaint}");
+        let stderr = String::from_utf8(output.stderr).unwrap();
+        assert!(!output.status.success() && stderr.contains(message), "{variable}: {stderr}");
     }
 }

@@ -14,66 +14,88 @@ use lanyard_cluster::{Change, lease};
 use super::Name;
 use crate::phase::Liveness;
 
-/// A longer silence on the watch is an outage.
-const CONTACT_GAP: Duration = Duration::from_millis(4500);
-/// For an observer whose Lease has not been seen.
+/// A silence on the Lease watch that lasts longer than this is an outage.
+const MAX_CONTACT_GAP: Duration = Duration::from_millis(4500);
+/// The lease duration that is assumed for an observer whose Lease has not been seen.
 const DEFAULT_DURATION: Duration = Duration::from_secs(15);
 /// The longest that one sidecar's Lease can make every verdict wait after an outage.
-const MAX_SETTLING: Duration = Duration::from_secs(60);
-/// A sidecar that was killed cannot delete its Lease.
+const MAX_WAIT_AFTER_OUTAGE: Duration = Duration::from_secs(60);
+/// How long after it lapses the operator deletes a Lease. A sidecar that was killed cannot delete its own.
 const KEEP_LAPSED: Duration = Duration::from_secs(600);
 
+/// A sidecar that has a Lease, or that some PeerNode names as its observer.
 #[derive(Debug)]
 struct Sidecar {
     liveness: Liveness,
     /// Its Lease's resource version, while it has a Lease.
     version: Option<String>,
+    /// When this replica last saw its Lease renewed, or else first heard of the sidecar.
     renewed: Instant,
     duration: Duration,
+    /// The PeerNodes that it observes.
     peers: HashSet<Name>,
 }
 
+/// A stretch of time in which the Lease watch has shown no outage.
+#[derive(Clone, Copy, Debug)]
+struct Contact {
+    began: Instant,
+    /// When the watch last delivered something.
+    last: Instant,
+}
+
+/// The sidecars' Leases, as this replica has watched them.
 #[derive(Debug, Default)]
 pub struct Leases {
     sidecars: HashMap<String, Sidecar>,
+    /// Whether the first list has arrived.
     pub is_synced: bool,
-    /// When the current unbroken contact began, and when it last showed.
-    contact: Option<(Instant, Instant)>,
-    settling: Duration,
+    contact: Option<Contact>,
+    /// The longest lease duration that has been seen, up to [`MAX_WAIT_AFTER_OUTAGE`].
+    wait_after_outage: Duration,
+    /// The Leases that lapsed more than [`KEEP_LAPSED`] ago.
     abandoned: Vec<String>,
 }
 
 impl Leases {
+    /// What is known of the sidecar with this name.
     pub fn liveness(&self, sidecar: &str) -> Liveness {
         self.sidecars.get(sidecar).map_or(Liveness::Unproven, |sidecar| sidecar.liveness)
     }
 
+    /// How many sidecars have a Lease that has not lapsed.
     pub fn live_sidecars(&self) -> usize {
-        self.sidecars.values().filter(|s| s.version.is_some() && s.liveness != Liveness::Lapsed).count()
+        self.sidecars.values().filter(|sidecar| sidecar.has_lease() && sidecar.liveness != Liveness::Lapsed).count()
     }
 
+    /// When the Lease watch last delivered something, unless it has failed since.
     pub fn last_contact(&self) -> Option<Instant> {
-        self.contact.map(|(_, last)| last)
+        self.contact.map(|contact| contact.last)
     }
 
+    /// Whether the Lease watch shows the API server to be answering.
     pub fn is_in_touch(&self, now: Instant) -> bool {
-        self.last_contact().is_some_and(|last| now <= last + CONTACT_GAP)
+        self.last_contact().is_some_and(|last| now <= last + MAX_CONTACT_GAP)
     }
 
-    /// When every live sidecar will have had a whole lease period to speak since the last outage.
+    /// When every live sidecar will have had a whole lease period to renew its Lease since the last outage.
     pub fn trusted_from(&self, now: Instant) -> Instant {
         match self.contact {
-            Some((began, _)) if self.is_in_touch(now) => began + self.settling,
-            _ => now + CONTACT_GAP,
+            Some(contact) if self.is_in_touch(now) => contact.began + self.wait_after_outage,
+            _ => now + MAX_CONTACT_GAP,
         }
     }
 
+    /// Notes that `sidecar` observes `peer`.
     pub fn add_peer(&mut self, now: Instant, sidecar: &str, peer: &Name) {
-        self.sidecar(now, sidecar).peers.insert(peer.clone());
+        self.sidecar_entry(now, sidecar).peers.insert(peer.clone());
     }
 
+    /// Notes that `sidecar` has stopped observing `peer`.
     pub fn remove_peer(&mut self, sidecar: &str, peer: &Name) {
-        self.sidecars.get_mut(sidecar).map(|sidecar| sidecar.peers.remove(peer));
+        if let Some(sidecar) = self.sidecars.get_mut(sidecar) {
+            sidecar.peers.remove(peer);
+        }
     }
 
     /// Takes in a change, and returns the peers whose observer's liveness changed.
@@ -82,22 +104,29 @@ impl Leases {
             self.contact = None;
             return Vec::new();
         }
-        let began = self.contact.filter(|_| self.is_in_touch(now)).map_or(now, |(began, _)| began);
-        self.contact = Some((began, now));
+        let began = match self.contact {
+            Some(contact) if self.is_in_touch(now) => contact.began,
+            _ => now,
+        };
+        self.contact = Some(Contact { began, last: now });
         match change {
             Change::Applied(lease) if lease.labels().get(lease::LABEL).is_some_and(|kind| kind == "sidecar") => {
                 self.renew(now, lease)
             }
-            Change::Deleted(metadata) => {
-                let sidecar = metadata.name.and_then(|name| self.sidecars.get_mut(&name));
-                sidecar.map(Sidecar::resign).unwrap_or_default()
-            }
+            Change::Deleted(metadata) => match metadata.name.and_then(|name| self.sidecars.get_mut(&name)) {
+                Some(sidecar) => sidecar.lose_lease(),
+                None => Vec::new(),
+            },
             Change::Listed(keys) => {
                 self.is_synced = true;
-                let names: HashSet<&str> = keys.iter().filter_map(|key| key.rsplit('/').next()).collect();
-                let gone =
-                    self.sidecars.iter_mut().filter(|(name, s)| s.version.is_some() && !names.contains(name.as_str()));
-                gone.flat_map(|(_, sidecar)| sidecar.resign()).collect()
+                let listed: HashSet<&str> = keys.iter().filter_map(|key| key.rsplit('/').next()).collect();
+                let mut peers = Vec::new();
+                for (name, sidecar) in &mut self.sidecars {
+                    if sidecar.has_lease() && !listed.contains(name.as_str()) {
+                        peers.extend(sidecar.lose_lease());
+                    }
+                }
+                peers
             }
             Change::Applied(_) | Change::Failed(_) => Vec::new(),
         }
@@ -105,46 +134,51 @@ impl Leases {
 
     /// Lapses the Leases that were overdue at the last contact, and returns their peers.
     pub fn sweep(&mut self) -> Vec<Name> {
-        self.sidecars.retain(|_, sidecar| sidecar.version.is_some() || !sidecar.peers.is_empty());
-        let Some((began, last)) = self.contact else { return Vec::new() };
+        self.sidecars.retain(|_, sidecar| sidecar.has_lease() || !sidecar.peers.is_empty());
+        let Some(contact) = self.contact else { return Vec::new() };
         let mut peers = Vec::new();
         self.abandoned.clear();
         for (name, sidecar) in &mut self.sidecars {
-            let silence = last.saturating_duration_since(sidecar.renewed.max(began));
+            let silence = contact.last.saturating_duration_since(sidecar.renewed.max(contact.began));
             if silence > sidecar.duration {
-                peers.extend(sidecar.set(Liveness::Lapsed));
+                peers.extend(sidecar.set_liveness(Liveness::Lapsed));
             }
-            if silence > sidecar.duration + KEEP_LAPSED && sidecar.version.is_some() {
+            if silence > sidecar.duration + KEEP_LAPSED && sidecar.has_lease() {
                 self.abandoned.push(name.clone());
             }
         }
         peers
     }
 
+    /// Whether there is a Lease to delete.
     pub fn has_abandoned(&self) -> bool {
         !self.abandoned.is_empty()
     }
 
-    /// A Lease to delete.
+    /// Takes the name of a Lease to delete.
     pub fn pop_abandoned(&mut self) -> Option<String> {
         self.abandoned.pop()
     }
 
+    /// Takes in a sidecar's Lease, and returns the sidecar's peers if its liveness changed.
     fn renew(&mut self, now: Instant, lease: Lease) -> Vec<Name> {
         let seconds = lease.spec.as_ref().and_then(|spec| spec.lease_duration_seconds?.try_into().ok());
         let duration = seconds.map_or(DEFAULT_DURATION, Duration::from_secs);
-        self.settling = self.settling.max(duration.min(MAX_SETTLING));
+        self.wait_after_outage = self.wait_after_outage.max(duration.min(MAX_WAIT_AFTER_OUTAGE));
         // A Lease in the first list may have been renewed a moment ago, or last week.
         let liveness = if self.is_synced { Liveness::Live } else { Liveness::Unproven };
-        let sidecar = self.sidecar(now, &lease.name_any());
+        let sidecar = self.sidecar_entry(now, &lease.name_any());
         if sidecar.version == lease.metadata.resource_version {
             return Vec::new();
         }
-        (sidecar.version, sidecar.renewed, sidecar.duration) = (lease.metadata.resource_version, now, duration);
-        sidecar.set(liveness)
+        sidecar.version = lease.metadata.resource_version;
+        sidecar.renewed = now;
+        sidecar.duration = duration;
+        sidecar.set_liveness(liveness)
     }
 
-    fn sidecar(&mut self, now: Instant, name: &str) -> &mut Sidecar {
+    /// The sidecar with this name, which is added if it is new.
+    fn sidecar_entry(&mut self, now: Instant, name: &str) -> &mut Sidecar {
         self.sidecars.entry(name.to_owned()).or_insert_with(|| Sidecar {
             liveness: Liveness::Unproven,
             version: None,
@@ -156,14 +190,23 @@ impl Leases {
 }
 
 impl Sidecar {
-    fn set(&mut self, liveness: Liveness) -> Vec<Name> {
-        let has_changed = std::mem::replace(&mut self.liveness, liveness) != liveness;
-        self.peers.iter().take_while(|_| has_changed).cloned().collect()
+    fn has_lease(&self) -> bool {
+        self.version.is_some()
     }
 
-    fn resign(&mut self) -> Vec<Name> {
+    /// Sets the liveness, and returns the sidecar's peers if that is a change.
+    fn set_liveness(&mut self, liveness: Liveness) -> Vec<Name> {
+        if self.liveness == liveness {
+            return Vec::new();
+        }
+        self.liveness = liveness;
+        self.peers.iter().cloned().collect()
+    }
+
+    /// Notes that the Lease was deleted, and returns the sidecar's peers if it had not lapsed already.
+    fn lose_lease(&mut self) -> Vec<Name> {
         self.version = None;
-        self.set(Liveness::Lapsed)
+        self.set_liveness(Liveness::Lapsed)
     }
 }
 
@@ -181,6 +224,7 @@ mod tests {
         }
     }
 
+    /// Leases in which the sidecar `a` renewed its own at `start`, for 15 seconds.
     fn renewed_once(start: Instant) -> Leases {
         let mut leases = Leases::default();
         leases.observe(start, Change::Listed(HashSet::new()));

@@ -6,22 +6,29 @@ use std::time::Instant;
 use kube::ResourceExt;
 use lanyard_crds::{PeerNode, labels, names};
 
-use super::{Index, Name};
+use super::Name;
+use super::state::{Index, Record};
 use crate::identity::identity;
 use crate::phase::{self, Evidence};
-use crate::status::{self, Findings};
+use crate::status::{self, StatusInputs};
 use crate::time::Now;
 use crate::writes::Write;
 
 impl Index {
     /// When [`poll`](Self::poll) may next have a write.
     pub fn deadline(&self, now: Instant) -> Option<Instant> {
-        let has_chore = self.sites.may_have_work() || self.leases.has_abandoned();
-        has_chore.then_some(now).or(self.schedule.deadline()).filter(|_| self.is_synced())
+        if !self.is_synced() {
+            return None;
+        }
+        if self.sites.may_have_work() || self.leases.has_abandoned() {
+            return Some(now);
+        }
+        self.schedule.deadline()
     }
 
+    /// The next write that is due. If it fails, give it to [`retry`](Self::retry).
     pub fn poll(&mut self, now: Now) -> Option<Write> {
-        if let Some(write) = self.sites.poll(now, &self.census) {
+        if let Some(write) = self.sites.poll(now, &self.counts) {
             return Some(write);
         }
         while let Some(name) = self.schedule.pop_due(now.instant) {
@@ -33,7 +40,7 @@ impl Index {
         self.leases.pop_abandoned().map(Write::DeleteLease)
     }
 
-    /// Plans again, at `at`, a write that failed.
+    /// Takes back a write that failed, so that it is planned again. For a PeerNode, that happens at the time `at`.
     pub fn retry(&mut self, write: &Write, at: Instant) {
         match write {
             Write::PeerStatus(object, ..) | Write::PeerLabels(object, _) | Write::DeletePeer(object) => {
@@ -48,6 +55,7 @@ impl Index {
         }
     }
 
+    /// The one write that a peer needs next: its deletion, its status or its labels.
     fn reconcile(&mut self, now: Now, name: &Name) -> Option<Write> {
         let record = self.peers.get(name).filter(|record| !record.is_outdated)?;
         let object = &record.object;
@@ -62,31 +70,49 @@ impl Index {
             self.schedule.add(name, at);
         }
         if verdict.is_expired {
-            return object.metadata.deletion_timestamp.is_none().then(|| Write::DeletePeer(object.clone()));
+            let is_being_deleted = object.metadata.deletion_timestamp.is_some();
+            return if is_being_deleted { None } else { Some(Write::DeletePeer(object.clone())) };
         }
 
-        let me @ (protocol, id) = identity(object);
-        let is_another = |holder: &&Name| self.peers.get(*holder).is_some_and(|holder| identity(&holder.object) != me);
-        let displaced_by = self.claims.holder(&record.wanted).filter(is_another).map(|holder| &**holder);
-        let dns_name = match displaced_by {
-            Some(_) => self.zone.qualify(&names::fallback_name(&record.wanted, protocol, id)),
-            None => self.zone.qualify(&record.wanted),
+        let displaced_by = self.displaced_by(record);
+        let dns_name = if displaced_by.is_some() {
+            let (protocol, id) = identity(object);
+            self.zone.qualify(&names::fallback_name(&record.wanted_name, protocol, id))
+        } else {
+            self.zone.qualify(&record.wanted_name)
         };
-        let findings = Findings { reason: verdict.reason, placement: &record.placement, dns_name, displaced_by };
-        let status = status::desired(object, findings, now);
+        let inputs = StatusInputs { reason: verdict.reason, placement: &record.placement, dns_name, displaced_by };
+        let status = status::desired(object, inputs, now);
         if object.status.as_ref() != Some(&status) {
             let notices = status::notices(object.status.as_ref(), &status, verdict.reason);
             return Some(Write::PeerStatus(object.clone(), Box::new(status), notices));
         }
         let changes = label_changes(object, &record.placement.name);
-        (!changes.is_empty()).then(|| Write::PeerLabels(object.clone(), changes))
+        if changes.is_empty() { None } else { Some(Write::PeerLabels(object.clone(), changes)) }
+    }
+
+    /// The PeerNode that holds the DNS name which `record` wants, if it belongs to a different peer.
+    fn displaced_by(&self, record: &Record) -> Option<&str> {
+        let holder_name = self.claims.holder(&record.wanted_name)?;
+        let holder = self.peers.get(holder_name)?;
+        if identity(&holder.object) == identity(&record.object) { None } else { Some(holder_name) }
     }
 }
 
-/// The merge patch that brings Lanyard's own labels up to date.
+/// The merge patch that brings Lanyard's own labels up to date. `None` removes a label.
 pub fn label_changes(object: &PeerNode, site: &str) -> BTreeMap<String, Option<String>> {
-    let (current, desired) = (object.labels(), labels::for_peer(&object.spec, site));
-    let stale = current.keys().filter(|key| labels::is_managed(key) && !desired.contains_key(*key));
-    let missing = desired.iter().filter(|(key, value)| current.get(*key) != Some(value));
-    stale.map(|key| (key.clone(), None)).chain(missing.map(|(key, value)| (key.clone(), Some(value.clone())))).collect()
+    let current = object.labels();
+    let desired = labels::for_peer(&object.spec, site);
+    let mut changes = BTreeMap::new();
+    for key in current.keys() {
+        if labels::is_managed(key) && !desired.contains_key(key) {
+            changes.insert(key.clone(), None);
+        }
+    }
+    for (key, value) in desired {
+        if current.get(&key) != Some(&value) {
+            changes.insert(key, Some(value));
+        }
+    }
+    changes
 }

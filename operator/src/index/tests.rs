@@ -1,17 +1,22 @@
 use std::collections::{BTreeMap, HashSet};
+use std::time::Instant;
 
+use k8s_openapi::api::coordination::v1::Lease;
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::Time;
 use k8s_openapi::jiff::Timestamp;
-use lanyard_crds::{Observer, Phase, Presence, labels};
+use kube::ResourceExt;
+use lanyard_cluster::Change;
+use lanyard_crds::{Observer, PeerNode, Phase, Presence, labels, names};
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
 use super::plan::label_changes;
-use super::*;
+use super::{Index, Input};
 use crate::fixtures::{PERIODS, later, peer};
 use crate::time::Now;
 use crate::writes::Write;
 
+/// An index of an empty cluster, whose watches have all delivered their first list.
 fn synced() -> Index {
     let mut index = Index::new("z".parse().unwrap(), PERIODS);
     let now = Instant::now();
@@ -38,8 +43,12 @@ fn settle_at(index: &mut Index, now: Now) -> usize {
             Write::PeerStatus(object, status, _) => PeerNode { status: Some(*status), ..(*object).clone() },
             Write::PeerLabels(object, changes) => {
                 let mut object = (*object).clone();
-                object.labels_mut().retain(|key, _| !changes.contains_key(key));
-                object.labels_mut().extend(changes.into_iter().filter_map(|(key, value)| Some((key, value?))));
+                for (key, value) in changes {
+                    match value {
+                        Some(value) => object.labels_mut().insert(key, value),
+                        None => object.labels_mut().remove(&key),
+                    };
+                }
                 object
             }
             _ => continue,
@@ -56,7 +65,8 @@ fn dns_name(index: &Index, object: &PeerNode) -> String {
 
 #[test]
 fn a_labelled_newcomer_costs_one_write_and_rest_costs_none() {
-    let (mut index, mut object) = (synced(), peer("a:b"));
+    let mut index = synced();
+    let mut object = peer("a:b");
     object.metadata.labels = Some(labels::for_peer(&object.spec, "local"));
     apply(&mut index, object);
     assert_eq!(settle(&mut index), 1);
@@ -70,14 +80,20 @@ fn only_lanyards_own_labels_are_corrected() {
     let labels = ["role.lanyard.dev/sink", "role.lanyard.dev/mine", "lanyard.dev/mine", "team", "lanyard.dev/site"];
     object.metadata.labels = Some(labels.map(|key| (key.to_owned(), "lab".to_owned())).into());
     let changes = serde_json::json!(label_changes(&object, "lab"));
-    let expected = serde_json::json!({"lanyard.dev/protocol": "static", "role.lanyard.dev/sink": null, "role.lanyard.dev/source": "true"});
+    let expected = serde_json::json!({
+        "lanyard.dev/protocol": "static",
+        "role.lanyard.dev/sink": null,
+        "role.lanyard.dev/source": "true",
+    });
     assert_eq!(changes, expected);
 }
 
 #[test]
 fn a_new_leader_leaves_a_name_with_its_holder_when_ages_tie() {
-    let (mut first, mut second) = (synced(), synced());
-    let (holder, rival) = (peer("cam:a"), peer("CAM:A"));
+    let mut first = synced();
+    let mut second = synced();
+    let holder = peer("cam:a");
+    let rival = peer("CAM:A");
     apply(&mut first, holder.clone());
     apply(&mut first, rival.clone());
     settle(&mut first);
@@ -87,13 +103,17 @@ fn a_new_leader_leaves_a_name_with_its_holder_when_ages_tie() {
     assert_eq!((settle(&mut second), dns_name(&second, &holder).as_str()), (0, "a.cam.local.z"));
 }
 
-/// A stalled etcd tells nobody, and holds back the claims. A write that was sent meanwhile could land before them.
+/// A stalled etcd reports no error, and delays other sidecars' claims to a lost peer. An Offline status that was sent
+/// during the stall could be stored before those claims.
 #[test]
 fn a_loss_becomes_offline_only_if_the_api_server_could_take_a_claim() {
-    // The seconds after the loss at which a Lease is renewed, and the second at which the peer is Offline.
+    // Each case has the seconds after the loss at which a Lease is renewed, and the second when the peer is Offline.
     for (renewals, expected) in [(&[0, 2, 4][..], Some(2)), (&[1, 3], Some(2)), (&[0, 3], Some(3)), (&[0], None)] {
-        let (mut index, mut object, start) = (synced(), peer("a:b"), Now::read());
-        (object.spec.presence, object.spec.observer) = (Presence::Lost, Some(Observer::new("sidecar", None)));
+        let mut index = synced();
+        let mut object = peer("a:b");
+        let start = Now::read();
+        object.spec.presence = Presence::Lost;
+        object.spec.observer = Some(Observer::new("sidecar", None));
         object.metadata.labels = Some(labels::for_peer(&object.spec, "local"));
         index.observe(start.instant, Input::Peer(Change::Applied(object).into()));
         let is_offline_at = |second: &u64| {
@@ -115,7 +135,8 @@ proptest! {
     fn the_oldest_peer_has_the_name_and_no_two_peers_share_one(
         steps in prop::collection::vec((0..6i64, prop::option::of("cam:[aAb]"), any::<bool>()), 1..30),
     ) {
-        let (mut index, mut alive) = (synced(), BTreeMap::new());
+        let mut index = synced();
+        let mut alive = BTreeMap::new();
         for (age, name, is_settled) in steps {
             let mut object = peer(&format!("device:{age}"));
             object.metadata.creation_timestamp = Some(Time(Timestamp::from_second(age).unwrap()));
@@ -133,12 +154,13 @@ proptest! {
         }
         settle(&mut index);
 
-        let (mut wanted, mut given) = (HashSet::new(), HashSet::new());
+        let mut wanted = HashSet::new();
+        let mut given = HashSet::new();
         for object in alive.values() {
             let plain = format!("{}.z", names::peer_name(&object.spec.name, "local"));
             prop_assert_eq!(dns_name(&index, object) == plain, wanted.insert(plain));
             prop_assert!(given.insert(dns_name(&index, object)));
         }
-        prop_assert_eq!(index.census.in_site("local").0 as usize, alive.len());
+        prop_assert_eq!(index.counts.in_site("local").all as usize, alive.len());
     }
 }

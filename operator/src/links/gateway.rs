@@ -8,47 +8,32 @@ use serde_json::{Value, json};
 
 use crate::json::list;
 
-/// On the Deployment and its pod: the SiteLink's name.
+/// The label, on the Deployment and on its pod, that holds the SiteLink's name.
 pub const LINK_LABEL: &str = "lanyard.dev/site-link";
-/// A hash of what was asked for, since the API server adds much to it.
+/// The annotation that holds a hash of the desired pod. The stored pod cannot be compared with that, because the API
+/// server adds many defaults to it.
 pub const REVISION: &str = "lanyard.dev/revision";
 
-/// The two Sites of a link, with their ids.
+/// The two Sites of a link.
 pub struct Ends<'a> {
     pub local: &'a Site,
-    pub ids: (u16, u16),
+    pub local_id: u16,
+    pub remote_id: u16,
 }
 
-/// Fills in the chart's pod template.
+/// The gateway's Deployment, made by filling in the chart's pod template.
 pub fn deployment(link: &SiteLink, ends: &Ends<'_>, template: &Value) -> serde_json::Result<Deployment> {
-    let (name, spec) = (link.name_any(), &link.spec);
-    let roles: Vec<&str> = spec.export.roles.iter().map(|role| role.as_str()).collect();
-    let flags = [
-        ("site-link", Some(name.clone())),
-        ("name", Some(format!("gateway:{name}"))),
-        ("site-id", Some(ends.ids.0.to_string())),
-        ("remote-site-id", Some(ends.ids.1.to_string())),
-        ("listen", spec.listen.clone()),
-        ("connect", spec.connect.clone()),
-        ("interface", Some(spec.interfaces.join(","))),
-        ("export-roles", Some(roles.join(","))),
-        ("export-names", Some(spec.export.names.join(","))),
-    ];
-    let given = flags.into_iter().filter_map(|(flag, value)| Some((flag, value.filter(|value| !value.is_empty())?)));
-    // Kubernetes would expand $(...) in an argument.
-    let mut arguments: Vec<Value> =
-        given.map(|(flag, value)| json!(format!("--{flag}={}", value.replace('$', "$$")))).collect();
-
+    let name = link.name_any();
+    let spec = &link.spec;
     let mut pod = template.clone();
     let selector = if spec.node_selector.is_empty() { &ends.local.spec.node_selector } else { &spec.node_selector };
-    json_patch::merge(
-        &mut pod,
-        &json!({"metadata": {"labels": {LINK_LABEL: name}}, "spec": {"nodeSelector": selector}}),
-    );
-    // Being optional, a missing Secret stops the gateway with a message, instead of leaving its pod to hang.
+    let additions = json!({"metadata": {"labels": {LINK_LABEL: name}}, "spec": {"nodeSelector": selector}});
+    json_patch::merge(&mut pod, &additions);
+    // The Secret is optional, so that a missing one stops the gateway with a message, and its pod does not hang.
     let secret = json!({"secretName": spec.secret_name, "optional": true});
     list(&mut pod["spec"], "volumes").push(json!({"name": "credentials", "secret": secret}));
     if let Some(container) = list(&mut pod["spec"], "containers").first_mut() {
+        let mut arguments = arguments(link, ends);
         if let Some(port) = spec.metrics_port {
             arguments.push(json!(format!("--http-listen=$(HOST_IP):{port}")));
             list(container, "ports").push(json!({"name": "http", "containerPort": port}));
@@ -62,7 +47,33 @@ pub fn deployment(link: &SiteLink, ends: &Ends<'_>, template: &Value) -> serde_j
             "labels": pod["metadata"]["labels"],
             "annotations": {REVISION: names::short_hash(&[&pod.to_string()])},
         },
-        // Two gateways on one Node would fight over their ports.
-        "spec": {"replicas": 1, "strategy": {"type": "Recreate"}, "selector": {"matchLabels": {LINK_LABEL: name}}, "template": pod},
+        "spec": {
+            "replicas": 1,
+            // Two gateways on one Node would compete for their ports, so the old one stops before the new one starts.
+            "strategy": {"type": "Recreate"},
+            "selector": {"matchLabels": {LINK_LABEL: name}},
+            "template": pod,
+        },
     }))
+}
+
+/// The gateway's flags that the SiteLink decides. A flag with no value is left out.
+fn arguments(link: &SiteLink, ends: &Ends<'_>) -> Vec<Value> {
+    let name = link.name_any();
+    let spec = &link.spec;
+    let roles: Vec<&str> = spec.export.roles.iter().map(|role| role.as_str()).collect();
+    let flags = [
+        ("site-link", name.clone()),
+        ("name", format!("gateway:{name}")),
+        ("site-id", ends.local_id.to_string()),
+        ("remote-site-id", ends.remote_id.to_string()),
+        ("listen", spec.listen.clone().unwrap_or_default()),
+        ("connect", spec.connect.clone().unwrap_or_default()),
+        ("interface", spec.interfaces.join(",")),
+        ("export-roles", roles.join(",")),
+        ("export-names", spec.export.names.join(",")),
+    ];
+    let given = flags.into_iter().filter(|(_, value)| !value.is_empty());
+    // A dollar sign is doubled, because Kubernetes would expand $(...) in an argument.
+    given.map(|(flag, value)| json!(format!("--{flag}={}", value.replace('$', "$$")))).collect()
 }

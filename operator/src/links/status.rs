@@ -12,6 +12,7 @@ use crate::events::Notice;
 use crate::status::Conditions;
 use crate::time::Now;
 
+/// The most characters of a message that a status holds.
 const MAX_MESSAGE: usize = 1000;
 
 /// The link's Sites, or why it cannot have a gateway.
@@ -24,17 +25,19 @@ pub fn ends<'a>(link: &SiteLink, sites: &'a BTreeMap<String, Site>) -> Result<En
             Some(id) => Ok((site, id)),
         }
     };
-    let ((local, local_id), (_, remote_id)) = (end(&link.spec.local_site)?, end(&link.spec.remote_site)?);
+    let (local, local_id) = end(&link.spec.local_site)?;
+    let (_, remote_id) = end(&link.spec.remote_site)?;
     if local_id == remote_id {
         return Err(format!(
             "The site ids clash: {} and {} are both site {local_id}.",
             link.spec.local_site, link.spec.remote_site
         ));
     }
-    Ok(Ends { local, ids: (local_id, remote_id) })
+    Ok(Ends { local, local_id, remote_id })
 }
 
-/// `report` is the current one from `pod`, if there is one. The notice is for a link that came up or went down.
+/// The status that the link should have, and a notice if it has come up or gone down. `report` is the current one
+/// from `pod`, if there is one.
 pub fn desired(
     link: &SiteLink,
     ends: &Result<Ends<'_>, String>,
@@ -43,15 +46,16 @@ pub fn desired(
     now: Now,
 ) -> (SiteLinkStatus, Option<Notice>) {
     let mut status = link.status.clone().unwrap_or_default();
-    let was_connected = status.conditions.iter().any(|c| c.type_ == CONNECTED && c.status == "True");
-    (status.local_site_id, status.remote_site_id) = ends.as_ref().map_or((0, 0), |ends| ends.ids);
+    let was_connected =
+        status.conditions.iter().any(|condition| condition.type_ == CONNECTED && condition.status == "True");
+    status.local_site_id = ends.as_ref().map_or(0, |ends| ends.local_id);
+    status.remote_site_id = ends.as_ref().map_or(0, |ends| ends.remote_id);
     status.node = pod.and_then(|pod| pod.spec.as_ref()?.node_name.clone()).unwrap_or_default();
-    let count = |count: fn(&LinkReport) -> usize| {
-        report.as_ref().map_or(0, |report| count(report).try_into().unwrap_or(i32::MAX))
-    };
-    (status.imported_peers, status.exported_peers) = (count(|report| report.imported), count(|report| report.exported));
+    let clamped = |count: usize| i32::try_from(count).unwrap_or(i32::MAX);
+    status.imported_peers = report.as_ref().map_or(0, |report| clamped(report.imported));
+    status.exported_peers = report.as_ref().map_or(0, |report| clamped(report.exported));
 
-    let (reason, message, error) = match (ends, report, pod.and_then(trouble)) {
+    let (reason, message, error) = match (ends, report, pod.and_then(pod_failure)) {
         (Err(problem), ..) => ("InvalidSites", problem.clone(), Some(problem.clone())),
         (_, _, Some(problem)) => ("GatewayFailed", problem.clone(), Some(problem)),
         (_, Some(LinkReport { remote: Some(remote), last_error, .. }), _) => {
@@ -64,33 +68,43 @@ pub fn desired(
             ("NoReport", format!("The gateway is not reporting; see the Deployment {name}."), None)
         }
     };
-    let tidy = |text: String| text.trim().chars().filter(|c| !c.is_control()).take(MAX_MESSAGE).collect::<String>();
-    status.last_error = error.map_or(status.last_error, tidy);
-    let (is_connected, message) = (reason == CONNECTED, tidy(message));
-    Conditions { list: &mut status.conditions, of: &link.metadata, now }.set(
-        CONNECTED,
-        is_connected,
-        (reason, &message),
-    );
-    let notice =
-        if is_connected { Notice::normal(CONNECTED, message) } else { Notice::warning("Disconnected", message) };
-    (status, (is_connected != was_connected).then_some(notice))
+    if let Some(error) = error {
+        status.last_error = sanitized(&error);
+    }
+    let is_connected = reason == CONNECTED;
+    let message = sanitized(&message);
+    let mut conditions = Conditions { list: &mut status.conditions, metadata: &link.metadata, now };
+    conditions.set(CONNECTED, is_connected, reason, &message);
+    let notice = match (was_connected, is_connected) {
+        (false, true) => Some(Notice::normal(CONNECTED, message)),
+        (true, false) => Some(Notice::warning("Disconnected", message)),
+        _ => None,
+    };
+    (status, notice)
 }
 
-/// Why the pod is not running, if it says.
-fn trouble(pod: &Pod) -> Option<String> {
+/// The text without control characters, and cut to [`MAX_MESSAGE`].
+fn sanitized(text: &str) -> String {
+    text.trim().chars().filter(|c| !c.is_control()).take(MAX_MESSAGE).collect()
+}
+
+/// Why the pod is not running, if its status says.
+fn pod_failure(pod: &Pod) -> Option<String> {
     let status = pod.status.as_ref()?;
     let Some(container) = status.container_statuses.iter().flatten().next() else {
-        return status
-            .conditions
-            .iter()
-            .flatten()
-            .find(|c| c.type_ == "PodScheduled" && c.status == "False")?
-            .message
-            .clone();
+        let mut conditions = status.conditions.iter().flatten();
+        let unscheduled =
+            conditions.find(|condition| condition.type_ == "PodScheduled" && condition.status == "False")?;
+        return unscheduled.message.clone();
     };
-    let state = container.state.as_ref().filter(|state| state.running.is_none())?;
-    let ended = state.terminated.as_ref().or(container.last_state.as_ref().and_then(|last| last.terminated.as_ref()));
-    let last_words = ended.and_then(|ended| Some(ended.message.as_ref()?.lines().last()?.to_owned()));
-    last_words.or_else(|| state.waiting.as_ref()?.message.clone())
+    let state = container.state.as_ref()?;
+    if state.running.is_some() {
+        return None;
+    }
+    let earlier_termination = container.last_state.as_ref().and_then(|last| last.terminated.as_ref());
+    let termination = state.terminated.as_ref().or(earlier_termination);
+    match termination.and_then(|termination| termination.message.as_ref()?.lines().last()) {
+        Some(last_line) => Some(last_line.to_owned()),
+        None => state.waiting.as_ref()?.message.clone(),
+    }
 }

@@ -1,7 +1,7 @@
 //! The live page: read-only, and by default on loopback, where only a port-forward reaches it.
 
-mod board;
 mod feed;
+mod model;
 
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::sync::Arc;
@@ -15,20 +15,20 @@ use axum::response::sse::{KeepAlive, Sse};
 use axum::response::{IntoResponse, Response};
 use axum::routing::get;
 use axum::{Json, Router};
-pub use board::Board;
-use futures::StreamExt;
 use kube::Client;
 use lanyard_telemetry::http;
 use tokio::net::TcpListener;
 use tokio::sync::Semaphore;
 
 use crate::cli::Options;
+pub use model::PageModel;
 
 const DEFAULT_ADDRESS: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::LOCALHOST), 8081);
 const MAX_VIEWERS: usize = 16;
-/// Nothing runs or loads but the page's own files, whatever a peer calls itself.
+/// The content security policy. Nothing runs or loads but the page's own files, whatever a peer calls itself.
 const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; \
     base-uri 'none'; form-action 'none'; frame-ancestors 'none'";
+/// The path, the content type and the text of each of the page's files.
 const ASSETS: [(&str, &str, &str); 8] = [
     ("/", "text/html; charset=utf-8", include_str!("assets/index.html")),
     ("/style.css", "text/css", include_str!("assets/style.css")),
@@ -42,15 +42,17 @@ const ASSETS: [(&str, &str, &str); 8] = [
 
 #[derive(Clone)]
 struct Page {
-    board: Board,
+    model: PageModel,
     client: Client,
     /// The operator may read SiteLinks only where it runs their gateways.
     has_links: bool,
+    /// Each open event stream holds one of its [`MAX_VIEWERS`] permits.
     viewers: Arc<Semaphore>,
 }
 
-/// Serves it for as long as the process runs. Only an address that was asked for must be free.
-pub async fn start(options: &Options, board: Board, client: Client) -> anyhow::Result<()> {
+/// Serves the page for as long as the process runs. If the default address is taken, the operator goes on without the
+/// page. If the address in `--page-listen` is taken, that is an error.
+pub async fn start(options: &Options, model: PageModel, client: Client) -> anyhow::Result<()> {
     let address = options.page_listen.unwrap_or(DEFAULT_ADDRESS);
     let listener = TcpListener::bind(address)
         .await
@@ -63,28 +65,31 @@ pub async fn start(options: &Options, board: Board, client: Client) -> anyhow::R
         bound => bound?,
     };
     let page = Page {
-        board,
+        model,
         client,
         has_links: options.gateway_template.is_some(),
         viewers: Arc::new(Semaphore::new(MAX_VIEWERS)),
     };
-    let assets = ASSETS
-        .into_iter()
-        .fold(Router::new(), |all, (path, kind, text)| all.route(path, get(([(header::CONTENT_TYPE, kind)], text))));
-    let router = assets.route("/events", get(events)).route("/peers/{name}", get(peer)).with_state(page);
-    tokio::spawn(http::serve(
-        listener,
-        router.layer(middleware::from_fn_with_state(address.ip().is_loopback(), guard)),
-    ));
+    let mut router = Router::new();
+    for (path, content_type, text) in ASSETS {
+        router = router.route(path, get(([(header::CONTENT_TYPE, content_type)], text)));
+    }
+    let router = router
+        .route("/events", get(events))
+        .route("/peers/{name}", get(peer))
+        .with_state(page)
+        .layer(middleware::from_fn_with_state(address.ip().is_loopback(), guard));
+    tokio::spawn(http::serve(listener, router));
     Ok(())
 }
 
-/// Any web site can point a name of its own at 127.0.0.1, and would then be let in by the browser.
-async fn guard(State(is_private): State<bool>, request: Request, next: Next) -> Response {
+/// Adds the security headers. On loopback it also refuses a request that names any host but localhost or an address,
+/// because a web site can point a name of its own at 127.0.0.1, and the browser would then let that site in.
+async fn guard(State(is_on_loopback): State<bool>, request: Request, next: Next) -> Response {
     let host = request.headers().get(header::HOST).and_then(|host| Authority::try_from(host.as_bytes()).ok());
     let is_direct =
         |host: &str| host.eq_ignore_ascii_case("localhost") || host.trim_matches(['[', ']']).parse::<IpAddr>().is_ok();
-    if is_private && host.is_some_and(|host| !is_direct(host.host())) {
+    if is_on_loopback && host.is_some_and(|host| !is_direct(host.host())) {
         return (StatusCode::MISDIRECTED_REQUEST, "open this page by its address, or as localhost\n").into_response();
     }
     let mut response = next.run(request).await;
@@ -97,17 +102,20 @@ async fn guard(State(is_private): State<bool>, request: Request, next: Next) -> 
     response
 }
 
+/// The stream of server-sent events that keeps one page current.
 async fn events(State(page): State<Page>) -> Response {
     let Ok(permit) = page.viewers.try_acquire_owned() else {
         return (StatusCode::TOO_MANY_REQUESTS, format!("the page has {MAX_VIEWERS} viewers already\n"))
             .into_response();
     };
-    let events = futures::stream::select(feed::peers(page.board), feed::topology(&page.client, page.has_links));
-    Sse::new(events.inspect(move |_| _ = permit.num_permits())).keep_alive(KeepAlive::default()).into_response()
+    let peers = feed::peers(page.model, permit);
+    let topology = feed::topology(&page.client, page.has_links);
+    Sse::new(futures::stream::select(peers, topology)).keep_alive(KeepAlive::default()).into_response()
 }
 
+/// One whole PeerNode, for the page's view of its details.
 async fn peer(State(page): State<Page>, Path(name): Path<String>) -> Response {
-    match page.board.get(&name) {
+    match page.model.get(&name) {
         Some(object) => Json(&*object).into_response(),
         None => (StatusCode::NOT_FOUND, "there is no such PeerNode\n").into_response(),
     }
