@@ -69,7 +69,7 @@ pub struct Peers {
     pub site: Vec<String>,
 
     /// Only those with one of these roles
-    #[arg(long, value_name = "LIST", value_delimiter = ',', value_parser = Choice(&Role::ALL, Role::as_str))]
+    #[arg(long, value_name = "LIST", value_delimiter = ',', value_parser = Choice::new(&Role::ALL, Role::as_str))]
     pub role: Vec<Role>,
 
     /// Only those heard by one of these protocols
@@ -77,7 +77,7 @@ pub struct Peers {
     pub protocol: Vec<String>,
 
     /// Only those in one of these phases
-    #[arg(long, value_name = "LIST", value_delimiter = ',', value_parser = Choice(&PHASES, Phase::as_str))]
+    #[arg(long, value_name = "LIST", value_delimiter = ',', value_parser = Choice::new(&PHASES, Phase::as_str))]
     pub phase: Vec<Phase>,
 
     /// After the list, print each change
@@ -119,13 +119,35 @@ pub enum Shell {
 
 const PHASES: [Phase; 4] = [Phase::Online, Phase::Suspect, Phase::Unknown, Phase::Offline];
 
+/// Checks that the text is a peer's address. It stays text, because `resolve` tries several readings of it.
 fn address(text: &str) -> Result<String, String> {
-    text.parse::<PeerAddress>().map(|_| text.trim().to_owned()).map_err(|error| error.to_string())
+    match text.parse::<PeerAddress>() {
+        Ok(_) => Ok(text.trim().to_owned()),
+        Err(error) => Err(error.to_string()),
+    }
 }
 
-/// One of a few values, in any letter case.
+/// Parses one of a few values by its name, in any letter case.
 #[derive(Clone)]
-struct Choice<T: 'static>(&'static [T], fn(T) -> &'static str);
+struct Choice<T: 'static> {
+    values: &'static [T],
+    name_of: fn(T) -> &'static str,
+}
+
+impl<T: Copy> Choice<T> {
+    fn new(values: &'static [T], name_of: fn(T) -> &'static str) -> Self {
+        Self { values, name_of }
+    }
+
+    fn names(&self) -> impl Iterator<Item = &'static str> {
+        self.values.iter().copied().map(self.name_of)
+    }
+
+    fn find(&self, text: &str) -> Result<T, String> {
+        let found = self.values.iter().copied().find(|&value| (self.name_of)(value).eq_ignore_ascii_case(text.trim()));
+        found.ok_or_else(|| format!("choose from: {}", self.names().collect::<Vec<_>>().join(", ")))
+    }
+}
 
 impl<T: Copy + Send + Sync> TypedValueParser for Choice<T> {
     type Value = T;
@@ -136,16 +158,13 @@ impl<T: Copy + Send + Sync> TypedValueParser for Choice<T> {
         arg: Option<&clap::Arg>,
         value: &std::ffi::OsStr,
     ) -> Result<T, clap::Error> {
-        let Self(all, name) = *self;
-        let find = move |text: &str| {
-            let found = all.iter().copied().find(|&each| name(each).eq_ignore_ascii_case(text.trim()));
-            found
-                .ok_or_else(|| format!("choose from: {}", all.iter().copied().map(name).collect::<Vec<_>>().join(", ")))
-        };
+        // clap takes a function as a parser, and adds the flag and the value to its error.
+        let choice = self.clone();
+        let find = move |text: &str| choice.find(text);
         find.parse_ref(command, arg, value)
     }
 
     fn possible_values(&self) -> Option<Box<dyn Iterator<Item = PossibleValue> + '_>> {
-        Some(Box::new(self.0.iter().map(|&each| PossibleValue::new(self.1(each)))))
+        Some(Box::new(self.names().map(PossibleValue::new)))
     }
 }

@@ -14,25 +14,29 @@ use serde::de::DeserializeOwned;
 
 use crate::cli::Connection;
 
-/// For each page of a list. A watch that is quiet for this long is not affected.
+/// How long to wait for each page of a list. It does not apply to a watch once its first list is complete.
 const LIST_TIMEOUT: Duration = Duration::from_secs(20);
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 
+/// A client for the cluster that the flags, or else the environment, name. It makes no request yet.
 pub async fn connect(options: &Connection) -> anyhow::Result<Client> {
-    let choice = KubeConfigOptions { context: options.context.clone(), ..KubeConfigOptions::default() };
-    let load = async {
-        anyhow::Ok(match (&options.kubeconfig, &options.context) {
-            (Some(path), _) => Config::from_custom_kubeconfig(Kubeconfig::read_from(path)?, &choice).await?,
-            (None, Some(_)) => Config::from_kubeconfig(&choice).await?,
-            (None, None) => Config::infer().await?,
-        })
-    };
-    // kube's errors repeat their causes.
-    let config = load.await.map_err(|error| anyhow::anyhow!("{error}"));
+    // kube's errors repeat their causes, so only the outermost message is kept.
+    let config = load_config(options).await.map_err(|error| anyhow::anyhow!("{error}"));
     let mut config = config.context("cannot use the kubeconfig; see --kubeconfig and --context")?;
-    config.connect_timeout = Some(Duration::from_secs(5));
+    config.connect_timeout = Some(CONNECT_TIMEOUT);
     Ok(Client::try_from(config)?)
 }
 
+async fn load_config(options: &Connection) -> anyhow::Result<Config> {
+    let choice = KubeConfigOptions { context: options.context.clone(), ..KubeConfigOptions::default() };
+    Ok(match (&options.kubeconfig, &options.context) {
+        (Some(path), _) => Config::from_custom_kubeconfig(Kubeconfig::read_from(path)?, &choice).await?,
+        (None, Some(_)) => Config::from_kubeconfig(&choice).await?,
+        (None, None) => Config::infer().await?,
+    })
+}
+
+/// A kind of Kubernetes object that can be listed.
 pub trait Object: Resource<DynamicType = ()> + Clone + DeserializeOwned + Debug + Send + 'static {}
 impl<K: Resource<DynamicType = ()> + Clone + DeserializeOwned + Debug + Send + 'static> Object for K {}
 
@@ -41,12 +45,13 @@ pub async fn all<K: Object>(client: &Client) -> Result<Vec<K>, Error> {
     list(Api::all(client.clone()), "").await
 }
 
+/// The objects that match a label selector, by name. An empty selector matches all.
 pub async fn list<K: Object>(api: Api<DeserializeGuard<K>>, labels: &str) -> Result<Vec<K>, Error> {
     let mut changes = lanyard_cluster::watch(api, watcher::Config::default().labels(labels));
     Ok(first_list(&mut changes).await?.objects.into_values().collect())
 }
 
-/// What a watch starts with.
+/// Reads a watch until its first list is complete. The watch can then go on to report changes.
 pub async fn first_list<K: Object>(
     changes: &mut (impl StreamExt<Item = Change<K>> + Unpin),
 ) -> Result<Mirror<K>, Error> {

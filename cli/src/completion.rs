@@ -2,13 +2,16 @@
 
 use std::io::Write;
 
-use clap::CommandFactory;
+use clap::{Arg, Command, CommandFactory};
 
 use crate::cli::{Cli, Shell};
 
-/// kubectl's sign that file names are no candidates.
+/// The last line that tells kubectl not to offer file names.
 const NO_FILES: &str = ":4";
+/// The last line that lets kubectl offer file names.
+const FILES: &str = ":0";
 
+/// Prints the completion script for a shell, or for kubectl.
 pub fn script(shell: Shell, out: &mut impl Write) -> anyhow::Result<()> {
     let shell = match shell {
         Shell::Kubectl => return Ok(writeln!(out, "#!/bin/sh\nexec kubectl lanyard __complete -- \"$@\"")?),
@@ -22,39 +25,53 @@ pub fn script(shell: Shell, out: &mut impl Write) -> anyhow::Result<()> {
     Ok(out.write_all(&text)?)
 }
 
-/// The last of `words` is the one being typed.
+/// Prints what the last of `words`, which is still being typed, may become.
 pub fn candidates(words: &[String], out: &mut impl Write) -> anyhow::Result<()> {
-    let (typed, earlier) = words.split_last().map_or(("", words), |(typed, earlier)| (typed, earlier));
+    let (typed, earlier) = match words.split_last() {
+        Some((typed, earlier)) => (typed.as_str(), earlier),
+        None => ("", words),
+    };
     let mut root = Cli::command();
     root.build();
     let command = earlier.iter().find_map(|word| root.find_subcommand(word)).unwrap_or(&root);
-    let flags = || {
-        command.get_arguments().flat_map(|arg| {
-            let names = arg
-                .get_long()
-                .map(|long| format!("--{long}"))
-                .into_iter()
-                .chain(arg.get_short().map(|short| format!("-{short}")));
-            names.map(move |name| (name, arg))
-        })
+    let flags = flags(command);
+    let flag_awaiting_value =
+        flags.iter().find(|(name, arg)| Some(name) == earlier.last() && arg.get_action().takes_values());
+    let all: Vec<String> = match flag_awaiting_value {
+        Some((name, _)) if name == "--kubeconfig" => return Ok(writeln!(out, "{FILES}")?),
+        Some((_, arg)) => values(arg),
+        None if typed.starts_with('-') => flags.into_iter().map(|(name, _)| name).collect(),
+        None => subcommands_and_values(command),
     };
-    let values =
-        |arg: &clap::Arg| arg.get_possible_values().iter().map(|value| value.get_name().to_owned()).collect::<Vec<_>>();
-    let all: Vec<String> =
-        match flags().find(|(name, arg)| Some(name) == earlier.last() && arg.get_action().takes_values()) {
-            Some((name, _)) if name == "--kubeconfig" => return Ok(writeln!(out, ":0")?),
-            Some((_, arg)) => values(arg),
-            None if typed.starts_with('-') => flags().map(|(name, _)| name).collect(),
-            None => {
-                let commands =
-                    command.get_subcommands().filter(|each| !each.is_hide_set()).map(|each| each.get_name().to_owned());
-                commands.chain(command.get_positionals().flat_map(values)).collect()
-            }
-        };
-    all.iter()
-        .map(String::as_str)
-        .filter(|word| word.starts_with(typed))
-        .chain([NO_FILES])
-        .try_for_each(|word| writeln!(out, "{word}"))?;
-    Ok(())
+    for word in all.iter().filter(|word| word.starts_with(typed)) {
+        writeln!(out, "{word}")?;
+    }
+    Ok(writeln!(out, "{NO_FILES}")?)
+}
+
+/// Each of a command's flags, under its long name and under its short one.
+fn flags(command: &Command) -> Vec<(String, &Arg)> {
+    let mut flags = Vec::new();
+    for arg in command.get_arguments() {
+        if let Some(long) = arg.get_long() {
+            flags.push((format!("--{long}"), arg));
+        }
+        if let Some(short) = arg.get_short() {
+            flags.push((format!("-{short}"), arg));
+        }
+    }
+    flags
+}
+
+/// The words other than flags that may follow a command.
+fn subcommands_and_values(command: &Command) -> Vec<String> {
+    let visible = command.get_subcommands().filter(|subcommand| !subcommand.is_hide_set());
+    let mut words: Vec<String> = visible.map(|subcommand| subcommand.get_name().to_owned()).collect();
+    words.extend(command.get_positionals().flat_map(values));
+    words
+}
+
+/// The values that an argument takes, if it has a fixed set.
+fn values(arg: &Arg) -> Vec<String> {
+    arg.get_possible_values().iter().map(|value| value.get_name().to_owned()).collect()
 }

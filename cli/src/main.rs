@@ -4,8 +4,10 @@ mod cli;
 mod cluster;
 mod completion;
 mod doctor;
+mod peer;
 mod peers;
 mod resolve;
+mod row;
 mod text;
 mod tree;
 
@@ -17,30 +19,41 @@ use lanyard_terminal::plain;
 
 use cli::{Cli, Command};
 
-/// As with grep and diff, 1 is an answer, and 2 is the failure to get one.
-const TROUBLE: u8 = 2;
+/// The exit code for an error. As with grep and diff, 1 is a negative answer, and 2 is the failure to get an answer.
+const EXIT_ERROR: u8 = 2;
 
 #[tokio::main(flavor = "current_thread")]
 async fn main() -> ExitCode {
-    run(Cli::parse()).await.unwrap_or_else(|error| {
-        // A reader such as `head` has seen enough.
-        if error.downcast_ref::<io::Error>().is_some_and(|error| error.kind() == ErrorKind::BrokenPipe) {
-            return ExitCode::SUCCESS;
+    match run(Cli::parse()).await {
+        Ok(true) => ExitCode::SUCCESS,
+        Ok(false) => ExitCode::FAILURE,
+        // A reader such as `head` has closed the pipe, because it has seen enough.
+        Err(error) if is_broken_pipe(&error) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("error: {}", plain(&format!("{error:#}")));
+            ExitCode::from(EXIT_ERROR)
         }
-        eprintln!("error: {}", plain(&format!("{error:#}")));
-        ExitCode::from(TROUBLE)
-    })
+    }
 }
 
-async fn run(Cli { command, connection }: Cli) -> anyhow::Result<ExitCode> {
-    let (client, out) = (cluster::connect(&connection), &mut anstream::stdout());
-    let is_good = match command {
-        Command::Peers(options) => peers::run(&client.await?, &options, out).await.map(|()| true),
-        Command::Tree => tree::run(&client.await?, out).await.map(|()| true),
-        Command::Resolve { address } => resolve::run(&client.await?, &address, out).await,
-        Command::Doctor(options) => doctor::run(&client.await?, connection.namespace.as_deref(), &options, out).await,
-        Command::Completion { shell } => completion::script(shell, out).map(|()| true),
-        Command::Complete { words } => completion::candidates(&words, out).map(|()| true),
-    };
-    Ok(if is_good? { ExitCode::SUCCESS } else { ExitCode::FAILURE })
+/// Runs the command. It returns `false` for a negative answer, which only `resolve` and `doctor` can give.
+async fn run(Cli { command, connection }: Cli) -> anyhow::Result<bool> {
+    // Completion needs no cluster, so only the other commands connect.
+    let connect = || cluster::connect(&connection);
+    let out = &mut anstream::stdout();
+    match command {
+        Command::Peers(options) => peers::run(&connect().await?, &options, out).await?,
+        Command::Tree => tree::run(&connect().await?, out).await?,
+        Command::Resolve { address } => return resolve::run(&connect().await?, &address, out).await,
+        Command::Doctor(options) => {
+            return doctor::run(&connect().await?, connection.namespace.as_deref(), &options, out).await;
+        }
+        Command::Completion { shell } => completion::script(shell, out)?,
+        Command::Complete { words } => completion::candidates(&words, out)?,
+    }
+    Ok(true)
+}
+
+fn is_broken_pipe(error: &anyhow::Error) -> bool {
+    error.downcast_ref::<io::Error>().is_some_and(|error| error.kind() == ErrorKind::BrokenPipe)
 }

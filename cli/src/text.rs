@@ -1,4 +1,4 @@
-//! Text for a terminal. The output stream drops the colours where it is not one.
+//! The plugin's colours, and its wording of numbers. The output stream drops the colours unless it is a terminal.
 
 use anstyle::{AnsiColor, Style};
 use k8s_openapi::jiff::Timestamp;
@@ -8,6 +8,7 @@ pub const GOOD: Style = AnsiColor::Green.on_default();
 pub const DOUBTFUL: Style = AnsiColor::Yellow.on_default();
 pub const BAD: Style = AnsiColor::Red.on_default();
 
+/// The colour for a phase's name.
 pub fn phase_style(phase: &str) -> Style {
     match phase {
         "Online" => GOOD,
@@ -17,11 +18,12 @@ pub fn phase_style(phase: &str) -> Style {
     }
 }
 
+/// A count with its noun, as in "1 peer" and "2 peers".
 pub fn counted(count: usize, noun: &str) -> String {
     format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
 }
 
-/// In one unit, as kubectl has it.
+/// The time since a moment, in a single unit, as kubectl shows an age.
 pub fn age(since: Timestamp) -> String {
     match Timestamp::now().duration_since(since).as_secs().max(0) {
         seconds @ ..120 => format!("{seconds}s"),

@@ -2,9 +2,10 @@
 
 use std::process::Command;
 
+/// The exit code, and all that the plugin printed.
 fn run(arguments: &[&str]) -> (i32, String) {
-    let ended = Command::new(env!("CARGO_BIN_EXE_kubectl-lanyard")).env_clear().args(arguments).output().unwrap();
-    (ended.status.code().unwrap(), String::from_utf8([ended.stdout, ended.stderr].concat()).unwrap())
+    let output = Command::new(env!("CARGO_BIN_EXE_kubectl-lanyard")).env_clear().args(arguments).output().unwrap();
+    (output.status.code().unwrap(), String::from_utf8([output.stdout, output.stderr].concat()).unwrap())
 }
 
 #[test]
@@ -37,6 +38,6 @@ fn bash_completes_with_its_script() {
     let (_, script) = run(&["completion", "BASH"]);
     let ask = "COMP_WORDS=(kubectl-lanyard tr); COMP_CWORD=1
         $(complete -p kubectl-lanyard | grep -o ' _[^ ]*') kubectl-lanyard tr kubectl-lanyard; echo $COMPREPLY";
-    let ended = Command::new("bash").args(["-c", &format!("{script}\n{ask}")]).output().unwrap();
-    assert_eq!(String::from_utf8_lossy(&ended.stdout), "tree\n", "{ended:?}");
+    let output = Command::new("bash").args(["-c", &format!("{script}\n{ask}")]).output().unwrap();
+    assert_eq!(String::from_utf8_lossy(&output.stdout), "tree\n", "{output:?}");
 }

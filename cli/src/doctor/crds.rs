@@ -5,15 +5,17 @@ use kube::{Api, Client};
 use lanyard_cluster::call;
 use serde_json::{Value, json};
 
-use super::{Finding, Findings};
+use super::finding::{Finding, Findings};
 
 const FIX: &str = "helm upgrade the chart to this plugin's release, or kubectl apply -f crds/manifests";
 
+/// Compares each installed CRD with the one that this plugin was built with.
 pub async fn check(client: &Client) -> Findings {
+    let definitions = Api::<CustomResourceDefinition>::all(client.clone());
     let mut findings = Vec::new();
     for expected in lanyard_crds::definitions() {
         let name = expected["metadata"]["name"].as_str().unwrap_or_default();
-        let Some(installed) = call(Api::<CustomResourceDefinition>::all(client.clone()).get_opt(name)).await? else {
+        let Some(installed) = call(definitions.get_opt(name)).await? else {
             findings.push(Finding::fault(format!("The CRD {name} is missing."), FIX));
             continue;
         };
@@ -26,18 +28,24 @@ pub async fn check(client: &Client) -> Findings {
     Finding::or_good(findings, "They are installed, and have every field.")
 }
 
+/// A CRD's schema for v1alpha1, or null if it does not serve that version.
 fn schema(definition: &Value) -> &Value {
     let mut versions = definition["spec"]["versions"].as_array().into_iter().flatten();
     let version = versions.find(|version| version["name"] == "v1alpha1" && version["served"] == true);
     version.map_or(&Value::Null, |version| &version["schema"]["openAPIV3Schema"])
 }
 
-/// A newer CRD, with more fields or wider bounds, is no fault.
+/// Adds to `lacking` the path of each field that the installed schema lacks, or gives a higher minimum. A newer CRD,
+/// with more fields or wider bounds, is no fault.
 fn compare(path: &str, expected: &Value, installed: &Value, lacking: &mut Vec<String>) {
-    let is_stricter =
-        installed["minimum"].as_f64().zip(expected["minimum"].as_f64()).is_some_and(|(has, wants)| has > wants);
+    let is_stricter = match (installed["minimum"].as_f64(), expected["minimum"].as_f64()) {
+        (Some(installed), Some(expected)) => installed > expected,
+        _ => false,
+    };
     if installed.is_null() || is_stricter {
-        return lacking.push(if path.is_empty() { "v1alpha1" } else { &path[1..] }.to_owned());
+        // Every path starts with a dot, except the empty one, which stands for the whole version.
+        lacking.push(path.strip_prefix('.').unwrap_or("v1alpha1").to_owned());
+        return;
     }
     for (name, field) in expected["properties"].as_object().into_iter().flatten() {
         compare(&format!("{path}.{name}"), field, &installed["properties"][name], lacking);

@@ -5,133 +5,168 @@ use std::time::Duration;
 
 use k8s_openapi::api::apps::v1::{DaemonSet, Deployment};
 use k8s_openapi::api::coordination::v1::Lease;
-use k8s_openapi::api::core::v1::{Node, PodSpec};
+use k8s_openapi::api::core::v1::{Node, PodSpec, Taint};
 use k8s_openapi::jiff::Timestamp;
 use kube::{Api, Client, ResourceExt};
 use lanyard_cluster::{Error, SidecarReport, call, lease};
 
-use super::{Finding, Findings};
+use super::finding::{Finding, Findings};
 use crate::cluster;
 use crate::text::counted;
 
-pub const OPERATOR: &str = "app.kubernetes.io/name=lanyard,app.kubernetes.io/component=operator";
-/// By default, every daemon renews its Lease within this.
-const RENEWAL: Duration = Duration::from_secs(6);
+/// Selects the operator's pods, and the Lease that the chart creates.
+pub const OPERATOR_SELECTOR: &str = "app.kubernetes.io/name=lanyard,app.kubernetes.io/component=operator";
+/// By default, every daemon renews its Lease within this time.
+const RENEWAL_WAIT: Duration = Duration::from_secs(6);
 
+/// One installation of Lanyard.
 pub struct Installation {
     pub namespace: String,
+    /// The operator's Deployment, unless the operator runs some other way.
     pub deployment: Option<Deployment>,
-    live: Vec<Lease>,
+    /// The Leases of the leading operator and of the sidecars that are alive.
+    live_leases: Vec<Lease>,
+}
+
+/// A live sidecar, and the report on its Lease.
+pub struct Sidecar {
+    pub name: String,
+    pub report: SidecarReport,
 }
 
 impl Installation {
-    /// Without a namespace, it is wherever Lanyard's Leases are.
+    /// Finds the installation by its Leases, in `namespace` or else in any.
     pub async fn find(client: &Client, namespace: Option<&str>) -> Result<Option<Self>, Error> {
-        let leases = || {
-            namespace.map_or_else(|| Api::all(client.clone()), |namespace| Api::namespaced(client.clone(), namespace))
+        let leases = match namespace {
+            Some(namespace) => Api::namespaced(client.clone(), namespace),
+            None => Api::all(client.clone()),
         };
-        let (of_chart, of_daemons): (Vec<Lease>, Vec<Lease>) =
-            tokio::try_join!(cluster::list(leases(), OPERATOR), cluster::list(leases(), lease::LABEL))?;
+        let (of_chart, of_daemons): (Vec<Lease>, Vec<Lease>) = tokio::try_join!(
+            cluster::list(leases.clone(), OPERATOR_SELECTOR),
+            cluster::list(leases.clone(), lease::LABEL),
+        )?;
         let Some(namespace) = of_chart.iter().chain(&of_daemons).find_map(ResourceExt::namespace) else {
             return Ok(None);
         };
-        let is_here = |lease: &Lease| lease.namespace().as_ref() == Some(&namespace) && kind(lease) != Some("gateway");
-        let (mut live, stale): (Vec<_>, Vec<_>) = of_daemons.into_iter().filter(is_here).partition(is_fresh);
+        let is_relevant =
+            |lease: &Lease| lease.namespace().as_ref() == Some(&namespace) && kind(lease) != Some("gateway");
+        let (mut live_leases, stale): (Vec<_>, Vec<_>) = of_daemons.into_iter().filter(is_relevant).partition(is_fresh);
 
-        // This machine's clock may be the one that is wrong, so a Lease that looks old is watched for a renewal.
+        // The user's clock may be the one that is wrong, so a Lease that looks old is watched for a renewal.
         if stale.iter().any(is_held) {
-            tokio::time::sleep(RENEWAL).await;
+            tokio::time::sleep(RENEWAL_WAIT).await;
             let is_renewed = |now: &Lease| stale.iter().any(|then| then.uid() == now.uid() && then.spec != now.spec);
-            live.extend(cluster::list(leases(), lease::LABEL).await?.into_iter().filter(is_renewed));
+            let current = cluster::list(leases, lease::LABEL).await?;
+            live_leases.extend(current.into_iter().filter(is_renewed));
         }
         let deployment = call(Api::namespaced(client.clone(), &namespace).get_opt("lanyard-operator")).await?;
-        Ok(Some(Self { namespace, deployment, live }))
+        Ok(Some(Self { namespace, deployment, live_leases }))
     }
 
-    /// Each live sidecar's name and report.
-    pub fn reports(&self) -> Vec<(String, SidecarReport)> {
-        self.live.iter().filter_map(|lease| Some((lease.name_any(), SidecarReport::of(lease)?))).collect()
+    /// The live sidecars whose Leases carry a report.
+    pub fn reporting_sidecars(&self) -> Vec<Sidecar> {
+        let sidecar = |lease: &Lease| Some(Sidecar { name: lease.name_any(), report: SidecarReport::of(lease)? });
+        self.live_leases.iter().filter_map(sidecar).collect()
     }
 
+    /// Checks that an operator leads.
     pub fn operator(&self) -> Findings {
+        let namespace = &self.namespace;
+        let lease = self.live_leases.iter().find(|lease| kind(lease) == Some("operator"));
+        if let Some(leader) = lease.and_then(holder) {
+            return Ok(vec![Finding::Good(format!("{leader} leads, in the namespace {namespace}."))]);
+        }
         let fix = format!(
-            "see why with: kubectl -n {0} describe pods -l {OPERATOR}; kubectl -n {0} logs deployment/lanyard-operator",
-            self.namespace
+            "see why with: kubectl -n {namespace} describe pods -l {OPERATOR_SELECTOR}; \
+             kubectl -n {namespace} logs deployment/lanyard-operator"
         );
-        let leader = self.live.iter().find(|lease| kind(lease) == Some("operator"));
-        Ok(vec![match leader.and_then(|lease| lease.spec.as_ref()?.holder_identity.as_ref()) {
-            Some(leader) => Finding::Good(format!("{leader} leads, in the namespace {}.", self.namespace)),
-            None => Finding::fault("No operator is leading, so new peers get no phase and no DNS name.", fix),
-        }])
+        Ok(vec![Finding::fault("No operator is leading, so new peers get no phase and no DNS name.", fix)])
     }
 
+    /// Checks that sidecars run, and that each Node which the DaemonSet selects has one.
     pub async fn sidecars(&self, client: &Client) -> Findings {
-        let count = self.live.iter().filter(|lease| kind(lease) == Some("sidecar")).count();
+        let count = self.live_leases.iter().filter(|lease| kind(lease) == Some("sidecar")).count();
         let daemon_set: Option<DaemonSet> =
             call(Api::namespaced(client.clone(), &self.namespace).get_opt("lanyard-sidecar")).await?;
-        let look = |selector: String| {
-            format!(
-                "see why with: kubectl -n {} describe pods -l app.kubernetes.io/component=sidecar{selector}",
-                self.namespace
-            )
-        };
-        let mut findings = Vec::new();
         if count == 0 {
             let fix = if daemon_set.is_some() {
-                look(String::new())
+                self.advice_on_sidecar_pods()
             } else {
                 "set the chart's daemonSet.enabled, or inject a sidecar into a pod".to_owned()
             };
-            findings.push(Finding::fault("No sidecar is running, so nothing listens to the LAN.", fix));
+            return Ok(vec![Finding::fault("No sidecar is running, so nothing listens to the LAN.", fix)]);
         }
-        let Some(pod) = daemon_set.and_then(|set| set.spec?.template.spec).filter(|_| count > 0) else {
-            return Finding::or_good(findings, format!("{} running.", counted(count, "sidecar")));
+        let running = counted(count, "sidecar");
+        let Some(pod) = daemon_set.and_then(|set| set.spec?.template.spec) else {
+            return Ok(vec![Finding::Good(format!("{running} running."))]);
         };
-        let covered: BTreeSet<String> = self.reports().into_iter().filter_map(|(_, report)| report.node).collect();
-        let is_selected =
-            |node: &Node| pod.node_selector.iter().flatten().all(|(key, value)| node.labels().get(key) == Some(value));
-        for node in cluster::all::<Node>(client)
-            .await?
-            .iter()
-            .filter(|node| is_selected(node) && !covered.contains(&node.name_any()))
-        {
-            let what = format!("The Node {} has no sidecar.", node.name_any());
-            findings.push(match obstacle(node, &pod) {
-                Some(obstacle) => Finding::warning(what, format!("if it is on a media LAN, {obstacle}")),
-                None => Finding::fault(what, look(format!(" --field-selector spec.nodeName={}", node.name_any()))),
+
+        let covered: BTreeSet<String> =
+            self.reporting_sidecars().into_iter().filter_map(|sidecar| sidecar.report.node).collect();
+        let mut findings = Vec::new();
+        for node in cluster::all::<Node>(client).await? {
+            let name = node.name_any();
+            let is_selected =
+                pod.node_selector.iter().flatten().all(|(key, value)| node.labels().get(key) == Some(value));
+            if !is_selected || covered.contains(&name) {
+                continue;
+            }
+            let what = format!("The Node {name} has no sidecar.");
+            findings.push(match scheduling_advice(&node, &pod) {
+                Some(advice) => Finding::warning(what, format!("if it is on a media LAN, {advice}")),
+                None => {
+                    let fix = format!("{} --field-selector spec.nodeName={name}", self.advice_on_sidecar_pods());
+                    Finding::fault(what, fix)
+                }
             });
         }
-        Finding::or_good(
-            findings,
-            format!("{} running, on every Node that should have one.", counted(count, "sidecar")),
-        )
+        Finding::or_good(findings, format!("{running} running, on every Node that should have one."))
+    }
+
+    fn advice_on_sidecar_pods(&self) -> String {
+        format!("see why with: kubectl -n {} describe pods -l app.kubernetes.io/component=sidecar", self.namespace)
     }
 }
 
-/// A reason why the DaemonSet may be meant to leave a Node out.
-fn obstacle(node: &Node, pod: &PodSpec) -> Option<String> {
-    let is_tolerated =
-        |key: &String| pod.tolerations.iter().flatten().any(|each| each.key.as_ref().is_none_or(|own| own == key));
+/// How to get a sidecar onto a Node, if the DaemonSet may be leaving that Node out on purpose.
+fn scheduling_advice(node: &Node, pod: &PodSpec) -> Option<String> {
     let mut taints = node.spec.iter().flat_map(|spec| spec.taints.iter().flatten());
-    // Kubernetes sets its own on a Node that is unwell, which is a fault.
-    let taint = taints.find(|taint| {
-        taint.effect != "PreferNoSchedule" && !taint.key.starts_with("node.kubernetes.io/") && !is_tolerated(&taint.key)
-    });
-    let by_affinity = pod.affinity.as_ref().map(|_| "check the chart's daemonSet.affinity".to_owned());
-    taint.map(|taint| format!("add its taint {} to the chart's daemonSet.tolerations", taint.key)).or(by_affinity)
+    if let Some(taint) = taints.find(|taint| excludes_on_purpose(taint, pod)) {
+        return Some(format!("add its taint {} to the chart's daemonSet.tolerations", taint.key));
+    }
+    if pod.affinity.is_some() {
+        return Some("check the chart's daemonSet.affinity".to_owned());
+    }
+    None
 }
 
+/// Whether a taint keeps the pod away, and was set by a person.
+fn excludes_on_purpose(taint: &Taint, pod: &PodSpec) -> bool {
+    // Kubernetes sets its own taints on a Node that is unhealthy. A missing sidecar there is a fault.
+    let is_automatic = taint.key.starts_with("node.kubernetes.io/");
+    let mut tolerations = pod.tolerations.iter().flatten();
+    let is_tolerated = tolerations.any(|toleration| toleration.key.as_ref().is_none_or(|key| *key == taint.key));
+    taint.effect != "PreferNoSchedule" && !is_automatic && !is_tolerated
+}
+
+/// Which kind of daemon a Lease belongs to: `operator`, `sidecar` or `gateway`.
 fn kind(lease: &Lease) -> Option<&str> {
     lease.labels().get(lease::LABEL).map(String::as_str)
 }
 
-fn is_held(lease: &Lease) -> bool {
-    lease.spec.as_ref().and_then(|spec| spec.holder_identity.as_ref()).is_some_and(|holder| !holder.is_empty())
+fn holder(lease: &Lease) -> Option<&str> {
+    lease.spec.as_ref()?.holder_identity.as_deref()
 }
 
+fn is_held(lease: &Lease) -> bool {
+    holder(lease).is_some_and(|holder| !holder.is_empty())
+}
+
+/// Whether the Lease is held, and by the user's clock was renewed within its duration.
 fn is_fresh(lease: &Lease) -> bool {
-    let period = lease.spec.as_ref().and_then(|spec| Some((spec.renew_time.as_ref()?.0, spec.lease_duration_seconds?)));
-    is_held(lease)
-        && period
-            .is_some_and(|(renewed, seconds)| Timestamp::now().duration_since(renewed).as_secs().abs() < seconds.into())
+    let Some(spec) = &lease.spec else { return false };
+    let Some(renewed) = &spec.renew_time else { return false };
+    let Some(duration) = spec.lease_duration_seconds else { return false };
+    let age = Timestamp::now().duration_since(renewed.0).as_secs();
+    is_held(lease) && age.abs() < duration.into()
 }

@@ -4,62 +4,65 @@ use k8s_openapi::apimachinery::pkg::apis::meta::v1::Condition;
 use kube::{Client, ResourceExt};
 use lanyard_crds::{CONNECTED, NAME_CONFLICT, PeerNode, Phase, SiteLink};
 
-use super::{Finding, Findings, Installation};
+use super::finding::{Finding, Findings};
+use super::installation::Installation;
+use crate::cluster;
+use crate::peer::phase_of;
 use crate::text::counted;
-use crate::{cluster, peers};
+
+/// Finds name conflicts, and peers that have no live observer.
+pub fn peers(all: &[PeerNode]) -> Findings {
+    let mut findings: Vec<Finding> = all.iter().filter_map(name_conflict).collect();
+    let count = |phase| all.iter().filter(|peer| phase_of(peer) == Some(phase)).count();
+    let unknown = count(Phase::Unknown);
+    if unknown > 0 {
+        let what = format!("No live sidecar vouches for {}.", counted(unknown, "peer"));
+        let fix = "start a sidecar on their network; see kubectl lanyard peers --phase unknown -o wide";
+        findings.push(Finding::warning(what, fix));
+    }
+    let good = format!("{} Online and {} Offline, with no name conflict.", count(Phase::Online), count(Phase::Offline));
+    Finding::or_good(findings, good)
+}
+
+/// The fault of a Ready peer whose DNS name another peer holds.
+fn name_conflict(peer: &PeerNode) -> Option<Finding> {
+    let status = peer.status.as_ref()?;
+    let conflict = condition(&status.conditions, NAME_CONFLICT)?;
+    if !peer.is_ready() || conflict.status != "True" {
+        return None;
+    }
+    let what =
+        format!("{} has a name conflict, and answers as {}. {}", status.address, status.dns_name, conflict.message);
+    Some(Finding::fault(what, "rename one of the devices; or, if the older is gone for good, delete its PeerNode"))
+}
+
+/// Finds the SiteLinks that are down.
+pub async fn links(client: &Client, installation: &Installation) -> Findings {
+    let links: Vec<SiteLink> = cluster::all(client).await?;
+    let findings = links.iter().filter_map(|link| link_fault(link, &installation.namespace)).collect();
+    Finding::or_good(findings, format!("{}, none down.", counted(links.len(), "SiteLink")))
+}
+
+/// The fault of a link that is not connected. `namespace` is where its gateway runs.
+fn link_fault(link: &SiteLink, namespace: &str) -> Option<Finding> {
+    let name = link.name_any();
+    let connected = link.status.as_ref().and_then(|status| condition(&status.conditions, CONNECTED));
+    if connected.is_some_and(|connected| connected.status == "True") {
+        return None;
+    }
+    let fix = match connected.map(|connected| connected.reason.as_str()) {
+        Some("InvalidSites") => "create both Sites, each with an id that is not 0".to_owned(),
+        Some("LinkDown" | "Waiting") => {
+            "check that the other gateway runs and can be reached, and that both have their folders from one keygen"
+                .to_owned()
+        }
+        Some(_) => format!("see why with: kubectl -n {namespace} describe deployment lanyard-gateway-{name}"),
+        None => "the operator has not taken it up; check that it runs, and the chart's gateway.enabled".to_owned(),
+    };
+    let message = connected.map_or("", |connected| &connected.message);
+    Some(Finding::fault(format!("The link {name} is down. {message}"), fix))
+}
 
 fn condition<'a>(conditions: &'a [Condition], kind: &str) -> Option<&'a Condition> {
     conditions.iter().find(|condition| condition.type_ == kind)
-}
-
-pub fn peers(all: &[PeerNode]) -> Findings {
-    let conflict = |peer: &PeerNode| {
-        let status = peer.status.as_ref().filter(|_| peer.is_ready())?;
-        let conflict = condition(&status.conditions, NAME_CONFLICT).filter(|conflict| conflict.status == "True")?;
-        let what =
-            format!("{} has a name conflict, and answers as {}. {}", status.address, status.dns_name, conflict.message);
-        Some(Finding::fault(what, "rename one of the devices; or, if the older is gone for good, delete its PeerNode"))
-    };
-    let mut findings: Vec<Finding> = all.iter().filter_map(conflict).collect();
-    let count = |phase| all.iter().filter(|peer| peers::phase(peer) == Some(phase)).count();
-    if let orphans @ 1.. = count(Phase::Unknown) {
-        let what = format!("No live sidecar vouches for {}.", counted(orphans, "peer"));
-        findings.push(Finding::warning(
-            what,
-            "start a sidecar on their network; see kubectl lanyard peers --phase unknown -o wide",
-        ));
-    }
-    Finding::or_good(
-        findings,
-        format!("{} Online and {} Offline, with no name conflict.", count(Phase::Online), count(Phase::Offline)),
-    )
-}
-
-pub async fn links(client: &Client, installation: &Installation) -> Findings {
-    let links: Vec<SiteLink> = cluster::all(client).await?;
-    let dead = |link: &SiteLink| {
-        let (name, status) = (link.name_any(), link.status.clone().unwrap_or_default());
-        let connected = condition(&status.conditions, CONNECTED);
-        let fix = match connected.map(|connected| (&*connected.status, &*connected.reason)) {
-            Some(("True", _)) => return None,
-            Some((_, "InvalidSites")) => "create both Sites, each with an id that is not 0".to_owned(),
-            Some((_, "LinkDown" | "Waiting")) => {
-                "check that the other gateway runs and can be reached, and that both have their folders from one keygen"
-                    .to_owned()
-            }
-            Some(_) => format!(
-                "see why with: kubectl -n {} describe deployment lanyard-gateway-{name}",
-                installation.namespace
-            ),
-            None => "the operator has not taken it up; check that it runs, and the chart's gateway.enabled".to_owned(),
-        };
-        Some(Finding::fault(
-            format!("The link {name} is down. {}", connected.map_or("", |connected| &connected.message)),
-            fix,
-        ))
-    };
-    Finding::or_good(
-        links.iter().filter_map(dead).collect(),
-        format!("{}, none down.", counted(links.len(), "SiteLink")),
-    )
 }

@@ -10,32 +10,28 @@ use kube::api::{ObjectMeta, PostParams};
 use kube::{Api, Client};
 use lanyard_cluster::{Error, call};
 
-use super::{Finding, Findings, Installation};
+use super::finding::{Finding, Findings};
+use super::installation::Installation;
 use crate::cluster::{self, Object};
 
 const INJECT: &str = "lanyard.dev/inject";
 
-/// Asks, as a dry run, for a pod that a working webhook must refuse.
+/// The ServiceAccount that some pods run as.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+struct Account {
+    namespace: String,
+    name: String,
+}
+
+/// Checks the webhook by asking, as a dry run, for a pod that a working webhook must refuse.
 pub async fn webhook(client: &Client, installation: &Installation) -> Findings {
-    if call(Api::<MutatingWebhookConfiguration>::all(client.clone()).get_opt("lanyard-webhook")).await?.is_none() {
+    let configurations = Api::<MutatingWebhookConfiguration>::all(client.clone());
+    if call(configurations.get_opt("lanyard-webhook")).await?.is_none() {
         return Ok(vec![Finding::Good("Injection is turned off.".to_owned())]);
     }
-    let annotations = Some([(INJECT.to_owned(), "doctor".to_owned())].into());
-    let container = Container { name: "none".into(), image: Some("none".into()), ..Container::default() };
-    let pod = Pod {
-        metadata: ObjectMeta { generate_name: Some("lanyard-doctor-".into()), annotations, ..ObjectMeta::default() },
-        spec: Some(PodSpec {
-            service_account_name: Some("lanyard-operator".into()),
-            containers: vec![container],
-            ..PodSpec::default()
-        }),
-        status: None,
-    };
-    let (pods, dry_run) = (
-        Api::namespaced(client.clone(), &installation.namespace),
-        PostParams { dry_run: true, ..PostParams::default() },
-    );
-    let what = match call(pods.create(&dry_run, &pod)).await {
+    let pods = Api::namespaced(client.clone(), &installation.namespace);
+    let dry_run = PostParams { dry_run: true, ..PostParams::default() };
+    let what = match call(pods.create(&dry_run, &pod_to_refuse())).await {
         Err(error) if error.to_string().contains("lanyard.dev\" denied") => {
             return Ok(vec![Finding::Good("It answers.".to_owned())]);
         }
@@ -45,13 +41,27 @@ pub async fn webhook(client: &Client, installation: &Installation) -> Findings {
         Err(error) => return Err(error),
         Ok(_) => "The webhook is down, so pods that ask for a sidecar start without one.".to_owned(),
     };
-    Ok(vec![Finding::fault(
-        what,
-        "check that an operator pod is Ready, and that the API server can reach its port 8443",
-    )])
+    let fix = "check that an operator pod is Ready, and that the API server can reach its port 8443";
+    Ok(vec![Finding::fault(what, fix)])
 }
 
-/// A refused pod does not exist, so the workloads that would make one are looked at too.
+/// A pod whose [`INJECT`] annotation is neither true nor false.
+fn pod_to_refuse() -> Pod {
+    let annotations = Some([(INJECT.to_owned(), "doctor".to_owned())].into());
+    let container = Container { name: "none".into(), image: Some("none".into()), ..Container::default() };
+    Pod {
+        metadata: ObjectMeta { generate_name: Some("lanyard-doctor-".into()), annotations, ..ObjectMeta::default() },
+        spec: Some(PodSpec {
+            service_account_name: Some("lanyard-operator".into()),
+            containers: vec![container],
+            ..PodSpec::default()
+        }),
+        status: None,
+    }
+}
+
+/// Checks that pods which ask for a sidecar have the sidecar's rights. A refused pod does not exist, so the workloads
+/// that would make one are looked at too.
 pub async fn namespaces(client: &Client, installation: &Installation) -> Findings {
     let (pods, deployments, stateful_sets, daemon_sets) = tokio::try_join!(
         accounts(client, |pod: Pod| Some(PodTemplateSpec { metadata: Some(pod.metadata), spec: pod.spec })),
@@ -59,34 +69,14 @@ pub async fn namespaces(client: &Client, installation: &Installation) -> Finding
         accounts(client, |workload: StatefulSet| Some(workload.spec?.template)),
         accounts(client, |workload: DaemonSet| Some(workload.spec?.template)),
     )?;
+    let all: BTreeSet<Account> = [pods, deployments, stateful_sets, daemon_sets].into_iter().flatten().collect();
     let mut lacking = BTreeSet::new();
-    for (namespace, account) in
-        [pods, deployments, stateful_sets, daemon_sets].into_iter().flatten().collect::<BTreeSet<_>>()
-    {
-        let rights =
-            [("lanyard.dev", "peernodes", None), ("coordination.k8s.io", "leases", Some(&installation.namespace))];
-        for (group, resource, place) in rights {
-            let (group, resource, verb) = (Some(group.into()), Some(resource.into()), Some("create".into()));
-            let spec = SubjectAccessReviewSpec {
-                user: Some(format!("system:serviceaccount:{namespace}:{account}")),
-                groups: Some(vec!["system:serviceaccounts".into(), format!("system:serviceaccounts:{namespace}")]),
-                resource_attributes: Some(ResourceAttributes {
-                    group,
-                    resource,
-                    verb,
-                    namespace: place.cloned(),
-                    ..Default::default()
-                }),
-                ..Default::default()
-            };
-            let review = SubjectAccessReview { spec, ..Default::default() };
-            if !call(Api::all(client.clone()).create(&PostParams::default(), &review))
-                .await?
-                .status
-                .is_some_and(|status| status.allowed)
-            {
-                lacking.insert(namespace.clone());
-            }
+    for account in all {
+        let may_write_peers = may_create(client, &account, "lanyard.dev", "peernodes", None).await?;
+        let lease_namespace = Some(installation.namespace.as_str());
+        let may_write_leases = may_create(client, &account, "coordination.k8s.io", "leases", lease_namespace).await?;
+        if !may_write_peers || !may_write_leases {
+            lacking.insert(account.namespace);
         }
     }
     let finding = |namespace| {
@@ -96,22 +86,52 @@ pub async fn namespaces(client: &Client, installation: &Installation) -> Finding
     Finding::or_good(lacking.into_iter().map(finding).collect(), "Every one that asks for sidecars has their role.")
 }
 
-/// The namespace and the ServiceAccount of each object whose pods ask for a sidecar, or have one.
-async fn accounts<K: Object>(
+/// Asks the API server whether `account` may create a resource, in `namespace` or else in the whole cluster.
+async fn may_create(
     client: &Client,
-    pod_of: fn(K) -> Option<PodTemplateSpec>,
-) -> Result<Vec<(String, String)>, Error> {
-    let account = |object: K| {
-        let namespace = object.meta().namespace.clone()?;
-        let PodTemplateSpec { metadata, spec } = pod_of(object)?;
-        let (asked, spec) = (metadata.and_then(|metadata| metadata.annotations?.remove(INJECT)), spec?);
-        let asks = asked.is_some_and(|value| ["true", "yes", "on", "1"].contains(&&*value.trim().to_ascii_lowercase()));
-        let has_one = spec
-            .containers
-            .iter()
-            .chain(spec.init_containers.iter().flatten())
-            .any(|each| each.name == "lanyard-sidecar");
-        (asks || has_one).then(|| (namespace, spec.service_account_name.unwrap_or_else(|| "default".to_owned())))
+    account: &Account,
+    group: &str,
+    resource: &str,
+    namespace: Option<&str>,
+) -> Result<bool, Error> {
+    let attributes = ResourceAttributes {
+        group: Some(group.to_owned()),
+        resource: Some(resource.to_owned()),
+        verb: Some("create".to_owned()),
+        namespace: namespace.map(str::to_owned),
+        ..ResourceAttributes::default()
     };
-    Ok(cluster::all(client).await?.into_iter().filter_map(account).collect())
+    let spec = SubjectAccessReviewSpec {
+        user: Some(format!("system:serviceaccount:{}:{}", account.namespace, account.name)),
+        groups: Some(vec!["system:serviceaccounts".into(), format!("system:serviceaccounts:{}", account.namespace)]),
+        resource_attributes: Some(attributes),
+        ..SubjectAccessReviewSpec::default()
+    };
+    let review = SubjectAccessReview { spec, ..SubjectAccessReview::default() };
+    let answer = call(Api::all(client.clone()).create(&PostParams::default(), &review)).await?;
+    Ok(answer.status.is_some_and(|status| status.allowed))
+}
+
+/// The account of each object of one kind whose pods ask for a sidecar, or have one.
+async fn accounts<K: Object>(client: &Client, pod_of: fn(K) -> Option<PodTemplateSpec>) -> Result<Vec<Account>, Error> {
+    let mut accounts = Vec::new();
+    for object in cluster::all::<K>(client).await? {
+        let Some(namespace) = object.meta().namespace.clone() else { continue };
+        let Some(PodTemplateSpec { metadata, spec: Some(spec) }) = pod_of(object) else { continue };
+        if metadata.as_ref().is_some_and(asks_for_sidecar) || has_sidecar(&spec) {
+            let name = spec.service_account_name.unwrap_or_else(|| "default".to_owned());
+            accounts.push(Account { namespace, name });
+        }
+    }
+    Ok(accounts)
+}
+
+fn asks_for_sidecar(pod: &ObjectMeta) -> bool {
+    let Some(value) = pod.annotations.as_ref().and_then(|annotations| annotations.get(INJECT)) else { return false };
+    matches!(value.trim().to_ascii_lowercase().as_str(), "true" | "yes" | "on" | "1")
+}
+
+fn has_sidecar(pod: &PodSpec) -> bool {
+    let mut containers = pod.containers.iter().chain(pod.init_containers.iter().flatten());
+    containers.any(|container| container.name == "lanyard-sidecar")
 }

@@ -7,102 +7,149 @@ use hickory_proto::op::{Message, Query};
 use hickory_proto::rr::{Name, RecordType};
 use k8s_openapi::api::core::v1::{ConfigMap, Pod};
 use kube::{Api, Client, ResourceExt};
-use lanyard_cluster::call;
+use lanyard_cluster::{Error, call};
 use lanyard_crds::PeerNode;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::net::TcpStream;
 
-use super::installation::OPERATOR;
-use super::{Finding, Findings, Installation};
+use super::finding::{Finding, Findings};
+use super::installation::{Installation, OPERATOR_SELECTOR};
 use crate::cli::Doctor;
 use crate::cluster;
+use crate::peer::dns_name_of;
 
+/// The port on which an operator pod serves DNS.
 const PORT: u16 = 1053;
+/// How long one server has to answer all questions.
 const TIMEOUT: Duration = Duration::from_secs(8);
 
+/// What each server is asked for.
+struct Questions<'a> {
+    zone: &'a str,
+    /// The DNS name of a Ready peer, if there is one.
+    peer: Option<&'a str>,
+}
+
+/// A server's name, and whether it answered.
+type Outcome = (String, anyhow::Result<()>);
+
+/// Checks that each operator pod, or else the server in `--dns-server`, answers for the zone.
 pub async fn check(client: &Client, installation: &Installation, options: &Doctor, peers: &[PeerNode]) -> Findings {
     let namespace = &installation.namespace;
-    let containers = installation
-        .deployment
-        .iter()
-        .filter_map(|each| each.spec.as_ref()?.template.spec.as_ref())
-        .flat_map(|pod| &pod.containers);
-    let own_zone =
-        containers.flat_map(|each| each.args.iter().flatten()).rev().find_map(|flag| flag.strip_prefix("--zone="));
-    let zone = options.zone.as_deref().or(own_zone).unwrap_or("peers.internal").trim().trim_end_matches('.');
-    // The oldest is the least likely to change while it is asked for.
+    let zone = options.zone.as_deref().or(deployed_zone(installation)).unwrap_or("peers.internal");
+    let zone = zone.trim().trim_end_matches('.');
+    // The oldest peer is the least likely to change while it is asked for.
     let oldest = peers.iter().filter(|peer| peer.is_ready()).min_by_key(|peer| peer.creation_timestamp());
-    let name = oldest
-        .and_then(|peer| peer.status.as_ref())
-        .map(|status| &*status.dns_name)
-        .filter(|name| name.ends_with(zone));
+    let questions = Questions { zone, peer: oldest.map(dns_name_of).filter(|name| name.ends_with(zone)) };
 
-    let (mut findings, mut answering) = (Vec::new(), Vec::new());
-    let mut note = |server: String, outcome: Result<anyhow::Result<()>, tokio::time::error::Elapsed>| match outcome
-        .unwrap_or_else(|late| Err(late.into()))
-    {
-        Ok(()) => answering.push(server),
-        Err(error) => {
-            let fix = format!(
-                "an operator answers once it has read the cluster; see kubectl -n {namespace} logs deployment/lanyard-operator"
-            );
-            findings.push(Finding::fault(format!("{server} does not answer for {zone}: {error:#}."), fix));
-        }
+    let outcomes = match &options.dns_server {
+        Some(server) => vec![ask_server(server, &questions).await],
+        None => ask_operator_pods(client, namespace, &questions).await?,
     };
-    if let Some(server) = &options.dns_server {
-        note(
-            server.clone(),
-            tokio::time::timeout(TIMEOUT, async { ask(TcpStream::connect(server.trim()).await?, zone, name).await })
-                .await,
-        );
-    } else {
-        let pods: Vec<Pod> = cluster::list(Api::namespaced(client.clone(), namespace), OPERATOR).await?;
-        let is_running = |pod: &&Pod| {
-            pod.metadata.deletion_timestamp.is_none()
-                && pod.status.as_ref().is_some_and(|status| status.phase.as_deref() == Some("Running"))
-        };
-        for pod in pods.iter().filter(is_running).map(ResourceExt::name_any) {
-            let mut forward =
-                call(Api::<Pod>::namespaced(client.clone(), namespace).portforward(&pod, &[PORT])).await?;
-            note(
-                pod,
-                tokio::time::timeout(TIMEOUT, async {
-                    ask(forward.take_stream(PORT).context("no port-forward")?, zone, name).await
-                })
-                .await,
-            );
-        }
-    }
-    if findings.is_empty() && answering.is_empty() {
+    let mut findings = Vec::new();
+    if outcomes.is_empty() {
         let fix = "start the operator; or, if it runs outside the cluster, give its address in --dns-server";
         findings.push(Finding::fault(format!("No operator pod is running, so nothing answers for {zone}."), fix));
     }
-    findings.extend(
-        (!answering.is_empty()).then(|| Finding::Good(format!("{zone} is served by {}.", answering.join(", ")))),
-    );
-    findings.extend(forwarding(client, namespace, zone).await);
+    let mut answering = Vec::new();
+    for (server, result) in outcomes {
+        match result {
+            Ok(()) => answering.push(server),
+            Err(error) => {
+                let fix = format!(
+                    "an operator answers once it has read the cluster; \
+                     see kubectl -n {namespace} logs deployment/lanyard-operator"
+                );
+                findings.push(Finding::fault(format!("{server} does not answer for {zone}: {error:#}."), fix));
+            }
+        }
+    }
+    if !answering.is_empty() {
+        findings.push(Finding::Good(format!("{zone} is served by {}.", answering.join(", "))));
+    }
+    if let Some(warning) = missing_forwarding(client, namespace, zone).await {
+        findings.push(warning);
+    }
     Ok(findings)
 }
 
-async fn ask(mut stream: impl AsyncRead + AsyncWrite + Unpin, zone: &str, peer: Option<&str>) -> anyhow::Result<()> {
-    for (name, kind) in [(zone, RecordType::SOA)].into_iter().chain(peer.map(|name| (name, RecordType::TXT))) {
-        let query = Message::query().add_query(Query::query(Name::from_ascii(format!("{name}."))?, kind)).to_vec()?;
-        stream.write_all(&[&u16::try_from(query.len())?.to_be_bytes(), &query[..]].concat()).await?;
-        let mut bytes = vec![0; stream.read_u16().await?.into()];
-        stream.read_exact(&mut bytes).await?;
-        let response = Message::from_vec(&bytes)?;
-        ensure!(!response.answers.is_empty(), "{name} gives {}", response.metadata.response_code);
+/// The last `--zone` among the arguments in the operator's Deployment.
+fn deployed_zone(installation: &Installation) -> Option<&str> {
+    let pod = installation.deployment.as_ref()?.spec.as_ref()?.template.spec.as_ref()?;
+    let arguments = pod.containers.iter().flat_map(|container| container.args.iter().flatten());
+    arguments.rev().find_map(|argument| argument.strip_prefix("--zone="))
+}
+
+/// Asks the server at `HOST:PORT`, over TCP.
+async fn ask_server(server: &str, questions: &Questions<'_>) -> Outcome {
+    let exchange = async {
+        let stream = TcpStream::connect(server.trim()).await?;
+        ask(stream, questions).await
+    };
+    (server.to_owned(), with_timeout(exchange).await)
+}
+
+/// Asks each running operator pod, through a port-forward.
+async fn ask_operator_pods(client: &Client, namespace: &str, questions: &Questions<'_>) -> Result<Vec<Outcome>, Error> {
+    let pods: Vec<Pod> = cluster::list(Api::namespaced(client.clone(), namespace), OPERATOR_SELECTOR).await?;
+    let api = Api::<Pod>::namespaced(client.clone(), namespace);
+    let mut outcomes = Vec::new();
+    for pod in pods.iter().filter(|pod| is_running(pod)) {
+        let name = pod.name_any();
+        let mut forward = call(api.portforward(&name, &[PORT])).await?;
+        let exchange = async {
+            let stream = forward.take_stream(PORT).context("no port-forward")?;
+            ask(stream, questions).await
+        };
+        outcomes.push((name, with_timeout(exchange).await));
+    }
+    Ok(outcomes)
+}
+
+fn is_running(pod: &Pod) -> bool {
+    let phase = pod.status.as_ref().and_then(|status| status.phase.as_deref());
+    phase == Some("Running") && pod.metadata.deletion_timestamp.is_none()
+}
+
+async fn with_timeout(exchange: impl Future<Output = anyhow::Result<()>>) -> anyhow::Result<()> {
+    tokio::time::timeout(TIMEOUT, exchange).await?
+}
+
+/// Asks for the zone's SOA record, and then for the peer's TXT record.
+async fn ask(mut stream: impl AsyncRead + AsyncWrite + Unpin, questions: &Questions<'_>) -> anyhow::Result<()> {
+    expect_record(&mut stream, questions.zone, RecordType::SOA).await?;
+    if let Some(peer) = questions.peer {
+        expect_record(&mut stream, peer, RecordType::TXT).await?;
     }
     Ok(())
 }
 
-/// Only a warning, because a cluster may have other DNS than CoreDNS, or keep its settings elsewhere.
-async fn forwarding(client: &Client, namespace: &str, zone: &str) -> Option<Finding> {
+/// Asks one question, and fails unless the response has an answer.
+async fn expect_record(
+    stream: &mut (impl AsyncRead + AsyncWrite + Unpin),
+    name: &str,
+    kind: RecordType,
+) -> anyhow::Result<()> {
+    let question = Query::query(Name::from_ascii(format!("{name}."))?, kind);
+    let query = Message::query().add_query(question).to_vec()?;
+    let length_prefix = u16::try_from(query.len())?.to_be_bytes();
+    stream.write_all(&[&length_prefix, &query[..]].concat()).await?;
+    let mut bytes = vec![0; stream.read_u16().await?.into()];
+    stream.read_exact(&mut bytes).await?;
+    let response = Message::from_vec(&bytes)?;
+    ensure!(!response.answers.is_empty(), "{name} gives {}", response.metadata.response_code);
+    Ok(())
+}
+
+/// A warning if the settings of the cluster's DNS do not mention the zone. It is no fault, because a cluster may have
+/// other DNS than CoreDNS, or keep its settings elsewhere.
+async fn missing_forwarding(client: &Client, namespace: &str, zone: &str) -> Option<Finding> {
     let maps: Vec<ConfigMap> = cluster::list(Api::namespaced(client.clone(), "kube-system"), "").await.ok()?;
     let of_dns: Vec<&ConfigMap> = maps.iter().filter(|map| map.name_any().contains("dns")).collect();
-    let is_known = of_dns.iter().flat_map(|map| map.data.iter().flatten()).any(|(_, text)| text.contains(zone));
-    let fix = format!("add the block from: helm get notes lanyard -n {namespace}");
-    (!of_dns.is_empty() && !is_known).then(|| {
-        Finding::warning(format!("The cluster's DNS does not mention {zone}, so pods may not resolve peers."), fix)
-    })
+    let mentions_zone = of_dns.iter().flat_map(|map| map.data.iter().flatten()).any(|(_, text)| text.contains(zone));
+    if of_dns.is_empty() || mentions_zone {
+        return None;
+    }
+    let what = format!("The cluster's DNS does not mention {zone}, so pods may not resolve peers.");
+    Some(Finding::warning(what, format!("add the block from: helm get notes lanyard -n {namespace}")))
 }
