@@ -12,8 +12,10 @@ use kube::{Api, Client, Resource, ResourceExt};
 use lanyard_crds::{PeerNode, Role};
 use serde_json::json;
 
+/// The annotation on a recorder Pod that says which `host:port` it records.
 const SOURCE: &str = "recorder.example.com/source";
 
+/// What every reconciliation needs: where the Pods go, and the image that they run.
 struct Recorders {
     pods: Api<Pod>,
     image: String,
@@ -30,23 +32,38 @@ async fn main() -> Result<(), Box<dyn std::error::Error>> {
     Controller::new(Api::<PeerNode>::all(client), Config::default())
         .owns(recorders.pods.clone(), Config::default())
         .run(reconcile, retry, Arc::new(recorders))
-        .for_each(async |result| result.err().into_iter().for_each(|error| eprintln!("{error:?}")))
+        .for_each(async |result| {
+            if let Err(error) = result {
+                eprintln!("{error:?}");
+            }
+        })
         .await;
     Ok(())
 }
 
 /// A deleted PeerNode needs no work here: it owns its Pod, so Kubernetes removes that.
 async fn reconcile(peer: Arc<PeerNode>, recorders: Arc<Recorders>) -> kube::Result<Action> {
-    let (name, source) = (format!("record-{}", peer.name_any()), source(&peer));
-    match (recorders.pods.get_opt(&name).await?, source) {
-        // The source has gone, or has moved. The deletion brings another turn.
+    let name = format!("record-{}", peer.name_any());
+    let existing = recorders.pods.get_opt(&name).await?;
+    match (existing, source(&peer)) {
+        // The source has gone, or has moved. Deleting the Pod causes another reconciliation, which can replace it.
         (Some(pod), source) if pod.annotations().get(SOURCE) != source.as_ref() => {
             recorders.pods.delete(&name, &DeleteParams::default()).await?;
         }
         (None, Some(source)) => {
             let pod = json!({
-                "metadata": {"name": name, "annotations": {SOURCE: source}, "ownerReferences": [peer.controller_owner_ref(&())]},
-                "spec": {"containers": [{"name": "recorder", "image": recorders.image, "env": [{"name": "SOURCE", "value": source}]}]},
+                "metadata": {
+                    "name": name,
+                    "annotations": {SOURCE: source},
+                    "ownerReferences": [peer.controller_owner_ref(&())],
+                },
+                "spec": {
+                    "containers": [{
+                        "name": "recorder",
+                        "image": recorders.image,
+                        "env": [{"name": "SOURCE", "value": source}],
+                    }],
+                },
             });
             let pod = serde_json::from_value(pod).map_err(kube::Error::SerdeError)?;
             recorders.pods.create(&PostParams::default(), &pod).await?;
@@ -56,8 +73,13 @@ async fn reconcile(peer: Arc<PeerNode>, recorders: Arc<Recorders>) -> kube::Resu
     Ok(Action::await_change())
 }
 
-/// `host:port`, while the peer should be recorded. Ready stays true through a sidecar's restart, and Online does not.
+/// The peer's `host:port`, while it should be recorded.
 fn source(peer: &PeerNode) -> Option<String> {
-    let status = peer.status.as_ref().filter(|_| peer.is_ready() && peer.spec.roles.contains(&Role::Source))?;
-    Some(format!("{}:{}", status.dns_name, peer.spec.reachable_services().next()?.port))
+    // Ready stays true through a sidecar's restart, and the phase Online does not.
+    if !peer.is_ready() || !peer.spec.roles.contains(&Role::Source) {
+        return None;
+    }
+    let host = &peer.status.as_ref()?.dns_name;
+    let port = peer.spec.reachable_services().next()?.port;
+    Some(format!("{host}:{port}"))
 }
