@@ -1,8 +1,10 @@
 //! The docs and the chart's monitoring files, against what they describe.
 
+use std::collections::BTreeSet;
 use std::fs;
 
-use lanyard_e2e::programs::source;
+use lanyard_e2e::help::{Flag, Help};
+use lanyard_e2e::programs::{PRODUCTS, source};
 use lanyard_e2e::workspace;
 use serde_json::Value;
 
@@ -56,4 +58,25 @@ fn every_documented_metric_exists() {
     for name in documented {
         assert!(declared.contains(name.trim_end_matches("_total")), "{name}");
     }
+}
+
+#[test]
+fn every_flag_is_documented() {
+    let pages = source("docs").read_dir().unwrap().map(|entry| entry.unwrap().path());
+    let pages = pages.filter(|path| path.extension().is_some_and(|extension| extension == "md"));
+    let docs: String = pages.map(|path| fs::read_to_string(path).unwrap()).collect();
+    let words: BTreeSet<&str> = docs.split(|c: char| !c.is_ascii_alphanumeric() && c != '-').collect();
+
+    let mut undocumented = BTreeSet::new();
+    for program in PRODUCTS {
+        let flags: Vec<Flag> = Help::all(program).unwrap().into_iter().flat_map(|help| help.flags).collect();
+        assert!(flags.len() > 15, "{program} has only {flags:?}");
+        for Flag { long, .. } in flags {
+            let is_standard = long == "--help" || long == "--version";
+            if !is_standard && !words.contains(long.as_str()) {
+                undocumented.insert(format!("{program} {long}"));
+            }
+        }
+    }
+    assert!(undocumented.is_empty(), "no page in docs/ mentions {undocumented:#?}");
 }
