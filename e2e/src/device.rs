@@ -132,9 +132,9 @@ pub fn mdns_packet(instance: &str, kind: &str, address: Ipv4Addr, port: u16) -> 
 
 /// A socket on port 5353 of a host's `media` interface, joined to the group, as a device's is.
 #[derive(Debug)]
-pub struct Radio(UdpSocket);
+pub struct DeviceSocket(UdpSocket);
 
-impl Radio {
+impl DeviceSocket {
     /// Opens the socket inside `host`.
     pub fn open(host: &Host) -> Result<Self> {
         // The interface's address may change under a test, so a route, and not an address, selects the interface.
@@ -215,7 +215,7 @@ impl Announcing {
 
     /// Sends each turn's packets together, and spreads the turns over the interval.
     pub fn in_turns(interval: Duration, host: &Host, turns: Vec<Vec<Vec<u8>>>) -> Result<Self> {
-        let socket = Radio::open(host)?;
+        let socket = DeviceSocket::open(host)?;
         let gap = interval / u32::try_from(turns.len())?;
         let (stop, stopped) = mpsc::channel();
         let rounds = Arc::new(AtomicU64::new(0));

@@ -44,8 +44,8 @@ impl Resolver {
         wait_until(&format!("{name} is out of DNS"), || Ok(self.dig(name)?.contains("status: NXDOMAIN")))
     }
 
-    /// Asks for `name` fifty times a second, until [`Vigil::end`]. Each answer must be `address`.
-    pub fn keep_asking(self, name: &str, address: &str) -> Result<Vigil> {
+    /// Asks for `name` fifty times a second, until [`DnsCheck::end`]. Each answer must be `address`.
+    pub fn start_check(self, name: &str, address: &str) -> Result<DnsCheck> {
         let name = Name::from_ascii(format!("{name}."))?;
         let address = address.to_owned();
         let (stop, stopped) = mpsc::channel();
@@ -60,7 +60,7 @@ impl Resolver {
                 }
             }
         });
-        Ok(Vigil { stop, thread })
+        Ok(DnsCheck { stop, thread })
     }
 
     /// A name's IPv4 addresses, joined by commas.
@@ -81,14 +81,14 @@ impl Resolver {
     }
 }
 
-/// A background thread that keeps checking the answer for one name. [`Resolver::keep_asking`] starts it.
+/// A background thread that keeps checking the answer for one name. [`Resolver::start_check`] starts it.
 #[must_use = "only `end` reports a wrong answer"]
-pub struct Vigil {
+pub struct DnsCheck {
     stop: mpsc::Sender<()>,
     thread: JoinHandle<Result<()>>,
 }
 
-impl Vigil {
+impl DnsCheck {
     /// Asks once more, and fails if any answer was wrong.
     pub fn end(self) -> Result<()> {
         drop(self.stop);

@@ -23,4 +23,4 @@ pub mod workspace;
 
 pub use cluster::Cluster;
 pub use lab::{Host, Lab, Lan};
-pub use wait::{PATIENCE, wait_for, wait_until};
+pub use wait::{WAIT_TIMEOUT, wait_for, wait_until};

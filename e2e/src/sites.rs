@@ -118,8 +118,8 @@ impl Host {
     /// A connection whose reads and writes fail, instead of hanging, if the other end stalls.
     pub fn connect(&self, address: SocketAddr) -> Result<TcpStream> {
         let stream = self.enter(|| Ok(TcpStream::connect(address)?))?;
-        stream.set_read_timeout(Some(crate::wait::PATIENCE))?;
-        stream.set_write_timeout(Some(crate::wait::PATIENCE))?;
+        stream.set_read_timeout(Some(crate::wait::WAIT_TIMEOUT))?;
+        stream.set_write_timeout(Some(crate::wait::WAIT_TIMEOUT))?;
         stream.set_nodelay(true)?;
         Ok(stream)
     }

@@ -7,7 +7,7 @@ use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
 use lanyard_e2e::process::{command, output};
-use lanyard_e2e::{Host, PATIENCE};
+use lanyard_e2e::{Host, WAIT_TIMEOUT};
 use serde_json::{Value, json};
 
 /// Where a daemon serves HTTP.
@@ -35,12 +35,12 @@ impl Listener<'_> {
         let response = match self {
             Self::Socket(socket) => {
                 let stream = UnixStream::connect(socket)?;
-                stream.set_read_timeout(Some(PATIENCE))?;
+                stream.set_read_timeout(Some(WAIT_TIMEOUT))?;
                 exchange(stream, &request)
             }
             Self::Address(address) => {
                 let stream = TcpStream::connect(address)?;
-                stream.set_read_timeout(Some(PATIENCE))?;
+                stream.set_read_timeout(Some(WAIT_TIMEOUT))?;
                 exchange(stream, &request)
             }
             Self::Port(host, port) => exchange(host.connect(([127, 0, 0, 1], port).into())?, &request),

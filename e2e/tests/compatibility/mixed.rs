@@ -56,7 +56,7 @@ fn two_sidecars_share_one_object_for_each_peer_and_hand_over_both_ways(lab: &Lab
 
     let before = cluster.peer("cam:wide")?;
     operator.dns.wait_for("wide.cam.local.peers.internal", &lan.address(40))?;
-    let client = operator.dns.keep_asking("wide.cam.local.peers.internal", &lan.address(40))?;
+    let client = operator.dns.start_check("wide.cam.local.peers.internal", &lan.address(40))?;
     wait_for_observer(&cluster, "cam:wide", &released)?;
     for (deaf_host, successor) in [(&released_host, &current), (&current_host, &released)] {
         deaf_host.drop_incoming(&format!("ip saddr {}", lan.address(40)))?;

@@ -3,7 +3,7 @@
 use anyhow::{Result, ensure};
 use lanyard_crds::Phase;
 use lanyard_e2e::daemons::{Operator, Sidecar};
-use lanyard_e2e::device::{Announcing, Device, Radio, SINK};
+use lanyard_e2e::device::{Announcing, Device, DeviceSocket, SINK};
 use lanyard_e2e::{Cluster, Lab, wait_until};
 
 use crate::operator::object;
@@ -44,7 +44,7 @@ fn both_example_controllers_and_kubectl_follow_a_source(lab: &Lab) -> Result<()>
     wait_for_recording("a.cam.lab.peers.internal:8000")?;
 
     drop(announcing);
-    Radio::open(&host)?.send(&camera.goodbye().packet())?;
+    DeviceSocket::open(&host)?.send(&camera.goodbye().packet())?;
     let name = cluster.wait_for_phase("cam:a", Phase::Offline)?.metadata.name.unwrap();
     wait_for_recording("")?;
     cluster.apply(&object("PeerNode", "spare", "name: 'a:spare', presence: Departed"))?;

@@ -40,7 +40,7 @@ fn a_deaf_or_dead_observer_never_takes_a_device_out_of_dns(lab: &Lab) -> Result<
     let device = Announcing::start(&lab.host(&lan, 40)?, &[Device::new("cam:a")])?;
     operator.dns.wait_for(NAME, "192.168.1.40")?;
     let first = cluster.wait_for_phase("cam:a", Phase::Online)?;
-    let dns_check = operator.dns.keep_asking(NAME, "192.168.1.40")?;
+    let dns_check = operator.dns.start_check(NAME, "192.168.1.40")?;
     // For its first lease period the operator marks nothing Offline, which would hide a slow handover.
     device.wait_for_rounds(8)?;
 
@@ -82,8 +82,8 @@ fn a_minute_without_the_api_server_changes_no_answer(lab: &Lab) -> Result<()> {
     operator.dns.wait_for("blinks.cam.local.peers.internal", "192.168.1.42")?;
     let before = [cluster.peer("cam:a")?, cluster.peer("cam:blinks")?];
     let dns_checks = [
-        operator.dns.keep_asking(NAME, "192.168.1.40")?,
-        operator.dns.keep_asking("blinks.cam.local.peers.internal", "192.168.1.42")?,
+        operator.dns.start_check(NAME, "192.168.1.40")?,
+        operator.dns.start_check("blinks.cam.local.peers.internal", "192.168.1.42")?,
     ];
 
     cluster.kill_api_server();
@@ -134,7 +134,7 @@ fn both_replicas_answer_and_one_writes(lab: &Lab) -> Result<()> {
     let _a = join("a", &[&first, &second])?;
     wait_until("the leader has counted its write", || Ok(writes(&first)? == 1))?;
     assert_eq!(writes(&second)?, 0);
-    let dns_check = second.dns.keep_asking(NAME, "192.168.1.40")?;
+    let dns_check = second.dns.start_check(NAME, "192.168.1.40")?;
 
     first.process.signal(Signal::SIGSTOP)?;
     let _b = join("b", &[&second])?;

@@ -8,11 +8,11 @@ use anyhow::{Context, Result};
 use lanyard_crds::Phase;
 use lanyard_e2e::cluster::sum;
 use lanyard_e2e::daemons::{Operator, Sidecar};
-use lanyard_e2e::device::{Announcing, Device, Radio};
+use lanyard_e2e::device::{Announcing, Device, DeviceSocket};
 use lanyard_e2e::http::Connection;
 use lanyard_e2e::process::{command, output, run};
 use lanyard_e2e::sites::World;
-use lanyard_e2e::{Cluster, Host, Lab, PATIENCE, programs, wait_for, wait_until};
+use lanyard_e2e::{Cluster, Host, Lab, WAIT_TIMEOUT, programs, wait_for, wait_until};
 
 use crate::impostor::{Impostor, message};
 use crate::{faults, scenarios};
@@ -40,12 +40,12 @@ fn invented_peers_are_refused_and_known_ones_go_first(lab: &Lab) -> Result<()> {
     for process in [&operator.process, &sidecar.process] {
         process.cap_memory(MEMORY_CAP)?;
     }
-    let known = Radio::open(&lab.host(&lan, 40)?)?;
-    let flooder = Radio::open(&lab.host(&lan, 66)?)?;
+    let known = DeviceSocket::open(&lab.host(&lan, 40)?)?;
+    let flooder = DeviceSocket::open(&lab.host(&lan, 66)?)?;
     known.send(&Device::new("cam:known").packet())?;
     operator.dns.wait_for(KNOWN, "192.168.1.40")?;
     let first = cluster.wait_for_phase("cam:known", Phase::Online)?;
-    let dns_check = operator.dns.keep_asking(KNOWN, "192.168.1.40")?;
+    let dns_check = operator.dns.start_check(KNOWN, "192.168.1.40")?;
 
     let start = Instant::now();
     let writes = || sidecar.metric("lanyard_peernode_writes_total", &[]);
@@ -67,7 +67,7 @@ fn the_largest_peers_fill_a_table_sooner(lab: &Lab) -> Result<()> {
     sidecar.process.cap_memory(MEMORY_CAP)?;
     let fields: Vec<_> = (0..32).map(|n| (5, format!("{n:08}={}", "x".repeat(24)).into())).collect();
     let large = |n| Device { fields: fields.clone(), ..Device::version_2(&format!("large:{n}"), 1) }.packet();
-    flood(&Radio::open(&lab.host(&lan, 66)?)?, &host, (0..20_000).map(large).collect())?;
+    flood(&DeviceSocket::open(&lab.host(&lan, 66)?)?, &host, (0..20_000).map(large).collect())?;
     // The table has 1 KiB for each peer's attributes, and counts each of these 32 attributes as 160 bytes.
     let room = (MAX_PEERS * 1024).div_ceil(32 * 160);
     assert_eq!((sidecar.peers_heard()?, sidecar.dropped("table_full")?), (room, 20_000 - room));
@@ -76,7 +76,7 @@ fn the_largest_peers_fill_a_table_sooner(lab: &Lab) -> Result<()> {
 
 /// Sends the packets to the sidecar on `host`. The sidecar could not count one that the kernel dropped, so each batch
 /// fits in a socket's default buffer, and is sent only once the batch before has been read.
-fn flood(flooder: &Radio, host: &Host, packets: Vec<Vec<u8>>) -> Result<()> {
+fn flood(flooder: &DeviceSocket, host: &Host, packets: Vec<Vec<u8>>) -> Result<()> {
     let mut socket = host.enter(|| Connection::open("127.0.0.1:9477"))?;
     let mut received =
         || anyhow::Ok(sum(&socket.get("/metrics")?.body, "lanyard_packets_received_total", &["announce"]));
@@ -103,7 +103,7 @@ fn a_flapping_peer_costs_few_writes(lab: &Lab) -> Result<()> {
     }
     let known = Announcing::start(&host, &[Device::new("cam:known")])?;
     operator.dns.wait_for(KNOWN, "192.168.1.40")?;
-    let dns_check = operator.dns.keep_asking(KNOWN, "192.168.1.40")?;
+    let dns_check = operator.dns.start_check(KNOWN, "192.168.1.40")?;
 
     let start = Instant::now();
     let before = cluster.peer_writes()?;
@@ -177,7 +177,7 @@ fn every_listener_refuses_huge_and_deep_bodies(lab: &Lab) -> Result<()> {
 
     // DNS has no nesting, so it gets a name that points at itself, and then a huge name.
     let socket = UdpSocket::bind(local(0))?;
-    socket.set_read_timeout(Some(PATIENCE))?;
+    socket.set_read_timeout(Some(WAIT_TIMEOUT))?;
     for name in [&[0xc0, 12][..], &[1; 60_000]] {
         let mut reply = [0; 512];
         socket.send_to(&[&[0, 7, 0, 0, 0, 1, 0, 0, 0, 0, 0, 0], name, &[0, 1, 0, 1]].concat(), operator.dns.0)?;

@@ -4,7 +4,7 @@ use std::time::SystemTime;
 
 use anyhow::Result;
 use lanyard_e2e::daemons::Sidecar;
-use lanyard_e2e::device::{Announcing, Device, RELAY, Radio, SINK};
+use lanyard_e2e::device::{Announcing, Device, DeviceSocket, RELAY, SINK};
 use lanyard_e2e::process::command;
 use lanyard_e2e::responders::avahi;
 use lanyard_e2e::{Lab, wait_until};
@@ -50,7 +50,7 @@ fn scan_prints_a_table_json_or_changes(lab: &Lab) -> Result<()> {
     let watch = laptop.enter(|| lab.start("scan", &mut command("lanyard-sidecar", ["scan", "--watch"])?))?;
     watch.wait_for_log("Present    relay:")?;
     drop(announcing);
-    Radio::open(&host)?.send(&device.goodbye().packet())?;
+    DeviceSocket::open(&host)?.send(&device.goodbye().packet())?;
     watch.wait_for_log("Departed   relay:")?;
     watch.terminate()
 }
@@ -58,11 +58,11 @@ fn scan_prints_a_table_json_or_changes(lab: &Lab) -> Result<()> {
 fn a_program_is_announced_only_while_it_listens(lab: &Lab) -> Result<()> {
     let lan = lab.lan("192.168.1")?;
     let pod = lab.host(&lan, 11)?;
-    let device_socket = Radio::open(&lab.host(&lan, 40)?)?;
+    let device_socket = DeviceSocket::open(&lab.host(&lan, 40)?)?;
     // With so long an interval, only an arrival, a reply or a goodbye can explain what follows.
     let sidecar = Sidecar::standalone(lab, &pod, "--name app:one --port 9000 --roles Relay,sink --interval 10m")?;
     let other = Sidecar::standalone(lab, &lab.host(&lan, 12)?, "")?;
-    Radio::open(&lab.host(&lan, 41)?)?.send(&Device::new("cam:a").packet())?;
+    DeviceSocket::open(&lab.host(&lan, 41)?)?.send(&Device::new("cam:a").packet())?;
     sidecar.wait_for_names(&["cam:a"])?;
     assert_eq!(sidecar.metric("lanyard_packets_sent_total", &[])?, 1, "only its solicit");
 
@@ -173,8 +173,8 @@ fn with_a_key_unsigned_forged_and_replayed_packets_are_dropped(lab: &Lab) -> Res
     let _program = pod.listen(9000)?;
     let _other = Sidecar::standalone(lab, &pod, &format!("--key-file {plain} --name app:signed --port 9000"))?;
 
-    let device_socket = Radio::open(&lab.host(&lan, 40)?)?;
-    let elsewhere = Radio::open(&lab.host(&lan, 41)?)?;
+    let device_socket = DeviceSocket::open(&lab.host(&lan, 40)?)?;
+    let elsewhere = DeviceSocket::open(&lab.host(&lan, 41)?)?;
     let now = SystemTime::UNIX_EPOCH.elapsed()?.as_millis() as u64;
     let signed = |name, key, at| anyhow::Ok(Device::version_2(name, 1).signed_packet(key, lan.ip(40)?, at));
     let genuine = signed("cam:genuine", KEY, now)?;
@@ -204,7 +204,7 @@ fn the_event_stream_starts_with_a_snapshot(lab: &Lab) -> Result<()> {
 
     let stream = pod.enter(|| lab.start("curl", &mut command("curl", ["-sSN", "127.0.0.1:7000/v1/events"])?))?;
     stream.wait_for_log("snapshot")?;
-    let device_socket = Radio::open(&host)?;
+    let device_socket = DeviceSocket::open(&host)?;
     let brief = Device::version_2("cam:brief", 1);
     device_socket.send(&brief.packet())?;
     device_socket.send(&brief.goodbye().packet())?;

@@ -71,7 +71,7 @@ fn a_node_stays_online_through_a_restart_and_a_failover_of_its_registry(lab: &La
     wait_until("heartbeats have outlasted the expiry", || Ok(requests()? > so_far + 7))?;
     assert_eq!(cluster.peer_writes()?, writes);
 
-    let dns_check = operator.dns.keep_asking(name, "192.168.1.40")?;
+    let dns_check = operator.dns.start_check(name, "192.168.1.40")?;
     let wait_for_observer = |registry: &Sidecar| {
         wait_until("a registry has claimed the Node", || {
             Ok(cluster.peer(NODE)?.spec.observer.context("no observer")?.name == registry.observer()?)

@@ -6,7 +6,7 @@ use anyhow::{Context, Result};
 use lanyard_e2e::daemons::Sidecar;
 use lanyard_e2e::http::{Connection, Response};
 use lanyard_e2e::nmos::{id, tree};
-use lanyard_e2e::{Lab, PATIENCE, wait_until};
+use lanyard_e2e::{Lab, WAIT_TIMEOUT, wait_until};
 use serde_json::{Value, json};
 use tungstenite::{Message, WebSocket};
 
@@ -67,7 +67,7 @@ impl Registry {
         let terms = json!({"max_update_rate_ms": 0, "persist": true, "resource_path": path, "params": params});
         let response = self.http.request("POST", "/x-nmos/query/v1.3/subscriptions", &terms.to_string())?;
         let stream = self.host.enter(|| Ok(TcpStream::connect(ADDRESS)?))?;
-        stream.set_read_timeout(Some(PATIENCE))?;
+        stream.set_read_timeout(Some(WAIT_TIMEOUT))?;
         let (socket, _) = tungstenite::client(response.json()?["ws_href"].as_str().context("no ws_href")?, stream)?;
         Ok((response.header("location").context("no Location")?.to_owned(), Subscriber(socket)))
     }

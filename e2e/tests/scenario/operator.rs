@@ -72,7 +72,7 @@ fn the_older_of_two_peers_keeps_a_name(lab: &Lab) -> Result<()> {
     cluster.kubectl(&format!("apply -f {}", programs::source("examples/static-peer.yaml").display()))?;
     let name = "stage-left.ptz.local.peers.internal";
     operator.dns.wait_for(&format!("SRV _rtsp._tcp.{name}"), &format!("0 0 554 {name}."))?;
-    let dns_check = operator.dns.keep_asking(name, "192.168.1.50")?;
+    let dns_check = operator.dns.start_check(name, "192.168.1.50")?;
 
     let _sidecar = Sidecar::start(&cluster, &cluster.node(&lan, 11)?, "")?;
     let _device = Announcing::start(&lab.host(&lan, 40)?, &[Device::new("PTZ:Stage Left")])?;

@@ -9,7 +9,7 @@ use k8s_openapi::ByteString;
 use kube::ResourceExt;
 use lanyard_crds::{Phase, Presence};
 use lanyard_e2e::daemons::Sidecar;
-use lanyard_e2e::device::{Announcing, Device, Radio};
+use lanyard_e2e::device::{Announcing, Device, DeviceSocket};
 use lanyard_e2e::nodes::Nodes;
 use lanyard_e2e::process::{Process, command, output, run};
 use lanyard_e2e::sites::World;
@@ -175,7 +175,7 @@ fn injected_pods_find_each_other_and_the_device(lab: &Lab) -> Result<()> {
     const PEERS: &str = "curl -sS --unix-socket $LANYARD_SOCKET http://sidecar/v1/peers";
     let installation = Installation::start(lab, "")?;
     let cluster = &installation.cluster;
-    let device_socket = Radio::open(&installation.device)?;
+    let device_socket = DeviceSocket::open(&installation.device)?;
     for (name, port) in [("one", 9001), ("two", 9002)] {
         let annotations = json!({
             "lanyard.dev/inject": "true",

@@ -7,7 +7,7 @@ use anyhow::Result;
 use kube::ResourceExt;
 use lanyard_crds::{Phase, Presence, Role};
 use lanyard_e2e::daemons::{Operator, Sidecar};
-use lanyard_e2e::device::{Announcing, Device, RELAY, Radio, SINK};
+use lanyard_e2e::device::{Announcing, Device, DeviceSocket, RELAY, SINK};
 use lanyard_e2e::{Cluster, Lab, wait_for, wait_until};
 
 use crate::{QUICK, scenarios};
@@ -162,7 +162,7 @@ fn bad_datagrams_are_counted_and_odd_names_are_served(lab: &Lab) -> Result<()> {
     let operator = Operator::start(&cluster, "")?;
     let sidecar = Sidecar::start(&cluster, &cluster.node(&lan, 11)?, "")?;
     let host = lab.host(&lan, 40)?;
-    let device_socket = Radio::open(&host)?;
+    let device_socket = DeviceSocket::open(&host)?;
     let good = Device::new("bad:truncated").packet();
     let mut rng = fastrand::Rng::with_seed(7);
     for len in 2..good.len() {

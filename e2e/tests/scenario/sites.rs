@@ -9,7 +9,7 @@ use kube::ResourceExt;
 use lanyard_crds::{PeerNode, Phase};
 use lanyard_e2e::cluster::phase_of;
 use lanyard_e2e::daemons::{Operator, Sidecar};
-use lanyard_e2e::device::{Announcing, Device, Radio, SINK};
+use lanyard_e2e::device::{Announcing, Device, DeviceSocket, SINK};
 use lanyard_e2e::sites::{End, Site, World};
 use lanyard_e2e::{Cluster, Host, Lab, wait_for, wait_until};
 use ring::digest::{Context, SHA256};
@@ -152,7 +152,7 @@ fn a_version_1_device_sends_a_gibibyte_past_a_stalled_stream(lab: &Lab) -> Resul
     let link = world.link(&here, &there, "--interval 10m")?;
 
     // The device uses the 6-byte big-endian form, and learns the address and the port from an announcement alone.
-    let device_socket = Radio::open(&local)?;
+    let device_socket = DeviceSocket::open(&local)?;
     let form = |device| Device { header_len: 6, is_big_endian: true, ..device };
     let find = |name: &str| {
         let port = |packet: &[u8]| packet.get(9..11).map_or(0, |port| u16::from_be_bytes([port[0], port[1]]));
@@ -353,7 +353,7 @@ fn a_gateway_connects_only_to_what_it_exports(lab: &Lab) -> Result<()> {
         message(99, b"later"),
         message(ANNOUNCE, &relayed(2, "good:one")),
     ];
-    let device_socket = Radio::open(&host)?;
+    let device_socket = DeviceSocket::open(&host)?;
     impostor.open(&announcements.concat())?;
     let (packet, _) = device_socket.wait_for("the valid one is announced", |packet| {
         assert!(!packet.ends_with(b"bad:zero"));

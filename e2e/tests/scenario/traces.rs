@@ -5,7 +5,7 @@ use std::sync::mpsc;
 use anyhow::Result;
 use axum::body::Bytes;
 use lanyard_e2e::daemons::{Operator, Sidecar};
-use lanyard_e2e::device::{Announcing, Device, Radio};
+use lanyard_e2e::device::{Announcing, Device, DeviceSocket};
 use lanyard_e2e::{Cluster, Lab, wait_until};
 use opentelemetry_proto::tonic::collector::trace::v1::ExportTraceServiceRequest;
 use opentelemetry_proto::tonic::trace::v1::Span;
@@ -33,7 +33,7 @@ fn one_trace_runs_from_the_packet_to_the_dns_record(lab: &Lab) -> Result<()> {
     let announcing = Announcing::start(&host, std::slice::from_ref(&device))?;
     operator.dns.wait_for("a.cam.local.peers.internal", "192.168.1.40")?;
     drop(announcing);
-    Radio::open(&host)?.send(&device.goodbye().packet())?;
+    DeviceSocket::open(&host)?.send(&device.goodbye().packet())?;
 
     let mut spans: Vec<(String, Span)> = Vec::new();
     wait_until("the arrival's and the goodbye's spans are all exported", || {

@@ -18,7 +18,7 @@ use crate::peers::{Sighting, spec};
 
 /// Limits the writes for a flapping peer. Every sidecar spends a token on every change that it sees, whoever made it,
 /// so more sidecars do not make more writes.
-const OBJECT_BUDGET: TokenBucket = TokenBucket::new(Duration::from_secs(2), 10);
+const OBJECT_RATE_LIMIT: TokenBucket = TokenBucket::new(Duration::from_secs(2), 10);
 /// The wait before a write that the API server refused is tried again.
 const RETRY_REFUSED: Duration = Duration::from_secs(60);
 /// The wait before a write that a full network had no room for is tried again.
@@ -75,7 +75,7 @@ struct Entry {
     since: Instant,
     /// No write starts before this time.
     not_before: Instant,
-    budget: TokenBucket,
+    rate_limit: TokenBucket,
     /// The version at which the write in flight began.
     in_flight: Option<u64>,
 }
@@ -246,8 +246,8 @@ impl Ledger {
         let object = match outcome {
             Outcome::Written(object) => Some(object),
             Outcome::Raced(object) => {
-                entry.budget.spend(now);
-                entry.not_before = entry.budget.available_at(now);
+                entry.rate_limit.spend(now);
+                entry.not_before = entry.rate_limit.available_at(now);
                 object
             }
             Outcome::Refused => {
@@ -325,7 +325,7 @@ impl Ledger {
             has_annotations: false,
             since: now,
             not_before: now,
-            budget: OBJECT_BUDGET,
+            rate_limit: OBJECT_RATE_LIMIT,
             in_flight: None,
         };
         self.entries.entry(name.clone()).or_insert_with(|| Box::new(new()))
@@ -354,8 +354,8 @@ impl Ledger {
             }
             entry.object = digest;
             entry.since = now;
-            entry.budget.spend(now);
-            entry.not_before = entry.budget.available_at(now);
+            entry.rate_limit.spend(now);
+            entry.not_before = entry.rate_limit.available_at(now);
         }
         self.plan(name);
     }

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use lanyard_e2e::daemons::{Operator, Sidecar};
-use lanyard_e2e::device::{Announcing, Device, Radio};
+use lanyard_e2e::device::{Announcing, Device, DeviceSocket};
 use lanyard_e2e::dns::Resolver;
 use lanyard_e2e::process::{self, Process, command};
 use lanyard_e2e::{Cluster, Lab};
@@ -62,7 +62,7 @@ pub fn run(lab: &Lab) -> Result<()> {
     compare("A and AAAA", &["A", "AAAA"])?;
     compare("SRV", &["SRV"])?;
 
-    let device_socket = Radio::open(&host)?;
+    let device_socket = DeviceSocket::open(&host)?;
     let is_done = AtomicBool::new(false);
     let before = cluster.peer_writes()?;
     std::thread::scope(|scope| {

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result};
 use futures::{FutureExt, StreamExt};
 use lanyard_e2e::daemons::{Operator, Sidecar};
-use lanyard_e2e::device::{Device, Radio};
+use lanyard_e2e::device::{Device, DeviceSocket};
 use lanyard_e2e::{Cluster, Lab};
 
 use crate::bare::Bare;
@@ -25,7 +25,7 @@ pub fn run(lab: &Lab) -> Result<()> {
     let bare = Bare::install(&cluster)?;
     let operator = Operator::start(&cluster, "")?;
     let _sidecar = Sidecar::start(&cluster, &cluster.node(&lan, 11)?, "--peer-timeout 1h")?;
-    let device_socket = Radio::open(&lab.host(&lan, 40)?)?;
+    let device_socket = DeviceSocket::open(&lab.host(&lan, 40)?)?;
     let mut watch = cluster.runtime.block_on(bare.watch())?;
     let mut creates = Vec::new();
     let mut answers = Vec::new();

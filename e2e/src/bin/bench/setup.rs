@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, anyhow, ensure};
 use lanyard_e2e::dns::Resolver;
-use lanyard_e2e::{Lab, PATIENCE};
+use lanyard_e2e::{Lab, WAIT_TIMEOUT};
 
 /// How often devices announce.
 pub const INTERVAL: Duration = Duration::from_secs(5);
@@ -23,7 +23,7 @@ pub fn until_it_resolves(dns: Resolver, namespace: &str, instance: usize, gap: D
     let name = format!("{instance}.{namespace}.local.peers.internal");
     let start = Instant::now();
     while dns.addresses(&name)?.is_empty() {
-        ensure!(start.elapsed() < PATIENCE, "{name} never resolved");
+        ensure!(start.elapsed() < WAIT_TIMEOUT, "{name} never resolved");
         std::thread::sleep(gap);
     }
     Ok(())

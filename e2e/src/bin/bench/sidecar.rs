@@ -4,7 +4,7 @@ use std::time::Instant;
 
 use anyhow::Result;
 use lanyard_e2e::daemons::{Operator, Sidecar};
-use lanyard_e2e::device::{Announcing, Device, Radio, mdns_packet};
+use lanyard_e2e::device::{Announcing, Device, DeviceSocket, mdns_packet};
 use lanyard_e2e::process::{self, Memory, Process, command};
 use lanyard_e2e::{Cluster, Host, Lab};
 
@@ -51,7 +51,7 @@ pub fn run(lab: &Lab) -> Result<()> {
         cluster.wait_for_online(PEERS)?;
         let start = Instant::now();
         let used = sidecar.process.processor_time()?;
-        let floor = only_read(&Radio::open(&listener)?, 6 * PEERS)?;
+        let floor = only_read(&DeviceSocket::open(&listener)?, 6 * PEERS)?;
         let share = (sidecar.process.processor_time()? - used).div_duration_f64(start.elapsed());
         let loaded = report(&format!("reflecting, {PEERS} {protocol} peers"), &sidecar.process)?;
         let kilobytes_each = (loaded - idle) * 1e3 / PEERS as f64;
@@ -66,11 +66,11 @@ pub fn run(lab: &Lab) -> Result<()> {
 }
 
 /// The share of a core that this thread uses to read `count` datagrams, and do nothing with them.
-fn only_read(radio: &Radio, count: usize) -> Result<f64> {
+fn only_read(device_socket: &DeviceSocket, count: usize) -> Result<f64> {
     let used = || process::thread_time("/proc/thread-self".as_ref());
     let start = Instant::now();
     let before = used()?;
-    radio.skip(count);
+    device_socket.skip(count);
     Ok((used()? - before).div_duration_f64(start.elapsed()))
 }
 

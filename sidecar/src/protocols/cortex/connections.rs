@@ -24,7 +24,8 @@ pub struct Call {
 /// Accepts clients, and sends their requests to `calls`.
 pub async fn serve(listener: UnixListener, calls: mpsc::Sender<Call>, malformed: MalformedCounter) {
     let handle = |stream| {
-        let (calls, malformed) = (calls.clone(), malformed.clone());
+        let calls = calls.clone();
+        let malformed = malformed.clone();
         async move {
             let result = answer_requests(stream, &calls, &malformed).await;
             if result.is_err_and(|error| error.kind() == io::ErrorKind::InvalidData) {
