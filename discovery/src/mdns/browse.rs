@@ -38,6 +38,16 @@ pub(super) struct Browser {
 }
 
 impl Browse {
+    /// The answers that the type `name` need not give. One past half its life is left out, so that it is renewed.
+    fn known_answers(&self, now: Instant, name: &Name) -> impl Iterator<Item = KnownAnswer> {
+        let fresh = self.answers.iter().filter(move |(_, (heard, ttl))| now < *heard + *ttl / 2);
+        fresh.map(move |(target, &(heard, ttl))| KnownAnswer {
+            name: name.clone(),
+            target: Name::clone(target),
+            ttl: (heard + ttl - now).as_secs() as u32,
+        })
+    }
+
     /// Notes a query, this host's own or another's that stands in for it, and doubles the interval. An echo of the same
     /// query does not double it again.
     fn asked(&mut self, now: Instant, jitter: Duration) {
@@ -132,18 +142,11 @@ impl Browser {
         let mut datagrams = Vec::new();
         for batch in due.chunks_mut(TYPES_PER_QUERY) {
             let mut questions = Vec::new();
-            let mut known = Vec::new();
-            for (name, browse) in batch {
+            for (name, browse) in batch.iter_mut() {
                 browse.asked(now, jitter);
                 questions.push((name.clone(), RecordType::PTR));
-                // An answer that has used half its life is left out, so that it is renewed.
-                let fresh = browse.answers.iter().filter(|(_, (heard, ttl))| now < *heard + *ttl / 2);
-                known.extend(fresh.map(|(target, &(heard, ttl))| KnownAnswer {
-                    name: name.clone(),
-                    target: Name::clone(target),
-                    ttl: (heard + ttl - now).as_secs() as u32,
-                }));
             }
+            let known = batch.iter().flat_map(|(name, browse)| browse.known_answers(now, name));
             datagrams.extend(compose::queries(questions, known));
         }
         datagrams

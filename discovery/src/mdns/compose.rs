@@ -25,36 +25,53 @@ pub(super) struct KnownAnswer {
 
 /// Encodes the questions in as few datagrams as hold them. Known answers that do not fit follow in more datagrams, as
 /// RFC 6762 §7.2 describes.
-pub(super) fn queries(questions: Vec<Question>, known: Vec<KnownAnswer>) -> Vec<Vec<u8>> {
-    let wire_len = |name: &Name| name.iter().map(|label| 1 + label.len()).sum::<usize>() + 1;
-    let mut messages: Vec<Message> = Vec::new();
-    // The size of the last message. It starts as full, so that the first question begins a message.
-    let mut used = MAX_QUERY;
-    // This returns the index of a message that has room for `len` more bytes.
-    let mut make_room = |messages: &mut Vec<Message>, len: usize, is_continued: bool| {
-        used += len;
-        if used > MAX_QUERY {
-            if let Some(last) = messages.last_mut() {
-                last.metadata.truncation = is_continued;
-            }
-            messages.push(Message::query());
-            used = HEADER_LEN + len;
-        }
-        messages.len() - 1
-    };
+pub(super) fn queries(questions: Vec<Question>, known: impl IntoIterator<Item = KnownAnswer>) -> Vec<Vec<u8>> {
+    let mut writer = QueryWriter::default();
     for (name, kind) in questions {
-        let last = make_room(&mut messages, wire_len(&name) + QUESTION_OVERHEAD, false);
-        messages[last].add_query(Query::query(name, kind));
+        let message = writer.with_room(wire_len(&name) + QUESTION_OVERHEAD, false);
+        message.add_query(Query::query(name, kind));
     }
     for KnownAnswer { name, target, ttl } in known {
-        let last = make_room(&mut messages, wire_len(&name) + RECORD_OVERHEAD + wire_len(&target), true);
-        messages[last].add_answer(rr::Record::from_rdata(name, ttl, RData::PTR(PTR(target))));
+        let message = writer.with_room(wire_len(&name) + RECORD_OVERHEAD + wire_len(&target), true);
+        message.add_answer(rr::Record::from_rdata(name, ttl, RData::PTR(PTR(target))));
     }
-    let encode = |mut message: Message| {
+    writer.finish_message(false);
+    writer.datagrams
+}
+
+/// Encodes each message as soon as it is full. Before that, a crowd of known answers takes far more memory.
+#[derive(Default)]
+struct QueryWriter {
+    datagrams: Vec<Vec<u8>>,
+    message: Option<Message>,
+    /// The size of that message's questions and answers.
+    used: usize,
+}
+
+impl QueryWriter {
+    /// A message that has room for `len` more bytes. If it is a new one, the one before says whether it `is_continued`.
+    fn with_room(&mut self, len: usize, is_continued: bool) -> &mut Message {
+        if HEADER_LEN + self.used + len > MAX_QUERY {
+            self.finish_message(is_continued);
+        }
+        self.used += len;
+        self.message.get_or_insert_with(Message::query)
+    }
+
+    fn finish_message(&mut self, is_continued: bool) {
+        let Some(mut message) = self.message.take() else { return };
         message.metadata.id = 0;
-        message.to_vec().ok()
-    };
-    messages.into_iter().filter_map(encode).collect()
+        message.metadata.truncation = is_continued;
+        if let Ok(datagram) = message.to_vec() {
+            self.datagrams.push(datagram);
+        }
+        self.used = 0;
+    }
+}
+
+/// The size of a name that is not compressed.
+fn wire_len(name: &Name) -> usize {
+    name.iter().map(|label| 1 + label.len()).sum::<usize>() + 1
 }
 
 /// Asks whether anyone has the names of `proposed`.
