@@ -41,7 +41,7 @@ pub enum Command {
 /// The whole command line, with the flags that each protocol adds.
 pub fn command() -> clap::Command {
     Cli::command().mut_subcommands(|subcommand| match subcommand.get_name() {
-        // A gateway speaks only announce, but takes every protocol's flags, so that it can share the sidecars' settings.
+        // A gateway speaks only announce, but takes every protocol's flags, so that it can share sidecars' settings.
         "scan" | "gateway" => protocols::add_discovery_flags(subcommand),
         "run" => protocols::add_run_flags(protocols::add_discovery_flags(subcommand)),
         _ => subcommand,

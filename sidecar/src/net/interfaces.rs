@@ -176,7 +176,8 @@ impl Notices {
         UnixDatagram::from_std(netlink.into()).map(Self)
     }
 
-    /// Waits for a change. What changed is not read, and an overflow is no error: the caller lists the interfaces again.
+    /// Waits for a change. What changed is not read, and an overflow is no error, because the caller lists the
+    /// interfaces again.
     pub async fn next(&self) {
         let _ = self.0.recv(&mut [0]).await;
         while self.0.try_recv(&mut [0]).is_ok() {}
