@@ -7,4 +7,9 @@ pub trait DropReason: std::error::Error + Copy {
 
     /// Whether it is to be expected on a healthy LAN.
     fn is_routine(self) -> bool;
+
+    /// What a person can do about it, if anything.
+    fn remedy(self) -> Option<&'static str> {
+        None
+    }
 }

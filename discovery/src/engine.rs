@@ -5,7 +5,7 @@
 //! ```
 
 use std::net::{Ipv6Addr, SocketAddr, SocketAddrV4};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use ipnet::Ipv4Net;
 
@@ -19,7 +19,8 @@ use crate::{DropReason, Liveness, Now, PeerEvent, PeerId, Refusal};
 ///    network's interface or address changes. The engine keeps its peers meanwhile.
 /// 2. It passes each datagram that arrives to [`receive`](Self::receive).
 /// 3. It calls [`advance`](Self::advance) at the [`next_deadline`](Self::next_deadline). An earlier call does no harm.
-/// 4. After each of those calls, it takes from [`poll_output`](Self::poll_output) until nothing is left.
+/// 4. It calls [`resume`](Self::resume) first of all, whenever it has not been running or not been reading.
+/// 5. After each of those calls, it takes from [`poll_output`](Self::poll_output) until nothing is left.
 pub trait Engine {
     /// Why a datagram may have no effect.
     type Dropped: DropReason;
@@ -38,6 +39,10 @@ pub trait Engine {
 
     /// Runs every timer that is due.
     fn advance(&mut self, now: Now);
+
+    /// Takes the last `pause` for no silence, because nothing could be heard in it. Each peer gets that much longer,
+    /// and is asked before it is lost.
+    fn resume(&mut self, now: Now, pause: Duration);
 
     /// When [`advance`](Self::advance) next has work.
     fn next_deadline(&self) -> Option<Instant>;

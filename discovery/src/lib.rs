@@ -5,6 +5,7 @@
 
 #![warn(missing_docs)]
 
+mod address;
 pub mod announce;
 pub mod chirp;
 pub mod cortex;
@@ -15,13 +16,17 @@ pub mod krill;
 pub mod mdns;
 mod msgpack;
 mod peer;
+mod rate_limit;
+mod sender;
 mod table;
 mod text;
 mod time;
 pub mod zmtp;
 
+pub use address::OTHER_ADDRESSES_ATTRIBUTE;
 pub use drop_reason::DropReason;
 pub use peer::{Peer, PeerEvent, PeerId, Roles, Service, Transport};
-pub use table::{Liveness, Refusal, SenderKey, weight};
+pub use sender::{LastHeard, SenderKey};
+pub use table::{Liveness, Refusal, weight};
 pub use text::{printable, shortened};
 pub use time::Now;

@@ -7,7 +7,10 @@ use std::net::IpAddr;
 use std::ops::BitOr;
 use std::sync::Arc;
 
-/// A peer's stable identity within one protocol on one network. Never an address.
+use crate::sender::{LastHeard, SenderKey};
+
+/// A peer's stable identity within one protocol on one network. It holds an address only where two
+/// senders claim the same one.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct PeerId(Arc<str>);
 
@@ -15,6 +18,11 @@ impl PeerId {
     /// Wraps text that its protocol has already made printable.
     pub fn new(id: &str) -> Self {
         Self(id.into())
+    }
+
+    /// The id of a `sender` that claims this one, which another sender keeps.
+    pub fn with_sender(&self, sender: SenderKey) -> Self {
+        Self::new(&format!("{self}@{sender}"))
     }
 
     /// The id as text.
@@ -60,6 +68,12 @@ pub struct Peer {
     /// The sites that gateways have carried it out of, its own first. Unless this is empty, its addresses and ports
     /// are a gateway's.
     pub via: Vec<u16>,
+    /// The id that it claims, if that is not `id` because another sender claims it too.
+    pub shared_id: Option<PeerId>,
+    /// What tells it from other senders that claim its id. It is `None` for a peer that no engine keeps.
+    pub sender: Option<SenderKey>,
+    /// When it last gave a sign of life.
+    pub last_heard: LastHeard,
 }
 
 impl Peer {
@@ -76,7 +90,15 @@ impl Peer {
             session: None,
             attributes: BTreeMap::new(),
             via: Vec::new(),
+            shared_id: None,
+            sender: None,
+            last_heard: LastHeard::default(),
         }
+    }
+
+    /// The id that it gives itself.
+    pub fn claimed_id(&self) -> &PeerId {
+        self.shared_id.as_ref().unwrap_or(&self.id)
     }
 }
 

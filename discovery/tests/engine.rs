@@ -107,8 +107,9 @@ fn only_peer(events: Vec<PeerEvent>) -> Arc<Peer> {
     }
 }
 
-/// What a node sends at each interval: its announcement in version 2, and then in version 1.
-const KEEPALIVE: [(SocketAddrV4, Form, u8); 2] = [(GROUP, Form::LongLittle, 2), (GROUP, Form::LongLittle, 1)];
+/// What a node sends at each interval: its announcement in version 2, and then in version 1 with either header.
+const KEEPALIVE: [(SocketAddrV4, Form, u8); 3] =
+    [(GROUP, Form::LongLittle, 2), (GROUP, Form::LongLittle, 1), (GROUP, Form::ShortLittle, 1)];
 
 #[test]
 fn a_node_announces_at_start_and_every_five_seconds() {
@@ -159,7 +160,7 @@ fn a_form_is_spoken_while_a_live_peer_uses_it() {
     node.receive(2, &encode(&v1("cam:1"), Form::ShortBig)).unwrap();
     node.sent();
     node.wait(5 * SECOND);
-    assert_eq!(node.sent_summary()[2..], [(GROUP, Form::ShortBig, 1)]);
+    assert_eq!(node.sent_summary()[3..], [(GROUP, Form::ShortBig, 1)]);
     node.wait(11 * SECOND);
     node.sent();
     node.wait(5 * SECOND);
@@ -199,17 +200,86 @@ fn a_listener_solicits_without_becoming_a_peer() {
 }
 
 #[test]
-fn a_move_is_immediate_and_two_devices_with_one_name_do_not_flap() {
+fn two_programs_with_one_name_on_one_host_are_two_peers() {
     let mut node = Node::listening(|_| {});
-    let addresses = |hosts: &[u16]| hosts.iter().map(|&n| IpAddr::from(*host(n).ip())).collect::<Vec<_>>();
-    node.hear(2, &v1("cam:1"));
-    assert_eq!(only_peer(node.hear(3, &v1("cam:1"))).addresses, addresses(&[3]));
-    let both = only_peer(node.hear(2, &v1("cam:1")));
-    assert_eq!(both.addresses, addresses(&[2, 3]));
-    assert_eq!(both.attributes["lanyard.dev/duplicates"], "10.0.0.3:8000");
-    for from in [3, 2, 3, 2] {
-        assert_eq!((node.wait(2 * SECOND), node.hear(from, &v1("cam:1"))), (vec![], vec![]));
+    let second = Announcement { port: 8001, ..v1("unnamed:0") };
+    assert_eq!(only_peer(node.hear(2, &v1("unnamed:0"))).id.as_str(), "unnamed:0");
+    assert_eq!((node.wait(SECOND), node.hear(2, &second), node.wait(SECOND)), (vec![], vec![], vec![]));
+    let other = only_peer(node.hear(2, &v1("unnamed:0")));
+    assert_eq!((other.id.as_str(), other.services[0].port), ("unnamed:0@10.0.0.2:8001", 8001));
+}
+
+#[test]
+fn a_slow_node_that_answers_nothing_loses_its_place_once_and_then_holds_still() {
+    let slow = |nonce| with(v2("cam:1", nonce), |extension| extension.interval = Some(30 * SECOND));
+    let mut node = Node::listening(|_| {});
+    let mut events = Vec::new();
+    for round in 0..10 {
+        for from in [2, 3] {
+            events.extend(node.hear(from, &slow(from.into())));
+            events.extend(node.wait(15 * SECOND));
+        }
+        assert!(round == 0 || events.len() == 3, "{events:?}");
     }
+}
+
+#[test]
+fn one_boot_at_two_addresses_is_one_peer_with_both() {
+    let mut node = Node::listening(|_| {});
+    node.hear(3, &v2("cam:1", 7));
+    let peer = only_peer(node.hear(2, &v2("cam:1", 7)));
+    assert_eq!(peer.addresses, [2, 3].map(|n| IpAddr::from(*host(n).ip())));
+    for from in [3, 2, 3, 2] {
+        assert_eq!((node.wait(2 * SECOND), node.hear(from, &v2("cam:1", 7))), (vec![], vec![]));
+    }
+}
+
+#[test]
+fn a_host_that_also_announces_from_a_link_local_address_is_one_peer_at_its_lan_address() {
+    let mut node = Node::listening(|_| {});
+    let link_local = "169.254.7.7:40000".parse().unwrap();
+    let mut last = None;
+    for _ in 0..5 {
+        let frame = encode(&v2("enc:pod", 1), Form::default());
+        node.engine.handle_datagram(node.now, link_local, Via::Multicast, &frame).unwrap();
+        node.receive(2, &encode(&v2("enc:pod", 2), Form::default())).unwrap();
+        last = node.wait(5 * SECOND).pop().or(last);
+    }
+    let peer = only_peer(last.into_iter().collect());
+    assert_eq!((peer.id.as_str(), &peer.addresses[..]), ("enc:pod", &[IpAddr::from(*host(2).ip())][..]));
+    assert_eq!(peer.attributes["lanyard.dev/other-addresses"], "169.254.7.7");
+    assert_eq!(node.engine.source(&peer.id).unwrap().0, *host(2).ip());
+}
+
+#[test]
+fn a_node_whose_multicast_no_longer_arrives_is_kept_by_asking_it() {
+    let mut listener = Node::listening(|_| {});
+    let mut device = Node::at(2, Config::default(), listener.now);
+    device.engine.announce(device.now, v1("cam:1"));
+    listener.receive(2, &device.sent()[0].bytes).unwrap();
+    listener.events();
+    for _ in 0..600 {
+        assert_eq!(listener.wait(SECOND), []);
+        device.wait(SECOND);
+        for question in listener.sent() {
+            assert_eq!(question.to, host(2));
+            device.engine.handle_datagram(device.now, host(1), Via::Unicast, &question.bytes).unwrap();
+        }
+        for reply in device.sent().into_iter().filter(|sent| sent.to == host(1)) {
+            listener.engine.handle_datagram(listener.now, host(2), Via::Unicast, &reply.bytes).unwrap();
+        }
+    }
+}
+
+#[test]
+fn a_rack_that_is_switched_off_draws_few_questions() {
+    let mut node = Node::listening(|_| {});
+    for n in 2..1002 {
+        node.hear(n, &v2(&format!("cam:{n}"), 1));
+    }
+    node.sent();
+    assert_eq!(node.wait(15 * SECOND).len(), 1000);
+    assert!((64..=64 + 9 * 40).contains(&node.sent().len()));
 }
 
 #[test]
@@ -250,7 +320,7 @@ fn a_gateway_paces_its_remote_nodes_and_repeats_them_for_a_newcomer() {
     }
     gateway.wait(Duration::from_millis(50));
     let first = gateway.sent();
-    assert!((200..250).contains(&first.len()), "{}", first.len());
+    assert!((300..375).contains(&first.len()), "{}", first.len());
     gateway.wait(SECOND);
     for sent in first.into_iter().chain(gateway.sent()) {
         listener.receive(1, &sent.bytes).unwrap();

@@ -13,7 +13,6 @@ use support::{rows, unhex};
 
 const SECOND: Duration = Duration::from_secs(1);
 const CAMERA: Ipv4Addr = Ipv4Addr::new(10, 0, 0, 7);
-const OTHER: Ipv4Addr = Ipv4Addr::new(10, 0, 0, 8);
 
 fn recorded(what: &str) -> Vec<u8> {
     unhex(rows(include_str!("captures/gige.txt")).find(|row| row[1] == what).unwrap()[0])
@@ -131,23 +130,12 @@ fn a_camera_that_answers_broadcasts_is_never_asked_directly() {
 }
 
 #[test]
-fn a_camera_is_kept_while_it_answers_directly_and_is_asked_five_times_before_it_is_lost() {
+fn a_camera_is_kept_while_it_answers_directly_and_is_asked_eight_times_before_it_is_lost() {
     let mut harness = Harness::new();
     let id = only_peer(harness.run(SECOND, |_| vec![CAMERA])).id.clone();
     assert_eq!(harness.run(600 * SECOND, |to| if to == CAMERA { vec![CAMERA] } else { vec![] }), []);
     harness.hear(CAMERA, &recorded("answer")).unwrap();
     harness.asked.clear();
     assert_eq!(harness.run(15 * SECOND, |_| vec![]), [PeerEvent::Lost(id)]);
-    assert_eq!(harness.asked.iter().filter(|&&to| to == CAMERA).count(), 5);
-}
-
-#[test]
-fn a_clone_is_refused_and_a_move_is_followed() {
-    let mut harness = Harness::new();
-    assert_eq!(only_peer(harness.run(SECOND, |_| vec![CAMERA, OTHER])).addresses, [CAMERA]);
-    assert_eq!(harness.run(60 * SECOND, |_| vec![OTHER, CAMERA]), []);
-    let refusal = harness.engine.refusals()[0];
-    assert_eq!((refusal.sender, refusal.reason), (OTHER.into(), "duplicate"));
-    let moved = harness.run(30 * SECOND, |to| if to == CAMERA { vec![] } else { vec![OTHER] });
-    assert_eq!(only_peer(moved).addresses, [OTHER]);
+    assert_eq!(harness.asked.iter().filter(|&&to| to == CAMERA).count(), 8);
 }

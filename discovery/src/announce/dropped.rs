@@ -74,6 +74,21 @@ impl DropReason for Dropped {
     fn is_routine(self) -> bool {
         self == Self::Mdns
     }
+
+    fn remedy(self) -> Option<&'static str> {
+        Some(match self {
+            Self::Mdns => "add mdns to --protocols",
+            Self::Foreign => "if the sender is a device that you need, give it a hand-written PeerNode",
+            Self::Truncated | Self::Oversized | Self::Malformed | Self::Version => {
+                "update the device's firmware, or give it a hand-written PeerNode"
+            }
+            Self::Source => "give the device an address in this subnet, or give this host one in the device's",
+            Self::Unsigned | Self::Forged => "give the sender the same key as --key-file, or run without that flag",
+            Self::Replayed => "look for a loop or a reflector that repeats datagrams on this LAN",
+            Self::Stale => "set the clocks of the sender and of this host, by NTP or PTP",
+            Self::TableFull => TableFull::REMEDY,
+        })
+    }
 }
 
 impl From<TableFull> for Dropped {

@@ -14,6 +14,7 @@ use super::verifier::Verifier;
 use super::wire::{self, Form};
 use super::{Announcement, DEFAULT_INTERVAL, Dropped, Extension, GOODBYE_GAP, GROUP, Key, TIMEOUT_INTERVALS};
 use crate::engine::{self, Datagram, Output, Socket};
+use crate::rate_limit::RateLimit;
 use crate::{Liveness, Now, PeerEvent, PeerId, Refusal};
 
 /// Everything is sent from a port of the engine's own, which is where replies come back.
@@ -45,7 +46,7 @@ impl Default for Config {
 pub enum Via {
     /// To the group.
     Multicast,
-    /// To this node alone. It is a reply, and gets none.
+    /// To this node alone. Unless it is a solicit, it is a reply, and gets none.
     Unicast,
 }
 
@@ -72,6 +73,7 @@ pub struct Engine {
     local: Option<Local>,
     second_goodbye: Option<(Instant, Announcement)>,
     relays: Relays,
+    direct_questions: RateLimit,
     rng: fastrand::Rng,
 }
 
@@ -81,12 +83,13 @@ impl Engine {
         Self {
             interval: config.interval,
             subnet: address.trunc(),
-            roster: Roster::new(config.max_peers, config.peer_timeout),
+            roster: Roster::new(config.max_peers, config.peer_timeout, address),
             verifier: config.key.clone().map(|key| Verifier::new(key, 4 * config.max_peers)),
             outbox: Outbox::new(address.addr(), config.key),
             local: None,
             second_goodbye: None,
             relays: Relays::new(config.interval),
+            direct_questions: RateLimit::DIRECT_QUESTIONS,
             rng: fastrand::Rng::with_seed(seed),
         }
     }
@@ -100,16 +103,15 @@ impl Engine {
     pub fn solicit(&mut self, now: Now) {
         let mut solicit = match &self.local {
             Some(local) => local.announcement.clone(),
-            None => Announcement {
-                extension: Some(Extension { boot_nonce: self.rng.u32(..), ..Extension::default() }),
-                ..Announcement::default()
-            },
+            None => self.nameless_solicit(),
         };
         solicit.extension.get_or_insert_default().solicit = true;
         self.relays.request_early_round(now.instant);
         self.outbox.send(now, GROUP, Form::default(), &solicit);
         if !solicit.name.is_empty() {
-            self.outbox.send_version_1(GROUP, Form::default(), &solicit);
+            for form in self.roster.version_1_forms() {
+                self.outbox.send_version_1(GROUP, form, &solicit);
+            }
         }
     }
 
@@ -161,12 +163,15 @@ impl Engine {
     pub fn handle_datagram(&mut self, now: Now, from: SocketAddrV4, via: Via, bytes: &[u8]) -> Result<(), Dropped> {
         let result = self.take_datagram(now, from, via, bytes);
         self.roster.table.refusals.record(now.instant, (*from.ip()).into(), result);
+        self.roster.settle_identities(now.instant);
+        self.send_questions(now);
         result
     }
 
     /// Runs every timer that is due.
     pub fn handle_timeout(&mut self, now: Now) {
         self.roster.expire(now.instant);
+        self.send_questions(now);
         if let Some((_, goodbye)) = self.second_goodbye.take_if(|(due, _)| *due <= now.instant) {
             self.outbox.send(now, GROUP, Form::default(), &goodbye);
         }
@@ -216,12 +221,28 @@ impl Engine {
         let mut is_newcomer = false;
         // A listener's solicit has no name, and makes no peer.
         if !announcement.name.is_empty() {
-            is_newcomer = self.roster.hear(now.instant, source, frame.form, announcement)? == Heard::Newcomer;
+            is_newcomer = self.roster.hear(now.instant, from, frame.form, announcement)? == Heard::Newcomer;
         }
-        if (is_solicit || is_newcomer) && via == Via::Multicast && !is_own {
+        if (is_solicit || (is_newcomer && via == Via::Multicast)) && !is_own {
             self.reply(now, reply);
         }
         Ok(())
+    }
+
+    /// A solicit that makes no peer of its sender.
+    fn nameless_solicit(&mut self) -> Announcement {
+        let extension = Extension { boot_nonce: self.rng.u32(..), solicit: true, ..Extension::default() };
+        Announcement { extension: Some(extension), ..Announcement::default() }
+    }
+
+    /// Solicits each peer that is to be asked, by unicast.
+    fn send_questions(&mut self, now: Now) {
+        while let Some(to) = self.roster.questions.pop_front() {
+            if self.direct_questions.take(now.instant) {
+                let solicit = self.nameless_solicit();
+                self.outbox.send(now, to, Form::default(), &solicit);
+            }
+        }
     }
 
     fn is_local_node(&self, heard: &Announcement) -> bool {
@@ -288,6 +309,10 @@ impl engine::Engine for Engine {
 
     fn advance(&mut self, now: Now) {
         self.handle_timeout(now);
+    }
+
+    fn resume(&mut self, now: Now, pause: Duration) {
+        self.roster.excuse(now.instant, pause);
     }
 
     fn next_deadline(&self) -> Option<Instant> {

@@ -7,11 +7,10 @@ use std::net::SocketAddrV4;
 use std::time::{Duration, Instant};
 
 use super::wire::Form;
+use crate::rate_limit::RateLimit;
 
-/// The budget holds this many unicast replies.
-const BURST: u32 = 16;
-/// The budget gains one reply in this time.
-const REFILL: Duration = Duration::from_millis(250);
+/// The budget holds 16 unicast replies, and gains four a second.
+const BUDGET: RateLimit = RateLimit::new(Duration::from_millis(250), 16);
 /// Each known peer widens the random delay, so that a newcomer's socket is not hit by all replies at once.
 const SPREAD_PER_PEER: Duration = Duration::from_micros(250);
 const MAX_SPREAD: Duration = Duration::from_millis(250);
@@ -27,14 +26,19 @@ pub(super) struct Reply {
 }
 
 /// The replies that a node has yet to send.
-#[derive(Debug, Default)]
+#[derive(Debug)]
 pub(super) struct Replies {
     /// The unicast replies, each with the time at which it is due.
     waiting: Vec<(Instant, Reply)>,
-    /// When the budget will be whole again.
-    budget_full_at: Option<Instant>,
+    budget: RateLimit,
     /// When the early multicast announcement is due, if one is planned.
     multicast: Option<Instant>,
+}
+
+impl Default for Replies {
+    fn default() -> Self {
+        Self { waiting: Vec::new(), budget: BUDGET, multicast: None }
+    }
 }
 
 impl Replies {
@@ -43,12 +47,10 @@ impl Replies {
         if self.multicast.is_some() || self.waiting.iter().any(|(_, waiting)| *waiting == reply) {
             return;
         }
-        let budget_full_at = self.budget_full_at.map_or(now, |at| at.max(now)) + REFILL;
-        if budget_full_at > now + REFILL * BURST {
+        if !self.budget.take(now) {
             self.request_multicast(now, rng);
             return;
         }
-        self.budget_full_at = Some(budget_full_at);
         let spread = (SPREAD_PER_PEER * peers.saturating_sub(1) as u32).min(MAX_SPREAD);
         self.waiting.push((now + spread.mul_f32(rng.f32()), reply));
     }

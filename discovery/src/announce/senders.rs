@@ -1,11 +1,12 @@
 //! The senders of one peer, and the description that they add up to.
 //!
-//! A peer usually has one *sender*: an address, a port and a boot. A new sender of a known peer means that it moved
-//! or restarted, so it supersedes the others at once. If a superseded sender speaks again, two things share the
-//! identity. Both then count, in a fixed order, so that the peer's description holds still instead of alternating.
+//! A peer usually has one *sender*: an address, a port and a boot. The peer table has set apart any other program that
+//! claims its id, so a new sender here is one of three things:
 //!
-//! Gateways are the exception. Several may rightly announce one remote peer, so none supersedes another. The one with
-//! the shortest path describes the peer, and the rest stand by.
+//! - The same program at another of its addresses. It is added.
+//! - The peer after a restart or a move. It supersedes the others.
+//! - A gateway. Several may rightly announce one remote peer, so none supersedes another. The one with the shortest
+//!   path describes the peer, and the rest stand by.
 
 use std::net::{Ipv4Addr, SocketAddrV4};
 use std::time::{Duration, Instant};
@@ -15,12 +16,14 @@ use super::{Announcement, Dropped, PROTOCOL};
 use crate::{Liveness, Peer, PeerId, SenderKey, Service, printable, weight};
 
 pub(super) const MAX_SENDERS: usize = 8;
-/// The attribute that lists other senders of the same identity.
-const DUPLICATES: &str = "lanyard.dev/duplicates";
 
 #[derive(Debug)]
 pub(super) struct Sender {
     pub address: Ipv4Addr,
+    /// The port that it sends from, where it can be asked.
+    pub source_port: u16,
+    /// Whether its address is in the network's subnet.
+    pub is_in_subnet: bool,
     pub announcement: Announcement,
     pub form: Form,
     pub heard: Instant,
@@ -39,17 +42,33 @@ impl Sender {
         (self.endpoint(), self.announcement.boot_nonce())
     }
 
+    pub fn key(&self) -> SenderKey {
+        SenderKey::new(self.address, self.announcement.port)
+    }
+
     pub fn liveness(&self) -> Liveness {
-        let sender = SenderKey::new(self.address, self.announcement.port);
-        Liveness { sender, heard: self.heard, timeout: self.timeout }
+        Liveness { sender: self.key(), heard: self.heard, timeout: self.timeout }
     }
 
     pub fn is_version_1(&self) -> bool {
         self.announcement.extension.is_none()
     }
 
-    fn is_relayed(&self) -> bool {
+    pub fn is_relayed(&self) -> bool {
         !self.announcement.via().is_empty()
+    }
+
+    /// Whether `other` is this program at a second address.
+    ///
+    /// One boot nonce shows it. A host that has two subnets on one interface announces on each with a nonce of its own,
+    /// so there the port must do.
+    fn is_same_program(&self, other: &Self) -> bool {
+        let is_same_boot = self.announcement.boot_nonce().is_some_and(|nonce| nonce != 0)
+            && self.announcement.boot_nonce() == other.announcement.boot_nonce();
+        let is_other_subnet = self.is_in_subnet != other.is_in_subnet;
+        self.address != other.address
+            && self.announcement.port == other.announcement.port
+            && (is_same_boot || is_other_subnet)
     }
 
     fn weight(&self) -> usize {
@@ -90,6 +109,23 @@ impl Senders {
         self.0.iter().filter(|sender| !sender.is_superseded)
     }
 
+    /// Whether `sender` speaks for this peer, and not for another that claims its id.
+    pub fn includes(&self, sender: &Sender) -> bool {
+        let is_same = |known: &Sender| known.endpoint() == sender.endpoint() || known.is_same_program(sender);
+        sender.is_relayed() || self.current().any(|known| known.is_relayed() || is_same(known))
+    }
+
+    /// A sender that would answer a solicit. Version 1 has none, and a gateway would repeat all its remote peers.
+    pub fn answering(&self) -> Option<&Sender> {
+        self.current().find(|sender| sender.is_in_subnet && !sender.is_version_1() && !sender.is_relayed())
+    }
+
+    pub fn excuse(&mut self, pause: Duration) {
+        for sender in &mut self.0 {
+            sender.timeout += pause;
+        }
+    }
+
     pub fn weight(&self) -> usize {
         self.0.iter().map(Sender::weight).sum()
     }
@@ -114,7 +150,11 @@ impl Senders {
         let Some(known) = self.0.iter_mut().find(|known| known.boot() == sender.boot()) else {
             return self.add(sender);
         };
-        let is_keepalive = !known.is_superseded && known.announcement == sender.announcement;
+        if known.is_superseded {
+            self.remove(|known| known.boot() == sender.boot());
+            return self.add(sender);
+        }
+        let is_keepalive = known.announcement == sender.announcement;
         *known = sender;
         if is_keepalive {
             return Ok(Heard::Keepalive);
@@ -145,7 +185,9 @@ impl Senders {
         }
         let is_relayed = sender.is_relayed();
         for other in &mut self.0 {
-            if !is_relayed || other.endpoint() == sender.endpoint() {
+            let stands_beside =
+                if is_relayed { other.endpoint() != sender.endpoint() } else { other.is_same_program(&sender) };
+            if !stands_beside {
                 other.is_superseded = true;
                 other.copy_attributes(None);
             }
@@ -157,7 +199,7 @@ impl Senders {
     }
 
     fn sort(&mut self) {
-        self.0.sort_by_key(|sender| (sender.announcement.via().len(), sender.boot()));
+        self.0.sort_by_key(|sender| (sender.announcement.via().len(), !sender.is_in_subnet, sender.boot()));
     }
 
     /// The peer, or `None` if it has no current sender.
@@ -183,10 +225,6 @@ impl Senders {
             }
             peer.via = extension.via.clone();
             peer.attributes = extension.attributes.clone();
-        }
-        let others: Vec<String> = self.current().skip(1).map(|sender| sender.endpoint().to_string()).collect();
-        if !others.is_empty() && peer.via.is_empty() {
-            peer.attributes.insert(DUPLICATES.to_owned(), others.join(","));
         }
         Some(peer)
     }

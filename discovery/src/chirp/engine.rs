@@ -254,6 +254,7 @@ impl engine::Engine for Engine {
     const SOCKETS: &'static [Socket] = &[MULTICAST, BROADCAST, LOOPBACK];
 
     fn start(&mut self, now: Now, address: Ipv4Net) {
+        self.hosts.table.set_subnet(address);
         self.broadcast = Some(address.broadcast());
         self.restart(now.instant);
     }
@@ -266,6 +267,10 @@ impl engine::Engine for Engine {
 
     fn advance(&mut self, now: Now) {
         self.handle_timeout(now.instant);
+    }
+
+    fn resume(&mut self, now: Now, pause: Duration) {
+        self.hosts.table.excuse(now.instant, pause);
     }
 
     fn next_deadline(&self) -> Option<Instant> {

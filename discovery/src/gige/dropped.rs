@@ -14,11 +14,8 @@ pub enum Dropped {
     #[error("it is too short to describe a camera")]
     Truncated,
     /// Its camera cannot be reached on this network.
-    #[error("the camera's address is not in this subnet; give it one that is")]
+    #[error("the camera's address is not in this subnet")]
     Source,
-    /// Two cameras claim one identity. The one that was heard first keeps it.
-    #[error("a camera at another address is answering with the same identity")]
-    Duplicate,
     /// There is no room for another camera.
     #[error("the peer table is full")]
     TableFull,
@@ -30,13 +27,20 @@ impl DropReason for Dropped {
             Self::Malformed => "malformed",
             Self::Truncated => "truncated",
             Self::Source => "source",
-            Self::Duplicate => "duplicate",
             Self::TableFull => "table_full",
         }
     }
 
     fn is_routine(self) -> bool {
         false
+    }
+
+    fn remedy(self) -> Option<&'static str> {
+        Some(match self {
+            Self::Malformed | Self::Truncated => "update the camera's firmware, or give it a hand-written PeerNode",
+            Self::Source => "give the camera an address in this subnet, or give this host one in the camera's",
+            Self::TableFull => TableFull::REMEDY,
+        })
     }
 }
 

@@ -6,9 +6,11 @@ use std::time::{Duration, Instant};
 
 use ipnet::Ipv4Net;
 
+use super::camera::Camera;
 use super::{Dropped, PORT, wire};
 use crate::engine::{self, Datagram, Output, Socket, Transmit};
-use crate::table::{Due, Ending, PeerTable};
+use crate::rate_limit::RateLimit;
+use crate::table::{Admitted, Claim, Due, Ending, PeerTable, Wait};
 use crate::{Liveness, Now, PeerId, Refusal, SenderKey};
 
 const SOCKET: Socket = Socket::Unicast { broadcasts: true };
@@ -16,6 +18,8 @@ const SOCKET: Socket = Socket::Unicast { broadcasts: true };
 const FIRST_INTERVAL: Duration = Duration::from_secs(1);
 /// A camera that is plugged in is found within this, however long the timeout is.
 const LONGEST_INTERVAL: Duration = Duration::from_secs(5);
+/// A camera has moved if it does not answer at its old address within this.
+const MOVE_WAIT: Wait = Wait::Answer(Duration::from_secs(2));
 
 /// An engine's settings.
 #[derive(Clone, Debug)]
@@ -37,13 +41,13 @@ impl Config {
 /// Reports each camera as a peer. Drive it as an [`engine::Engine`].
 ///
 /// It broadcasts at least three times in each timeout. A camera that has been quiet for half of its timeout is also
-/// asked directly, five times, because some switches limit broadcasts.
+/// asked directly, eight times, because some switches limit broadcasts.
 #[derive(Debug)]
 pub struct Engine {
     timeout: Duration,
     /// The table holds a camera's address as its sender, and nothing else is needed.
-    table: PeerTable<()>,
-    subnet: Option<Ipv4Net>,
+    table: PeerTable<(), (Camera, Ipv4Addr)>,
+    direct_questions: RateLimit,
     next_broadcast: Option<Instant>,
     /// The addresses to send the discovery command to.
     outbox: VecDeque<IpAddr>,
@@ -55,7 +59,7 @@ impl Engine {
         Self {
             timeout: config.peer_timeout,
             table: PeerTable::new(config.max_peers),
-            subnet: None,
+            direct_questions: RateLimit::DIRECT_QUESTIONS,
             next_broadcast: None,
             outbox: VecDeque::new(),
         }
@@ -74,28 +78,44 @@ impl Engine {
     fn take_answer(&mut self, now: Instant, from: IpAddr, bytes: &[u8]) -> Result<(), Dropped> {
         let camera = wire::decode(bytes)?;
         let address = match from {
-            IpAddr::V4(address) if self.subnet.is_some_and(|subnet| subnet.contains(&address)) => address,
+            IpAddr::V4(address) if self.table.subnet().is_some_and(|subnet| subnet.contains(&address)) => address,
             _ => return Err(Dropped::Source),
         };
-        let liveness = Liveness { sender: SenderKey::new(address, PORT), heard: now, timeout: self.timeout };
-        let quiet_after = self.timeout / 2;
-        let mut entry = self.table.get_or_insert(&camera.id(), liveness, || ())?;
-        // A camera has moved only if its old address has gone quiet. Otherwise the peer would swing between two.
-        let known = entry.liveness();
-        if known.sender != liveness.sender && now < known.heard + quiet_after {
-            return Err(Dropped::Duplicate);
+        let claim = Claim { id: &camera.id(), sender: SenderKey::new(address, PORT), wait: MOVE_WAIT };
+        match self.table.identify(now, claim, |()| false, (camera, address))? {
+            Some(admitted) => self.admit(admitted),
+            None => Ok(()),
         }
+    }
+
+    fn admit(&mut self, Admitted { row, heard, message }: Admitted<(Camera, Ipv4Addr)>) -> Result<(), Dropped> {
+        let (camera, address) = message;
+        let liveness = Liveness { sender: SenderKey::new(address, PORT), heard, timeout: self.timeout };
+        let mut entry = self.table.get_or_insert(row.as_str(), liveness, || ())?;
         entry.renew(liveness);
-        entry.set_timer(Some(now + quiet_after));
-        entry.report(camera.describe(entry.id().clone(), address));
+        entry.set_timer(Some(heard + self.timeout / 2));
+        entry.report(camera.describe(row, address));
         Ok(())
     }
 
-    fn ask_directly(&mut self, now: Instant, id: &PeerId) {
-        if let Some(mut entry) = self.table.get_mut(id.as_str()) {
-            self.outbox.push_back(entry.liveness().sender.address());
-            entry.set_timer(Some(now + (self.timeout / 10).max(Duration::from_millis(1))));
+    /// Attends to the cameras that share an id.
+    fn settle_identities(&mut self, now: Instant) {
+        while let Some(admitted) = self.table.poll_admitted(now) {
+            let (_, address) = admitted.message;
+            let result = self.admit(admitted);
+            self.table.refusals.record(now, address.into(), result);
         }
+        while let Some(row) = self.table.poll_question() {
+            self.ask_directly(now, &row);
+        }
+    }
+
+    fn ask_directly(&mut self, now: Instant, row: &PeerId) {
+        let Some(mut entry) = self.table.get_mut(row.as_str()) else { return };
+        if self.direct_questions.take(now) {
+            self.outbox.push_back(entry.liveness().sender.address());
+        }
+        entry.set_timer(Some(now + (self.timeout / 15).max(Duration::from_millis(1))));
     }
 }
 
@@ -106,13 +126,14 @@ impl engine::Engine for Engine {
     const SOCKETS: &'static [Socket] = &[SOCKET];
 
     fn start(&mut self, now: Now, address: Ipv4Net) {
-        self.subnet = Some(address.trunc());
+        self.table.set_subnet(address);
         self.broadcast(now.instant + FIRST_INTERVAL.min(self.broadcast_interval()));
     }
 
     fn receive(&mut self, now: Now, datagram: Datagram<'_>) -> Result<(), Dropped> {
         let result = self.take_answer(now.instant, datagram.from.ip(), datagram.bytes);
         self.table.refusals.record(now.instant, datagram.from.ip(), result);
+        self.settle_identities(now.instant);
         result
     }
 
@@ -120,6 +141,7 @@ impl engine::Engine for Engine {
         if self.next_broadcast.is_some_and(|due| due <= now.instant) {
             self.broadcast(now.instant + self.broadcast_interval());
         }
+        self.settle_identities(now.instant);
         while let Some((id, due)) = self.table.pop_due(now.instant) {
             match due {
                 Due::Timer => self.ask_directly(now.instant, &id),
@@ -128,6 +150,10 @@ impl engine::Engine for Engine {
                 }
             }
         }
+    }
+
+    fn resume(&mut self, now: Now, pause: Duration) {
+        self.table.excuse(now.instant, pause);
     }
 
     fn next_deadline(&self) -> Option<Instant> {

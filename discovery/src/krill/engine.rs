@@ -215,7 +215,8 @@ impl engine::Engine for Engine {
     const MAX_DATAGRAM: usize = MAX_DATAGRAM;
     const SOCKETS: &'static [Socket] = &[SOCKET];
 
-    fn start(&mut self, now: Now, _: Ipv4Net) {
+    fn start(&mut self, now: Now, address: Ipv4Net) {
+        self.table.set_subnet(address);
         self.probe(now.instant);
     }
 
@@ -226,6 +227,10 @@ impl engine::Engine for Engine {
 
     fn advance(&mut self, now: Now) {
         self.handle_timeout(now);
+    }
+
+    fn resume(&mut self, now: Now, pause: Duration) {
+        self.table.excuse(now.instant, pause);
     }
 
     fn next_deadline(&self) -> Option<Instant> {

@@ -237,7 +237,8 @@ impl engine::Engine for Engine {
     const MAX_DATAGRAM: usize = MAX_DATAGRAM;
     const SOCKETS: &'static [Socket] = sockets::ALL;
 
-    fn start(&mut self, now: Now, _: Ipv4Net) {
+    fn start(&mut self, now: Now, address: Ipv4Net) {
+        self.cache.table.set_subnet(address);
         self.restart(now.instant);
     }
 
@@ -247,6 +248,10 @@ impl engine::Engine for Engine {
 
     fn advance(&mut self, now: Now) {
         self.handle_timeout(now.instant);
+    }
+
+    fn resume(&mut self, now: Now, pause: Duration) {
+        self.cache.table.excuse(now.instant, pause);
     }
 
     fn next_deadline(&self) -> Option<Instant> {

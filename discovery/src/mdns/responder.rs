@@ -345,6 +345,9 @@ impl engine::Engine for Responder {
         self.handle_timeout(now.instant);
     }
 
+    /// It keeps no peers, so it judges no silence.
+    fn resume(&mut self, _: Now, _: Duration) {}
+
     fn next_deadline(&self) -> Option<Instant> {
         self.deadline()
     }

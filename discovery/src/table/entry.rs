@@ -2,12 +2,14 @@
 
 use std::collections::VecDeque;
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
+
+use ipnet::Ipv4Net;
 
 use super::deadlines::DeadlineQueue;
 use super::liveness::Liveness;
 use super::memory::MemoryLimit;
-use crate::{Peer, PeerEvent, PeerId};
+use crate::{LastHeard, Peer, PeerEvent, PeerId};
 
 /// Why a peer needs its engine's attention.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -31,8 +33,11 @@ pub(crate) enum Ending {
 #[derive(Debug)]
 pub(super) struct Entry<S> {
     pub id: PeerId,
+    /// The id that its sender claims, if that is not `id`.
+    pub shared_id: Option<PeerId>,
     pub state: S,
     pub liveness: Liveness,
+    last_heard: LastHeard,
     /// Whether the timeout is still to come. It is due once for each sign of life.
     awaits_timeout: bool,
     timer: Option<Instant>,
@@ -46,12 +51,25 @@ pub(super) struct Totals {
     pub deadlines: DeadlineQueue<PeerId>,
     pub memory: MemoryLimit,
     pub events: VecDeque<PeerEvent>,
+    /// The network that the peers are heard on, once it is known.
+    pub subnet: Option<Ipv4Net>,
 }
 
 impl<S> Entry<S> {
     /// An entry that has no deadline until it is [renewed](EntryMut::renew).
-    pub fn new(id: PeerId, liveness: Liveness, state: S) -> Self {
-        Self { id, state, liveness, awaits_timeout: false, timer: None, weight: 0, reported: None }
+    pub fn new(id: PeerId, shared_id: Option<PeerId>, liveness: Liveness, state: S) -> Self {
+        let last_heard = LastHeard::new(liveness.heard);
+        Self {
+            id,
+            shared_id,
+            state,
+            liveness,
+            last_heard,
+            awaits_timeout: false,
+            timer: None,
+            weight: 0,
+            reported: None,
+        }
     }
 
     fn deadline(&self) -> Option<Instant> {
@@ -89,6 +107,14 @@ impl<S> EntryMut<'_, S> {
             entry.liveness = liveness;
             entry.awaits_timeout = true;
         });
+        self.entry.last_heard.set(liveness.heard);
+    }
+
+    /// Lengthens the peer's timeout by `pause`, unless it has come already.
+    pub(super) fn excuse(&mut self, pause: Duration) {
+        if self.entry.awaits_timeout {
+            self.reschedule(|entry| entry.liveness.timeout += pause);
+        }
     }
 
     /// When the engine's own timer for this peer runs out.
@@ -118,7 +144,15 @@ impl<S> EntryMut<'_, S> {
     }
 
     /// Reports the peer as present, unless it is just as last reported. Says whether that made an event.
-    pub fn report(&mut self, peer: Peer) -> bool {
+    ///
+    /// The table fills in the peer's identity, and leaves out the addresses that cannot be reached.
+    pub fn report(&mut self, mut peer: Peer) -> bool {
+        let sender = self.entry.liveness.sender;
+        peer.id = self.entry.id.clone();
+        peer.shared_id = self.entry.shared_id.clone();
+        peer.sender = Some(sender);
+        peer.last_heard = self.entry.last_heard.clone();
+        peer.keep_reachable_addresses(self.totals.subnet, Some(sender.address()));
         if self.reported() == Some(&peer) {
             return false;
         }

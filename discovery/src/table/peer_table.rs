@@ -1,38 +1,136 @@
 //! The table itself: peers by their ids.
 
-use std::collections::{HashMap, VecDeque};
-use std::time::Instant;
+use std::collections::VecDeque;
+use std::time::{Duration, Instant};
 
+use ipnet::Ipv4Net;
+
+use super::contest::{Admitted, Claim};
 use super::deadlines::DeadlineQueue;
 use super::entry::{Due, Ending, Entry, EntryMut, Totals};
+use super::identities::{Identities, Rows};
 use super::liveness::Liveness;
 use super::memory::MemoryLimit;
 use super::refusals::Refusals;
-use crate::{PeerEvent, PeerId};
+use crate::{PeerEvent, PeerId, SenderKey};
 
 /// There is no room for a newcomer.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct TableFull;
 
-/// The peers of one protocol on one network. `S` is whatever else the protocol must remember of each.
+impl TableFull {
+    pub const REMEDY: &str = "raise --max-peers, or find the host that invents peers";
+}
+
+/// The peers of one protocol on one network. `S` is whatever else the protocol must remember of each, and `M` is a
+/// decoded message.
+///
+/// Each peer has a *row*. Its id is the one that the peer claims, unless another sender has that row.
+///
+/// 1. For each message, an engine asks [`identify`](Self::identify) for the row, and then changes that row.
+/// 2. After each datagram and at the [`deadline`](Self::deadline), it does the same with each message from
+///    [`poll_admitted`](Self::poll_admitted), and asks each peer from [`poll_question`](Self::poll_question).
+/// 3. At the deadline, and after that, it attends to each peer from [`pop_due`](Self::pop_due).
 #[derive(Debug)]
-pub(crate) struct PeerTable<S> {
-    /// The entries are boxed, because up to half of a hash map's slots are empty.
-    entries: HashMap<PeerId, Box<Entry<S>>>,
+pub(crate) struct PeerTable<S, M = ()> {
+    entries: Rows<S>,
     capacity: usize,
     totals: Totals,
+    identities: Identities<M>,
     pub refusals: Refusals,
 }
 
-impl<S> PeerTable<S> {
+impl<S, M> PeerTable<S, M> {
     /// A table for up to `capacity` peers.
     pub fn new(capacity: usize) -> Self {
         let totals = Totals {
             deadlines: DeadlineQueue::default(),
             memory: MemoryLimit::for_peers(capacity),
             events: VecDeque::new(),
+            subnet: None,
         };
-        Self { entries: HashMap::new(), capacity, totals, refusals: Refusals::default() }
+        Self {
+            entries: Rows::new(),
+            capacity,
+            totals,
+            identities: Identities::default(),
+            refusals: Refusals::default(),
+        }
+    }
+
+    /// The network that the peers are heard on, once it is known.
+    pub fn subnet(&self) -> Option<Ipv4Net> {
+        self.totals.subnet
+    }
+
+    /// Sets the network from this host's address on it. It decides which of a peer's addresses are published.
+    pub fn set_subnet(&mut self, address: Ipv4Net) {
+        self.totals.subnet = Some(address.trunc());
+    }
+
+    /// The rows of all the senders that claim `id`.
+    pub fn rows_of(&self, id: &str) -> impl Iterator<Item = (&PeerId, &S)> + use<'_, S, M> {
+        self.identities.rows_of(&self.entries, id).map(|entry| (&entry.id, &entry.state))
+    }
+
+    /// The row of one `sender` of `id`. It is the one with that key, or else the first whose state `is_same` sender, as
+    /// it is for a device that speaks from a second address.
+    pub fn row_of(&self, id: &str, sender: SenderKey, is_same: impl Fn(&S) -> bool) -> Option<PeerId> {
+        let rows = || self.identities.rows_of(&self.entries, id);
+        let by_key = rows().find(|entry| entry.liveness.sender == sender);
+        let entry = by_key.or_else(|| rows().find(|entry| is_same(&entry.state)))?;
+        Some(entry.id.clone())
+    }
+
+    /// Whether the messages of a `sender` of `id` are being held back.
+    pub fn is_challenger(&self, id: &str, sender: SenderKey) -> bool {
+        self.identities.is_challenger(id, sender)
+    }
+
+    /// Finds the row for a message. It returns `None` if the message is held back, because other senders have its id.
+    pub fn identify(
+        &mut self,
+        now: Instant,
+        claim: Claim<'_>,
+        is_same: impl Fn(&S) -> bool,
+        message: M,
+    ) -> Result<Option<Admitted<M>>, TableFull> {
+        if let Some(row) = self.row_of(claim.id, claim.sender, is_same) {
+            self.identities.withdraw(claim.id, claim.sender);
+            self.identities.review(now, claim.id);
+            return Ok(Some(Admitted { row, heard: now, message }));
+        }
+        if self.rows_of(claim.id).next().is_none() {
+            self.identities.withdraw(claim.id, claim.sender);
+            return Ok(Some(Admitted { row: PeerId::new(claim.id), heard: now, message }));
+        }
+        if self.identities.challenge(now, claim, message) { Ok(None) } else { Err(TableFull) }
+    }
+
+    /// Finds the row that a goodbye ends. There is none if the sender is unknown, or if its peer has only moved. In that
+    /// case the new sender's messages come from [`poll_admitted`](Self::poll_admitted).
+    pub fn identify_goodbye(&mut self, id: &str, sender: SenderKey, is_same: impl Fn(&S) -> bool) -> Option<PeerId> {
+        self.identities.withdraw(id, sender);
+        let row = self.row_of(id, sender, is_same)?;
+        if self.identities.hand_over(id, &row) { None } else { Some(row) }
+    }
+
+    /// The next message that was held back, and whose row is now known.
+    pub fn poll_admitted(&mut self, now: Instant) -> Option<Admitted<M>> {
+        self.identities.poll(now, &self.entries)
+    }
+
+    /// The next row whose sender is to be asked whether it is still there, because another claims its id.
+    pub fn poll_question(&mut self) -> Option<PeerId> {
+        self.identities.questions.pop_front()
+    }
+
+    /// Takes the last `pause` for no silence: every peer gets that much longer.
+    pub fn excuse(&mut self, now: Instant, pause: Duration) {
+        for entry in self.entries.values_mut() {
+            EntryMut { entry, totals: &mut self.totals }.excuse(pause);
+        }
+        self.identities.restart_waits(now);
     }
 
     pub fn len(&self) -> usize {
@@ -72,10 +170,11 @@ impl<S> PeerTable<S> {
             return self.get_mut(id).ok_or(TableFull);
         }
         if self.entries.len() >= self.capacity || self.totals.memory.is_reached() {
+            self.identities.forget(&self.entries, id);
             return Err(TableFull);
         }
-        let id = PeerId::new(id);
-        let entry = self.entries.entry(id.clone()).or_insert(Box::new(Entry::new(id, liveness, new())));
+        let entry = Entry::new(PeerId::new(id), self.identities.shared_id(id), liveness, new());
+        let entry = self.entries.entry(entry.id.clone()).or_insert(Box::new(entry));
         let mut entry = EntryMut { entry, totals: &mut self.totals };
         entry.renew(liveness);
         Ok(entry)
@@ -87,12 +186,13 @@ impl<S> PeerTable<S> {
         let mut entry = EntryMut { entry: &mut removed, totals: &mut self.totals };
         entry.end(ending);
         entry.release();
+        self.identities.forget(&self.entries, id);
         Some(removed.state)
     }
 
-    /// When the next peer is due.
+    /// When the next peer or held message is due.
     pub fn deadline(&self) -> Option<Instant> {
-        self.totals.deadlines.first()
+        self.totals.deadlines.first().into_iter().chain(self.identities.deadline()).min()
     }
 
     /// The next peer that is due, and why. Call it until there is none.

@@ -9,7 +9,7 @@ use proptest::test_runner::RngSeed;
 
 use super::*;
 use crate::krill::Dropped;
-use crate::{Peer, PeerEvent, PeerId};
+use crate::{Peer, PeerEvent, PeerId, SenderKey};
 
 const SECOND: Duration = Duration::from_secs(1);
 
@@ -20,8 +20,9 @@ fn heard(at: Instant, timeout: Duration) -> Liveness {
 #[test]
 fn only_a_change_is_reported_and_only_a_reported_peer_ends() {
     let now = Instant::now();
-    let mut table = PeerTable::new(2);
-    let peer = |name: &str| Peer::new("test", PeerId::new("a"), name.to_owned());
+    let mut table = PeerTable::<()>::new(2);
+    let sender = Some(heard(now, SECOND).sender);
+    let peer = |name: &str| Peer { sender, ..Peer::new("test", PeerId::new("a"), name.to_owned()) };
     let mut entry = table.get_or_insert("a", heard(now, SECOND), || ()).unwrap();
     assert_eq!(["one", "one", "two"].map(|name| entry.report(peer(name))), [true, false, true]);
     table.get_or_insert("never reported", heard(now, SECOND), || ()).unwrap();
@@ -35,7 +36,7 @@ fn only_a_change_is_reported_and_only_a_reported_peer_ends() {
 #[test]
 fn a_removed_peer_gives_its_memory_back() {
     let liveness = heard(Instant::now(), SECOND);
-    let mut table = PeerTable::new(10);
+    let mut table = PeerTable::<()>::new(10);
     table.get_or_insert("heavy", liveness, || ()).unwrap().set_weight(1 << 20);
     assert!(table.get_or_insert("newcomer", liveness, || ()).is_err());
     assert!(table.get_or_insert("heavy", liveness, || ()).is_ok());
@@ -64,7 +65,7 @@ proptest! {
     fn each_deadline_comes_once_and_on_time(steps in prop::collection::vec((0..4u8, 0..5u8, 0..8u32), 0..80)) {
         const CAPACITY: usize = 3;
         let mut now = Instant::now();
-        let mut table = PeerTable::new(CAPACITY);
+        let mut table = PeerTable::<()>::new(CAPACITY);
         // Each peer's timeout and timer, while they are still to come.
         let mut model: BTreeMap<String, [Option<Instant>; 2]> = BTreeMap::new();
         for (action, number, seconds) in steps {
