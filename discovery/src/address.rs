@@ -24,14 +24,14 @@ pub(crate) fn is_in(subnet: Ipv4Net, address: IpAddr) -> bool {
 }
 
 impl Peer {
-    /// Keeps the addresses that can be reached from the `subnet` on which the peer was heard.
+    /// Keeps the addresses that can be reached from the `subnets` on which the peer was heard.
     ///
-    /// If the peer has an address in the subnet, its other IPv4 addresses go to [`OTHER_ADDRESSES_ATTRIBUTE`]. They are
-    /// most often Docker's, a VPN's or link-local. Otherwise it keeps what it advertises. If none of that is usable, it
-    /// gets the `source` of its datagram.
-    pub fn keep_reachable_addresses(&mut self, subnet: Option<Ipv4Net>, source: Option<IpAddr>) {
+    /// If the peer has an address in one of them, its other IPv4 addresses go to [`OTHER_ADDRESSES_ATTRIBUTE`]. They
+    /// are most often Docker's, a VPN's or link-local. Otherwise it keeps what it advertises. If none of that is usable,
+    /// it gets the `source` of its datagram.
+    pub fn keep_reachable_addresses(&mut self, subnets: &[Ipv4Net], source: Option<IpAddr>) {
         // A sidecar that is told to use the loopback interface has its peers there.
-        let is_near = |address: IpAddr| subnet.is_some_and(|subnet| is_in(subnet, address));
+        let is_near = |address: IpAddr| subnets.iter().any(|&subnet| is_in(subnet, address));
         self.addresses.retain(|&address| is_usable(address) || is_near(address));
         if self.addresses.is_empty() {
             self.addresses.extend(source.filter(|&source| is_usable(source) || is_near(source)));
@@ -57,7 +57,7 @@ mod tests {
     fn published(advertised: &str) -> (String, Option<String>) {
         let mut peer = Peer::new("test", PeerId::new("a"), "a:b".into());
         peer.addresses = advertised.split_terminator(',').map(|address| address.parse().unwrap()).collect();
-        peer.keep_reachable_addresses("10.0.0.0/24".parse().ok(), "10.0.0.9".parse().ok());
+        peer.keep_reachable_addresses(&["10.0.0.0/24".parse().unwrap()], "10.0.0.9".parse().ok());
         let addresses: Vec<String> = peer.addresses.iter().map(IpAddr::to_string).collect();
         (addresses.join(","), peer.attributes.remove(OTHER_ADDRESSES_ATTRIBUTE))
     }

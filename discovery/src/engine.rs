@@ -53,7 +53,7 @@ pub trait Engine {
     /// Who speaks for a peer, and how long it may stay silent. `None` if the peer is not in the table.
     fn liveness(&self, id: &PeerId) -> Option<Liveness>;
 
-    /// The latest senders whose datagrams were dropped, for each reason that is not routine.
+    /// What was heard and is not listed, in the order in which it first came.
     fn refusals(&self) -> &[Refusal];
 }
 

@@ -3,7 +3,7 @@
 use std::fmt;
 use std::net::{IpAddr, SocketAddr};
 use std::sync::{Arc, Mutex, PoisonError};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 /// Tells apart the programs that may speak under one [`PeerId`](crate::PeerId).
 ///
@@ -33,29 +33,53 @@ impl fmt::Display for SenderKey {
     }
 }
 
-/// When a peer last gave a sign of life.
+/// The latest sign of life from a peer.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Liveness {
+    /// Who gave it.
+    pub sender: SenderKey,
+    /// When it came.
+    pub heard: Instant,
+    /// How long this peer may stay silent afterwards.
+    pub timeout: Duration,
+}
+
+impl Liveness {
+    /// A sign of life that `sender` gave at `heard`.
+    pub fn new(sender: SenderKey, heard: Instant, timeout: Duration) -> Self {
+        Self { sender, heard, timeout }
+    }
+
+    /// When the peer's silence will have lasted too long.
+    pub fn expires(&self) -> Instant {
+        self.heard + self.timeout
+    }
+}
+
+/// The latest sign of life. A datagram that may have waited in a socket during a pause counts from the pause's start.
 ///
 /// A peer shares it with its engine's table, so it stays current although a keepalive is no event. It is no part of
 /// what a peer says, so any two compare as equal.
 #[derive(Clone, Debug, Default)]
-pub struct LastHeard(Option<Arc<Mutex<Instant>>>);
+pub struct LastHeard(Option<Arc<Mutex<Liveness>>>);
 
 impl LastHeard {
-    /// For a peer that has given a sign of life at `heard`.
-    pub fn new(heard: Instant) -> Self {
-        Self(Some(Arc::new(Mutex::new(heard))))
+    /// For a peer that has given its first sign of life.
+    pub fn new(liveness: Liveness) -> Self {
+        Self(Some(Arc::new(Mutex::new(liveness))))
     }
 
     /// `None` for a peer that no engine keeps.
-    pub fn get(&self) -> Option<Instant> {
-        let heard = self.0.as_ref()?;
-        Some(*heard.lock().unwrap_or_else(PoisonError::into_inner))
+    pub fn get(&self) -> Option<Liveness> {
+        let shared = self.0.as_ref()?;
+        Some(*shared.lock().unwrap_or_else(PoisonError::into_inner))
     }
 
     /// Notes a sign of life, for every copy.
-    pub fn set(&self, heard: Instant) {
+    pub fn set(&self, liveness: Liveness) {
         if let Some(shared) = &self.0 {
-            *shared.lock().unwrap_or_else(PoisonError::into_inner) = heard;
+            *shared.lock().unwrap_or_else(PoisonError::into_inner) = liveness;
         }
     }
 }

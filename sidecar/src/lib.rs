@@ -28,9 +28,9 @@ pub mod internals {
     pub use crate::commands::command;
     pub use crate::config::settings;
     pub use crate::net::listening::listener;
-    pub use crate::peers::Sighting;
+    pub use crate::peers::{PresentPeers, Sighting};
     pub use crate::protocols::cortex::endpoint::Endpoint;
-    pub use crate::protocols::names as protocol_names;
+    pub use crate::protocols::{expand as expand_protocols, names as protocol_names};
     pub use crate::reflector::{Action, Hearing, Identity, Ledger, Outcome, Write};
 }
 

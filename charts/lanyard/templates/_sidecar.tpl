@@ -61,6 +61,7 @@
 {{/* What the webhook adds to a pod. */}}
 {{- define "lanyard.sidecar.template" -}}
 protocols: {{ (.Files.Get "files/protocols.yaml" | fromYaml).protocols | toJson }}
+protocolsInAll: {{ (.Files.Get "files/protocols.yaml" | fromYaml).all | toJson }}
 namespaces: {{ toJson .Values.sidecar.namespaces }}
 imagePullSecrets: {{ toJson .Values.imagePullSecrets }}
 appEnv: [{name: LANYARD_SOCKET, value: /run/lanyard/api.sock}]

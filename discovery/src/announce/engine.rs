@@ -15,7 +15,7 @@ use super::wire::{self, Form};
 use super::{Announcement, DEFAULT_INTERVAL, Dropped, Extension, GOODBYE_GAP, GROUP, Key, TIMEOUT_INTERVALS};
 use crate::engine::{self, Datagram, Output, Socket};
 use crate::rate_limit::RateLimit;
-use crate::{Liveness, Now, PeerEvent, PeerId, Refusal};
+use crate::{Liveness, Now, Peer, PeerEvent, PeerId, Refusal};
 
 /// Everything is sent from a port of the engine's own, which is where replies come back.
 const OWN_PORT: Socket = Socket::Unicast { broadcasts: false };
@@ -152,6 +152,12 @@ impl Engine {
     /// The address that a peer speaks from, and what it says, byte for byte.
     pub fn source(&self, id: &PeerId) -> Option<(Ipv4Addr, &Announcement)> {
         self.roster.source(id)
+    }
+
+    /// The same for a peer that may have been given another id than this engine's, because two senders claim one.
+    pub fn source_of(&self, peer: &Peer) -> Option<(Ipv4Addr, &Announcement)> {
+        let row = self.roster.table.row_of(peer.claimed_id().as_str(), peer.sender?, |_| false)?;
+        self.roster.source(&row)
     }
 
     /// Whether a node is announced, or its goodbye is still to be repeated.

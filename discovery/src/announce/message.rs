@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use crate::text::escaped;
-use crate::{PeerId, Roles};
+use crate::{PeerId, Roles, SenderKey};
 
 /// The longest announcement, chosen to pass a tunnel without fragmenting.
 pub const MAX_DATAGRAM: usize = 1400;
@@ -60,6 +60,15 @@ impl Announcement {
     /// The node's identity: its stable id or else its name, after `<site id>:` unless the site is 0.
     pub fn peer_id(&self) -> PeerId {
         self.id_from(self.stable_id().unwrap_or(&self.name))
+    }
+
+    /// Adds a `sender`'s key to the node's identity, so that it stays apart from a namesake when a gateway relays both.
+    pub fn set_apart(&mut self, sender: SenderKey) {
+        let key = format!("@{sender}");
+        let mut id = self.stable_id().unwrap_or(&self.name).to_vec();
+        id.truncate(MAX_STABLE_ID - key.len());
+        id.extend(key.bytes());
+        self.extension.get_or_insert_default().stable_id = Some(id);
     }
 
     /// The identity that this node has to someone who hears only its version 1 frames.

@@ -11,7 +11,7 @@ pub enum Dropped {
     #[error("it is not a valid CHIRP beacon")]
     Malformed,
     /// It is for a group that was not asked for. Not a fault.
-    #[error("it is for another group")]
+    #[error("it is for a group that was not asked for")]
     Group,
     /// There is no room for its host, or for another service of that host.
     #[error("the peer table is full")]
@@ -36,6 +36,14 @@ impl DropReason for Dropped {
 
     fn is_routine(self) -> bool {
         self == Self::Group
+    }
+
+    fn remedy(self) -> Option<&'static str> {
+        Some(match self {
+            Self::Malformed => "update the sender, or give it a hand-written PeerNode",
+            Self::Group => "add chirp to --protocols, and the group's name to --chirp-groups, as its hosts spell it",
+            Self::TableFull => TableFull::REMEDY,
+        })
     }
 }
 

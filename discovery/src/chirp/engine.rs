@@ -8,6 +8,7 @@ use std::time::{Duration, Instant};
 use ipnet::Ipv4Net;
 
 use super::hosts::{Heard, Hosts};
+use super::index::Spelling;
 use super::requests::{Channel, RequestSchedule};
 use super::wire::{self, Beacon, Kind, ServiceId, Uuid};
 use super::{ALL_ANSWERS, Dropped, GROUP, Heartbeat, Medium, PORT, TICK, Witness};
@@ -46,16 +47,27 @@ impl Config {
 struct Group {
     /// In lower case, so that observers that spell it differently agree.
     name: Arc<str>,
-    /// This host's own hash there.
-    own: Uuid,
+    /// The spelling that gives the group this hash. It is `None` if both do, because its name has no capital.
+    spelling: Option<Spelling>,
+}
+
+impl Group {
+    /// The spelling of the hosts' names that go by `medium`. Where the group's hash does not show it, the medium does.
+    fn spelling_on(&self, medium: Medium) -> Spelling {
+        self.spelling.unwrap_or(if medium == Medium::Multicast { Spelling::LowerCase } else { Spelling::AsGiven })
+    }
 }
 
 /// Reports each host of its groups as a peer. Drive it as an [`engine::Engine`], and make its subscriptions.
 #[derive(Debug)]
 pub struct Engine {
     groups: HashMap<Uuid, Group>,
-    /// Where unasked OFFERs and DEPARTs go.
+    /// This host's own hashes: of its name in lower case, and as given.
+    own: [Uuid; 2],
+    /// The usual channel of each generation, in each group.
     channels: BTreeSet<Channel>,
+    /// The channels that a REQUEST has been answered on. Unasked OFFERs and DEPARTs go to these and to the usual ones.
+    answered_channels: BTreeSet<Channel>,
     /// The subnet's broadcast address, once the engine has been started on one.
     broadcast: Option<Ipv4Addr>,
     requests: RequestSchedule,
@@ -73,20 +85,23 @@ impl Engine {
     pub fn new(config: Config, seed: u64) -> Self {
         let mut groups = HashMap::new();
         let mut channels = BTreeSet::new();
-        let own_hashes = Uuid::both_of(&config.name);
         for group in &config.groups {
             let name: Arc<str> = printable(group.to_lowercase().as_bytes()).into();
-            let hashes = Uuid::both_of(group);
-            for (generation, medium) in [Medium::Multicast, Medium::Broadcast].into_iter().enumerate() {
-                // Where both generations give the group one hash, this host must have one there too.
-                groups.entry(hashes[generation]).or_insert(Group { name: name.clone(), own: own_hashes[generation] });
-                channels.insert((hashes[generation], medium));
+            let [lower_case, as_given] = Uuid::both_of(group);
+            if lower_case == as_given {
+                groups.entry(lower_case).or_insert(Group { name, spelling: None });
+            } else {
+                groups.entry(lower_case).or_insert(Group { name: name.clone(), spelling: Some(Spelling::LowerCase) });
+                groups.insert(as_given, Group { name, spelling: Some(Spelling::AsGiven) });
             }
+            channels.extend([(lower_case, Medium::Multicast), (as_given, Medium::Broadcast)]);
         }
         let mut rng = fastrand::Rng::with_seed(seed);
         Self {
             groups,
+            own: Uuid::both_of(&config.name),
             channels,
+            answered_channels: BTreeSet::new(),
             broadcast: None,
             requests: RequestSchedule::default(),
             hosts: Hosts::new(config.max_peers, config.peer_timeout, rng.fork()),
@@ -138,7 +153,10 @@ impl Engine {
         bytes: &[u8],
     ) -> Result<(), Dropped> {
         let result = self.take_datagram(now, from, medium, bytes);
-        self.hosts.table.refusals.record(now, from.into(), result);
+        if let Err(dropped) = result {
+            self.hosts.table.refusals.note(now, from.into(), dropped, None);
+        }
+        self.hosts.settle_identities(now, &mut self.requests);
         result
     }
 
@@ -152,6 +170,7 @@ impl Engine {
         if self.answer_at.take_if(|due| *due <= now).is_some() {
             self.answer_requests();
         }
+        self.hosts.settle_identities(now, &mut self.requests);
         self.hosts.review_due(now, &mut self.requests);
         while let Some((due, channel, service)) = self.requests.next()
             && due <= now
@@ -184,11 +203,11 @@ impl Engine {
     fn take_datagram(&mut self, now: Instant, from: Ipv4Addr, medium: Medium, bytes: &[u8]) -> Result<(), Dropped> {
         let beacon = Beacon::decode(bytes).ok_or(Dropped::Malformed)?;
         let group = self.groups.get(&beacon.group).ok_or(Dropped::Group)?;
-        if beacon.host == group.own {
+        if self.own.contains(&beacon.host) {
             return Ok(());
         }
         let channel = (beacon.group, medium);
-        let heard = Heard { beacon, group: group.name.clone(), from, channel };
+        let heard = Heard { beacon, group: group.name.clone(), from, channel, spelling: group.spelling_on(medium) };
         match beacon.kind {
             Kind::Request => self.take_request(now, channel, beacon.service),
             Kind::Offer | Kind::Depart if beacon.port == 0 => {}
@@ -201,10 +220,17 @@ impl Engine {
     fn take_request(&mut self, now: Instant, channel: Channel, service: ServiceId) {
         let jitter = self.rng.f32();
         self.note_request(now, channel, service, jitter);
-        if self.offers.contains_key(&service) {
-            self.unanswered.insert((channel, service));
-            self.answer_at.get_or_insert(now + TICK);
+        if !self.offers.contains_key(&service) {
+            return;
         }
+        let (group, _) = channel;
+        self.answered_channels.insert(channel);
+        self.unanswered.insert((channel, service));
+        // In a group without a capital, nothing shows which hash of this host's name the asker expects.
+        if self.groups.get(&group).is_some_and(|group| group.spelling.is_none()) {
+            self.unanswered.extend([Medium::Multicast, Medium::Broadcast].map(|medium| ((group, medium), service)));
+        }
+        self.answer_at.get_or_insert(now + TICK);
     }
 
     fn answer_requests(&mut self) {
@@ -233,16 +259,17 @@ impl Engine {
     }
 
     fn send_on_all_channels(&mut self, kind: Kind, service: ServiceId, port: u16) {
-        for channel in self.channels.clone() {
+        for channel in &self.channels | &self.answered_channels {
             self.send(channel, kind, service, port);
         }
     }
 
     fn send(&mut self, (group, medium): Channel, kind: Kind, service: ServiceId, port: u16) {
-        if let Some(&Group { own, .. }) = self.groups.get(&group)
-            && ServiceId::KNOWN.contains(&service)
-        {
-            self.outbox.push_back((medium, Beacon { kind, group, host: own, service, port }.encode()));
+        let Some(spelling) = self.groups.get(&group).map(|group| group.spelling_on(medium)) else { return };
+        let [lower_case, as_given] = self.own;
+        let host = if spelling == Spelling::LowerCase { lower_case } else { as_given };
+        if ServiceId::KNOWN.contains(&service) {
+            self.outbox.push_back((medium, Beacon { kind, group, host, service, port }.encode()));
         }
     }
 }

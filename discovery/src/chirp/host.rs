@@ -5,10 +5,10 @@ use std::net::{Ipv4Addr, SocketAddrV4};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::index::Key;
+use super::index::{Key, Spelling};
 use super::requests::Channel;
 use super::wire::{ServiceId, Uuid};
-use super::{Heartbeat, Medium, PROTOCOL, STATE_ATTRIBUTE};
+use super::{Heartbeat, PROTOCOL, STATE_ATTRIBUTE};
 use crate::table::{Ending, EntryMut};
 use crate::{Liveness, Peer, PeerId, SenderKey, Service, printable};
 
@@ -50,6 +50,7 @@ pub(super) struct Host {
     uuid: Uuid,
     group: Arc<str>,
     pub channel: Channel,
+    pub spelling: Spelling,
     pub address: Ipv4Addr,
     pub services: BTreeMap<ServiceId, Offer>,
     pub last_offer: Instant,
@@ -68,11 +69,12 @@ pub(super) struct Host {
 }
 
 impl Host {
-    pub fn new(now: Instant, uuid: Uuid, group: Arc<str>, channel: Channel, address: Ipv4Addr) -> Self {
+    pub fn new(now: Instant, uuid: Uuid, group: Arc<str>, channel: Channel, spelling: Spelling, address: Ipv4Addr) -> Self {
         Self {
             uuid,
             group,
             channel,
+            spelling,
             address,
             services: BTreeMap::new(),
             last_offer: now,
@@ -87,18 +89,19 @@ impl Host {
         }
     }
 
-    pub fn medium(&self) -> Medium {
-        self.channel.1
+    /// What tells it from a namesake: its address, and the port of its first service.
+    pub fn key(&self) -> SenderKey {
+        SenderKey::new(self.address, self.services.values().next().map_or(0, |offer| offer.port))
     }
 
     pub fn heartbeat_address(&self) -> Option<SocketAddrV4> {
         self.services.get(&ServiceId::HEARTBEAT).map(|offer| SocketAddrV4::new(self.address, offer.port))
     }
 
-    /// What a host would be found by if it had this one's group and first service, and was heard by `medium`.
-    pub fn endpoint_key(&self, medium: Medium) -> Option<Key> {
+    /// What a host would be found by if it had this one's group and first service, and hashes of this `spelling`.
+    pub fn endpoint_key(&self, spelling: Spelling) -> Option<Key> {
         let first = self.services.values().next()?;
-        Some(Key::Endpoint(self.group.clone(), SocketAddrV4::new(self.address, first.port), medium))
+        Some(Key::Endpoint(self.group.clone(), SocketAddrV4::new(self.address, first.port), spelling))
     }
 
     fn describe(&self, id: &PeerId, state: Option<String>) -> Peer {
@@ -113,11 +116,6 @@ impl Host {
         }
         peer
     }
-}
-
-/// A sign of life from the host at `address`. A host offers several ports, so none is part of its key.
-pub(super) fn liveness(address: Ipv4Addr, heard: Instant, timeout: Duration) -> Liveness {
-    Liveness { sender: SenderKey::new(address, 0), heard, timeout }
 }
 
 /// The rules that need a host's row in the peer table as well as the host.
@@ -155,14 +153,25 @@ impl EntryMut<'_, Host> {
                 }
             }
             // If the host were kept until a beat failed to come, this engine would contradict a witness who is right.
-            Some(Witness::Lost) if was_witnessed => self.keep_alive(now, Duration::ZERO),
-            None if was_witnessed && now + timeout < expires => self.keep_alive(now, timeout),
+            Some(Witness::Lost) if was_witnessed => self.expire_at(now),
+            None if was_witnessed && now + timeout < expires => self.expire_at(now + timeout),
             _ => {}
         }
     }
 
     pub(super) fn keep_alive(&mut self, heard: Instant, timeout: Duration) {
-        self.renew(liveness(self.state().address, heard, timeout));
+        self.renew(Liveness { sender: self.state().key(), heard, timeout });
+    }
+
+    /// Moves the end of the host's timeout, without any new sign of life.
+    fn expire_at(&mut self, end: Instant) {
+        let heard = self.liveness().heard;
+        self.keep_alive(heard, end.saturating_duration_since(heard));
+    }
+
+    /// When a host that lives by its answers has missed one, and is asked for more often.
+    pub(super) fn overdue_at(&self, timeout: Duration) -> Instant {
+        self.liveness().heard + timeout / 3
     }
 
     /// The service to ask for, if nothing but its answers shows that the host is alive.
@@ -179,7 +188,7 @@ impl EntryMut<'_, Host> {
     pub(super) fn keys(&self, now: Instant) -> Vec<Key> {
         let host = self.state();
         let polled = self.polled_service(now).map(|service| Key::Polled(host.channel, service));
-        [Some(Key::Channel(host.channel)), host.endpoint_key(host.medium()), polled].into_iter().flatten().collect()
+        [Some(Key::Channel(host.channel)), host.endpoint_key(host.spelling), polled].into_iter().flatten().collect()
     }
 
     /// Whether the host is gone, and no longer worth listening for.

@@ -4,18 +4,26 @@ use std::collections::{BTreeSet, HashMap};
 use std::net::SocketAddrV4;
 use std::sync::Arc;
 
-use super::Medium;
 use super::requests::Channel;
 use super::wire::ServiceId;
 use crate::PeerId;
+
+/// How a generation of Constellation writes a name before it hashes it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(super) enum Spelling {
+    /// As 1.0 does.
+    LowerCase,
+    /// As 0.4 to 0.6 do.
+    AsGiven,
+}
 
 /// What a host can be found by.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(super) enum Key {
     /// It was heard on this channel.
     Channel(Channel),
-    /// Its first service is at this endpoint, in this group, and it was heard by this medium.
-    Endpoint(Arc<str>, SocketAddrV4, Medium),
+    /// Its first service is at this endpoint, in this group, and its hashes are of this spelling.
+    Endpoint(Arc<str>, SocketAddrV4, Spelling),
     /// Only its answers to REQUESTs for this service show that it is alive.
     Polled(Channel, ServiceId),
 }

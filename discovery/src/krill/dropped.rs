@@ -37,6 +37,14 @@ impl DropReason for Dropped {
     fn is_routine(self) -> bool {
         false
     }
+
+    fn remedy(self) -> Option<&'static str> {
+        Some(match self {
+            Self::Malformed => "update the sender, or give it a hand-written PeerNode",
+            Self::Forged => "give the sender the PIN that the sidecars have; if it is not yours, find out whose it is",
+            Self::TableFull => TableFull::REMEDY,
+        })
+    }
 }
 
 impl From<TableFull> for Dropped {

@@ -1,7 +1,8 @@
 //! The Krill peers of one network.
 //!
 //! Newer ones repeat their beacon. An older server speaks at its start, and then only to an id that it has not heard,
-//! so each probe has a new one. Before any server is given up, the driver is asked whether its port is still open.
+//! so each probe has a new one. Before any server is given up, it is probed, and the driver is asked whether its port
+//! is still open.
 
 use std::collections::VecDeque;
 use std::net::{Ipv4Addr, SocketAddr, SocketAddrV4};
@@ -12,15 +13,18 @@ use ipnet::Ipv4Net;
 use super::beacon::Beacon;
 use super::describe::describe;
 use super::probes::{self, Probes};
+use super::state::{Heard, LONG_SILENCE, State};
 use super::{Dropped, GROUP, InstallId, MAX_DATAGRAM, PORT, Pins};
+use crate::address::is_in;
 use crate::engine::{self, Datagram, Output, Socket, Transmit};
-use crate::table::{Due, Ending, PeerTable};
+use crate::table::{Admitted, Claim, Due, Ending, EntryMut, PeerTable, Wait};
 use crate::{Liveness, Now, PeerEvent, PeerId, Refusal, SenderKey};
 
 const GROUP_ADDRESS: SocketAddrV4 = SocketAddrV4::new(GROUP, PORT);
 const SOCKET: Socket = Socket::Multicast { group: GROUP_ADDRESS, hops: 1 };
-/// An older app can be neither probed nor connected to. It is kept this long, and a lost server is probed for as long.
-const LONG_SILENCE: Duration = Duration::from_secs(3600);
+/// An address that has been silent until this long before its timeout gives way to another of the same program's. That
+/// is in time for the answer to the second probe.
+const LAST_CHANCE: Duration = Duration::from_secs(3);
 
 /// An engine's settings.
 #[derive(Clone, Debug)]
@@ -39,24 +43,12 @@ impl Config {
     }
 }
 
-/// What is known of a server or an app, beside its description.
-#[derive(Debug, Default)]
-struct State {
-    /// Where a server listens. An app does not.
-    server: Option<SocketAddrV4>,
-    repeats_beacon: bool,
-    /// Whether its latest beacon had a valid token.
-    is_verified: bool,
-    /// Whether the driver is trying a connection to its port.
-    is_being_checked: bool,
-}
-
 /// Reports each server and app as a peer. Drive it as an [`engine::Engine`], and make its checks.
 #[derive(Debug)]
 pub struct Engine {
     peer_timeout: Duration,
     pins: Pins,
-    table: PeerTable<State>,
+    table: PeerTable<State, Heard>,
     probes: Probes,
     outbox: VecDeque<Vec<u8>>,
     checks: VecDeque<(PeerId, SocketAddrV4)>,
@@ -98,6 +90,7 @@ impl Engine {
     pub fn handle_datagram(&mut self, now: Now, from: Ipv4Addr, bytes: &[u8]) -> Result<(), Dropped> {
         let result = self.take_datagram(now, from, bytes);
         self.table.refusals.record(now.instant, from.into(), result);
+        self.settle_identities(now.instant);
         result
     }
 
@@ -110,16 +103,16 @@ impl Engine {
         if is_open {
             entry.state_mut().is_being_checked = false;
             let timeout = entry.state().timeout(self.peer_timeout, &mut self.rng);
-            return entry.renew(Liveness { heard: now, timeout, ..entry.liveness() });
+            let liveness = Liveness { heard: now, timeout, ..entry.liveness() };
+            return keep_alive(&mut entry, liveness);
         }
-        if !entry.state().repeats_beacon {
-            self.probes.repeat_until(now, now + LONG_SILENCE);
-        }
+        self.probes.repeat_until(now, now + LONG_SILENCE);
         self.table.remove(id.as_str(), Ending::Lost);
     }
 
     /// Runs every timer that is due.
     pub fn handle_timeout(&mut self, now: Now) {
+        self.settle_identities(now.instant);
         while let Some((id, due)) = self.table.pop_due(now.instant) {
             self.handle_silence(now.instant, id, due);
         }
@@ -152,6 +145,7 @@ impl Engine {
         let beacon = Beacon::decode(bytes).ok_or(Dropped::Malformed)?;
         let install_id: InstallId = beacon.install_id.parse().map_err(|_| Dropped::Malformed)?;
         if probes::is_probe(&beacon) {
+            self.overhear_probe(now.instant);
             return Ok(());
         }
         let pin = self.pins.own.get(&install_id).or(self.pins.shared.as_ref());
@@ -159,54 +153,89 @@ impl Engine {
             (Some(pin), Some(token)) => Some(pin.has_made(token, &beacon.install_id, now.unix_ms)),
             _ => None,
         };
-        let state = State {
-            server: (beacon.port != 0).then(|| SocketAddrV4::new(from, beacon.port)),
-            repeats_beacon: beacon.platform.is_some() || beacon.cluster_token.is_some(),
-            is_verified: has_valid_token == Some(true),
-            is_being_checked: false,
-        };
-        let timeout = state.timeout(self.peer_timeout, &mut self.rng);
-        let liveness = Liveness { sender: SenderKey::new(from, beacon.port), heard: now.instant, timeout };
-
-        let mut entry = self.table.get_or_insert(&install_id.to_string(), liveness, State::default)?;
-        if entry.state().is_verified && !state.is_verified {
+        let id = install_id.to_string();
+        if has_valid_token != Some(true) && self.table.rows_of(&id).any(|(_, state)| state.is_verified) {
             return Err(Dropped::Forged);
         }
-        *entry.state_mut() = state;
-        entry.renew(liveness);
-        entry.set_timer(None);
-        entry.report(describe(entry.id().clone(), from, &beacon, has_valid_token));
+        let heard = Heard { from, beacon, has_valid_token, may_be_answer: self.probes.may_be_answered(now.instant) };
+        let known = self.same_run(&id, &heard);
+        if known.is_some_and(|known| self.is_better_address(now.instant, known, heard.key())) {
+            return Ok(());
+        }
+        let claim = Claim { id: &id, sender: known.map_or(heard.key(), |known| known.sender), wait: Wait::NextBeat };
+        match self.table.identify(now.instant, claim, |_| false, heard)? {
+            Some(admitted) => self.admit(admitted),
+            None => Ok(()),
+        }
+    }
+
+    fn overhear_probe(&mut self, now: Instant) {
+        self.probes.overhear(now);
+        // Another engine's probe may lack the tokens that this one's servers want.
+        if self.pins == Pins::default() {
+            self.probes.put_off_repeat(now, self.rng.f32());
+        }
+    }
+
+    /// The last sign of life from the program that has sent a beacon, at any of its addresses. A copy of its disk has
+    /// another session.
+    fn same_run(&self, id: &str, heard: &Heard) -> Option<Liveness> {
+        let is_same_run = |state: &State| state.session.is_some() && state.session == heard.beacon.session_id;
+        let row = self.table.row_of(id, heard.key(), is_same_run)?;
+        self.table.liveness(row.as_str())
+    }
+
+    /// Whether a program that speaks from two addresses keeps the `known` one. It has the lower in the subnet, for as
+    /// long as that is heard.
+    fn is_better_address(&self, now: Instant, known: Liveness, other: SenderKey) -> bool {
+        let rank = |key: SenderKey| (!self.table.subnet().is_some_and(|subnet| is_in(subnet, key.address())), key);
+        let is_still_heard = now < known.expires() - LAST_CHANCE.min(known.timeout / 2);
+        is_still_heard && rank(known.sender) < rank(other)
+    }
+
+    fn admit(&mut self, Admitted { row, heard: now, message: heard }: Admitted<Heard>) -> Result<(), Dropped> {
+        let mut liveness = Liveness { sender: heard.key(), heard: now, timeout: self.peer_timeout };
+        let mut entry = self.table.get_or_insert(row.as_str(), liveness, State::default)?;
+        entry.state_mut().update(now, &heard);
+        liveness.timeout = entry.state().timeout(self.peer_timeout, &mut self.rng);
+        keep_alive(&mut entry, liveness);
+        entry.report(describe(row, heard.from, &heard.beacon, heard.has_valid_token));
         Ok(())
     }
 
-    /// Takes the next step for a silent peer: a probe for an older server, then a check of any server's port.
+    /// Attends to the peers that share an id, as servers do whose disks are copies of each other.
+    fn settle_identities(&mut self, now: Instant) {
+        while let Some(admitted) = self.table.poll_admitted(now) {
+            let from = admitted.message.from;
+            let result = self.admit(admitted);
+            self.table.refusals.record(now, from.into(), result);
+        }
+        while self.table.poll_question().is_some() {
+            self.probes.request(now);
+        }
+    }
+
+    /// Takes the next step for a silent server: a probe, and at its timeout a check of its port.
     fn handle_silence(&mut self, now: Instant, id: PeerId, due: Due) {
         let Some(mut entry) = self.table.get_mut(id.as_str()) else { return };
-        let Some(server) = entry.state().server else {
-            self.table.remove(id.as_str(), Ending::Lost);
-            return;
-        };
-        if due == Due::Timeout && !entry.state().repeats_beacon {
-            entry.set_timer(Some(now + probes::ANSWER_TIME));
-            self.probes.request(now);
-        } else {
-            entry.state_mut().is_being_checked = true;
-            self.checks.push_back((id, server));
+        match (entry.state().server, due) {
+            (None, _) => {
+                self.table.remove(id.as_str(), Ending::Lost);
+            }
+            (Some(_), Due::Timer) => self.probes.request(now),
+            (Some(server), Due::Timeout) => {
+                entry.state_mut().is_being_checked = true;
+                self.checks.push_back((id, server));
+            }
         }
     }
 }
 
-impl State {
-    fn timeout(&self, peer_timeout: Duration, rng: &mut fastrand::Rng) -> Duration {
-        if self.repeats_beacon {
-            peer_timeout
-        } else if self.server.is_some() {
-            // The engine that draws the shortest probes for all, because every engine hears the answer.
-            probes::INTERVAL.mul_f32(1.0 - rng.f32() / 5.0)
-        } else {
-            LONG_SILENCE
-        }
-    }
+/// Takes a sign of life, and plans the probe for a server that stays silent after it.
+fn keep_alive(entry: &mut EntryMut<'_, State>, liveness: Liveness) {
+    entry.renew(liveness);
+    let probe_at = liveness.expires() - probes::ANSWER_TIME.min(liveness.timeout / 2);
+    entry.set_timer(entry.state().server.map(|_| probe_at));
 }
 
 impl engine::Engine for Engine {

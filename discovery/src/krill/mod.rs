@@ -10,6 +10,7 @@ mod events;
 mod nodes;
 mod pin;
 mod probes;
+mod state;
 
 use std::net::Ipv4Addr;
 

@@ -21,6 +21,8 @@ const MAX_PROBED_PINS: usize = 16;
 pub(super) struct Probes {
     due: BTreeSet<Instant>,
     repeats_until: Option<Instant>,
+    /// When this engine or another last sent one.
+    last_seen: Option<Instant>,
 }
 
 impl Probes {
@@ -39,6 +41,23 @@ impl Probes {
         }
     }
 
+    /// Notes a probe on the LAN, which may be this engine's own.
+    pub fn overhear(&mut self, now: Instant) {
+        self.last_seen = Some(now);
+    }
+
+    /// Lets the probe that was just heard stand in for this engine's next one at the interval.
+    pub fn put_off_repeat(&mut self, now: Instant, jitter: f32) {
+        if self.deadline().is_some_and(|next| next > now + REPEAT_GAP) {
+            self.due = [now + INTERVAL.mul_f32(1.0 - jitter / 5.0)].into();
+        }
+    }
+
+    /// Whether a beacon that comes now may be the answer to a probe.
+    pub fn may_be_answered(&self, now: Instant) -> bool {
+        self.last_seen.is_some_and(|seen| now < seen + REPEAT_GAP)
+    }
+
     pub fn deadline(&self) -> Option<Instant> {
         self.due.first().copied()
     }
@@ -49,6 +68,7 @@ impl Probes {
             return false;
         }
         self.due.retain(|&due| due > now);
+        self.last_seen = Some(now);
         if self.due.is_empty() && self.repeats_until.is_some_and(|end| now < end) {
             self.due.insert(now + INTERVAL);
         }

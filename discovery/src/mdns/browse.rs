@@ -14,8 +14,9 @@ const FIRST_INTERVAL: Duration = Duration::from_secs(1);
 /// RFC 6762 lets the interval grow to an hour. But a device does not announce itself again when a switch on the way to
 /// it recovers, and an hour is too long to miss it.
 const LONGEST_INTERVAL: Duration = Duration::from_secs(30);
-/// The questions for this many types fit in one datagram. They must, because their known answers have to follow them.
-const TYPES_PER_QUERY: usize = 8;
+/// The shortest time between two queries for one type. A query of many datagrams is followed by a longer gap.
+const MIN_GAP: Duration = Duration::from_millis(900);
+const GAP_PER_DATAGRAM: Duration = Duration::from_millis(50);
 const MAX_TYPES: usize = 256;
 
 /// The state of the queries for one service type.
@@ -25,7 +26,9 @@ struct Browse {
     /// When the interval last grew.
     interval_grew: Instant,
     interval: Duration,
-    /// Each PTR target, with when it was heard and its TTL.
+    /// No query is brought forward to before this time.
+    rests_until: Instant,
+    /// Each PTR target, with when it was heard and its TTL. That is zero for one that must answer the next query.
     answers: HashMap<Arc<Name>, (Instant, Duration)>,
 }
 
@@ -56,6 +59,7 @@ impl Browse {
             self.interval = (self.interval * 2).min(LONGEST_INTERVAL);
         }
         self.due = now + self.interval + jitter.mul_f32(self.interval.div_duration_f32(LONGEST_INTERVAL));
+        self.rests_until = self.rests_until.max(now + MIN_GAP);
     }
 }
 
@@ -64,14 +68,19 @@ impl Browser {
         self.types.contains_key(name)
     }
 
+    pub fn has_room_for(&self, name: &Name) -> bool {
+        self.types.len() < MAX_TYPES || self.is_browsing(name)
+    }
+
     /// Starts browsing a type, unless it has started or there is no room. Says whether it is browsed now.
     pub fn add(&mut self, name: Name, due: Instant) -> bool {
-        let has_room = self.types.len() < MAX_TYPES || self.is_browsing(&name);
+        let has_room = self.has_room_for(&name);
         if has_room {
             self.types.entry(name).or_insert_with(|| Browse {
                 due,
                 interval_grew: due,
                 interval: FIRST_INTERVAL,
+                rests_until: due,
                 answers: HashMap::new(),
             });
         }
@@ -94,10 +103,34 @@ impl Browser {
         }
     }
 
-    /// Stops claiming to know an instance, so that it answers again if it is there.
-    pub fn forget(&mut self, target: &Name) {
+    /// Notes that an instance is of the type `name`, without claiming to know its PTR record.
+    pub fn associate(&mut self, now: Instant, name: &Name, target: Arc<Name>) {
+        if let Some(browse) = self.types.get_mut(name) {
+            browse.answers.entry(target).or_insert((now, Duration::ZERO));
+        }
+    }
+
+    /// Browses an instance's types soon, without the instance among the known answers. It returns those types.
+    pub fn doubt(&mut self, now: Instant, target: &Name, jitter: Duration) -> Vec<Name> {
+        let mut types = Vec::new();
+        for (name, browse) in &mut self.types {
+            if let Some((_, ttl)) = browse.answers.get_mut(target) {
+                *ttl = Duration::ZERO;
+                browse.due = browse.due.min(browse.rests_until.max(now) + jitter / 10);
+                types.push(name.clone());
+            }
+        }
+        types
+    }
+
+    /// Stops claiming to know an instance, so that it answers again if it is there. If it `is_lost`, and so may be back
+    /// soon, its types are browsed more often for a while.
+    pub fn forget(&mut self, now: Instant, target: &Name, is_lost: bool, jitter: Duration) {
         for browse in self.types.values_mut() {
-            browse.answers.remove(target);
+            if browse.answers.remove(target).is_some() && is_lost {
+                browse.interval = FIRST_INTERVAL;
+                browse.due = browse.due.min(now + FIRST_INTERVAL + jitter);
+            }
         }
     }
 
@@ -116,7 +149,7 @@ impl Browser {
         for record in &query.records {
             let Data::Pointer(target) = &record.data else { continue };
             let Some(browse) = self.types.get(&record.name) else { continue };
-            if !browse.answers.contains_key(target) {
+            if browse.answers.get(target).is_none_or(|(_, ttl)| ttl.is_zero()) {
                 types.retain(|name| *name != record.name);
             }
         }
@@ -135,19 +168,15 @@ impl Browser {
         self.types.values().map(|browse| browse.due).min()
     }
 
-    /// Encodes the queries that are due, and schedules the next ones.
+    /// Encodes the queries that are due, and schedules the next ones. Each type has a query of its own, because some
+    /// devices read only the first question.
     pub fn ask(&mut self, now: Instant, jitter: Duration) -> Vec<Vec<u8>> {
-        let mut due: Vec<(&Name, &mut Browse)> =
-            self.types.iter_mut().filter(|(_, browse)| browse.due <= now).collect();
         let mut datagrams = Vec::new();
-        for batch in due.chunks_mut(TYPES_PER_QUERY) {
-            let mut questions = Vec::new();
-            for (name, browse) in batch.iter_mut() {
-                browse.asked(now, jitter);
-                questions.push((name.clone(), RecordType::PTR));
-            }
-            let known = batch.iter().flat_map(|(name, browse)| browse.known_answers(now, name));
-            datagrams.extend(compose::queries(questions, known));
+        for (name, browse) in self.types.iter_mut().filter(|(_, browse)| browse.due <= now) {
+            let query = compose::queries(vec![(name.clone(), RecordType::PTR)], browse.known_answers(now, name));
+            browse.rests_until = now + GAP_PER_DATAGRAM * query.len() as u32;
+            browse.asked(now, jitter);
+            datagrams.extend(query);
         }
         datagrams
     }

@@ -39,6 +39,14 @@ pub(super) fn queries(questions: Vec<Question>, known: impl IntoIterator<Item = 
     writer.datagrams
 }
 
+/// Encodes a one-shot query. It has one question, and no known answers, because Avahi ignores one that has any.
+pub(super) fn one_shot(id: u16, (name, kind): Question) -> Option<Vec<u8>> {
+    let mut message = Message::query();
+    message.metadata.id = id;
+    message.add_query(Query::query(name, kind));
+    message.to_vec().ok()
+}
+
 /// Encodes each message as soon as it is full. Before that, a crowd of known answers takes far more memory.
 #[derive(Default)]
 struct QueryWriter {

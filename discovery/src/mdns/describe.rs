@@ -9,7 +9,7 @@ use super::{HOST_ATTRIBUTE, PROTOCOL};
 use crate::text::push_escaped;
 use crate::{Peer, PeerId, Roles, Service, Transport, printable};
 
-/// The types whose every instance offers a stream.
+/// The types whose instances offer a stream.
 const SOURCES: [&str; 2] = ["ndi", "rtsp"];
 const MAX_TEXT_KEYS: usize = 63;
 
@@ -32,18 +32,21 @@ pub(super) fn attributes(entries: &[Vec<u8>]) -> Attributes {
     attributes
 }
 
-/// The labels of a name that has the shape `<instance>._<service>._<transport>.local`, without the last.
-fn instance_labels(name: &Name) -> Option<[&[u8]; 3]> {
-    let mut labels = name.iter();
-    let [instance, service, transport, domain] = [labels.next()?, labels.next()?, labels.next()?, labels.next()?];
-    (labels.next().is_none() && is_type_labels(service, transport, domain)).then_some([instance, service, transport])
+/// The parts of a name that has the shape `<instance>._<service>._<transport>.local`, without the last.
+///
+/// Many responders write a dot in an instance's name as the end of a label, so the instance may have several.
+fn instance_labels(name: &Name) -> Option<(Vec<u8>, &[u8], &[u8])> {
+    let labels: Vec<&[u8]> = name.iter().collect();
+    let (instance, &[service, transport, domain]) = labels.split_last_chunk()?;
+    if instance.is_empty() || !is_type_labels(service, transport, domain) {
+        return None;
+    }
+    Some((instance.join(&b'.'), service, transport))
 }
 
 /// The id of the instance with this name: the name in lower case, without `.local`. `None` if it is no instance's.
-///
-/// Two names have the same id just when DNS takes them for one.
 pub(super) fn peer_id(name: &Name) -> Option<String> {
-    let [instance, service, transport] = instance_labels(name)?;
+    let (instance, service, transport) = instance_labels(name)?;
     let mut id = String::with_capacity(name.len());
     push_escaped(&mut id, &instance.to_ascii_lowercase());
     for label in [service, transport] {
@@ -62,11 +65,11 @@ pub(super) fn peer(
     mut addresses: Vec<IpAddr>,
     text: &[(String, String)],
 ) -> Option<Peer> {
-    let [instance, service, transport] = instance_labels(name)?;
+    let (instance, service, transport) = instance_labels(name)?;
     let without_underscore = |label: &[u8]| printable(label.get(1..).unwrap_or_default()).to_lowercase();
     let service = without_underscore(service);
     let transport = without_underscore(transport);
-    let mut peer = Peer::new(PROTOCOL, id, format!("{service}:{}", printable(instance)));
+    let mut peer = Peer::new(PROTOCOL, id, format!("{service}:{}", printable(&instance)));
 
     // An IPv6 link-local address is of no use without its interface, so it is shown only when there is no other.
     let is_local = |address: &IpAddr| matches!(address, IpAddr::V6(address) if address.is_unicast_link_local());
@@ -74,6 +77,7 @@ pub(super) fn peer(
         addresses.retain(|address| !is_local(address));
     }
     addresses.sort();
+    addresses.dedup();
     peer.addresses = addresses;
     if port != 0 {
         let transport = if transport == "udp" { Transport::Udp } else { Transport::Tcp };

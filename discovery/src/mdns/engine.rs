@@ -1,21 +1,24 @@
 //! One browser, on one network.
 
 use std::collections::VecDeque;
-use std::net::SocketAddr;
-use std::sync::Arc;
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::time::{Duration, Instant};
 
 use hickory_proto::rr::{Name, RecordType};
 use ipnet::Ipv4Net;
 
 use super::browse::Browser;
-use super::cache::{Arrival, Cache};
+use super::cache::Cache;
 use super::describe::peer_id;
-use super::hosts::AddressRecord;
-use super::service_type::{ServiceType, have_same_type, is_all_types, is_type_name, type_of};
-use super::wire::{self, Data, Packet, Record};
-use super::{Dropped, MAX_DATAGRAM, PORT, compose, sockets};
+use super::instance::Arrival;
+use super::one_shot::{OneShots, TURN_ID};
+use super::response::{Response, Taken};
+use super::service_type::{self, MEDIA_TYPES, RAVENNA_NODE, ServiceType};
+use super::wire::{self, Data, Packet, Question};
+use super::{Dropped, GROUP_V4, MAX_DATAGRAM, PORT, compose, sockets};
 use crate::engine::{self, Datagram, Output, Socket, Transmit};
+use crate::rate_limit::RateLimit;
+use crate::table::Ending;
 use crate::{Liveness, Now, PeerEvent, PeerId, Refusal};
 
 /// Whichever browser draws the shortest delay asks for all, so the range must be wide beside a LAN's latency.
@@ -29,12 +32,14 @@ pub struct Config {
     pub types: Vec<ServiceType>,
     /// New instances past this many are refused. Known ones are never displaced.
     pub max_peers: usize,
+    /// Whether to ask which other types the LAN has, so that they are among the refusals.
+    pub surveys_other_types: bool,
 }
 
 impl Config {
     /// Browses `types`, and keeps up to `max_peers` instances.
     pub fn new(types: Vec<ServiceType>, max_peers: usize) -> Self {
-        Self { types, max_peers }
+        Self { types, max_peers, surveys_other_types: false }
     }
 }
 
@@ -44,6 +49,10 @@ pub struct Engine {
     browser: Browser,
     cache: Cache,
     outbox: VecDeque<Vec<u8>>,
+    one_shots: OneShots,
+    /// The one-shot queries to send. An engine that was never [started](engine::Engine::start) has no port for them.
+    one_shot_outbox: VecDeque<Transmit>,
+    direct_questions: RateLimit,
     /// The datagrams of the query that is being taken as output.
     transmits: VecDeque<Transmit>,
     rng: fastrand::Rng,
@@ -56,11 +65,24 @@ impl Engine {
             browser: Browser::default(),
             cache: Cache::new(config.max_peers),
             outbox: VecDeque::new(),
+            one_shots: OneShots::default(),
+            one_shot_outbox: VecDeque::new(),
+            direct_questions: RateLimit::DIRECT_QUESTIONS,
             transmits: VecDeque::new(),
             rng: fastrand::Rng::with_seed(seed),
         };
-        for ServiceType(name) in config.types {
-            engine.browser.add(name, now);
+        let mut types = config.types;
+        // Many devices do not answer for the list of all types, so that list alone would find less than the default.
+        if types.iter().any(|ServiceType(name)| service_type::is_all_types(name)) {
+            types.extend(MEDIA_TYPES.split(',').filter_map(|text| text.parse::<ServiceType>().ok()));
+        }
+        for ServiceType(name) in types {
+            engine.add_type(name, now);
+        }
+        if config.surveys_other_types
+            && let Some(all_types) = service_type::all_types()
+        {
+            engine.one_shots.add(all_types, now);
         }
         engine.restart(now);
         engine
@@ -70,29 +92,37 @@ impl Engine {
     pub fn restart(&mut self, now: Instant) {
         let due = self.first_query_time(now);
         self.browser.restart(due);
+        self.one_shots.restart(due);
     }
 
     /// Takes in one datagram that was sent to either group.
     pub fn handle_datagram(&mut self, now: Instant, from: SocketAddr, bytes: &[u8]) -> Result<(), Dropped> {
-        let result = self.take_datagram(now, from, bytes);
-        self.cache.table.refusals.record(now, from.ip(), result);
-        result
+        self.handle(now, from, false, bytes)
     }
 
     /// Runs every timer that is due.
     pub fn handle_timeout(&mut self, now: Instant) {
         let jitter = self.jitter();
-        for gone in self.cache.expire(now) {
-            self.browser.forget(&gone);
+        self.admit_held(now);
+        for (name, ending) in self.cache.expire(now) {
+            // Another device of this name may remain, and must still be found under its types.
+            let has_namesake = peer_id(&name).is_some_and(|id| self.cache.table.rows_of(&id).next().is_some());
+            if !has_namesake {
+                self.browser.forget(now, &name, ending == Ending::Lost, jitter);
+            }
         }
         self.cache.publish(now, jitter);
         self.outbox.extend(compose::queries(self.cache.questions(now, jitter), Vec::new()));
+        self.ask_in_other_ways(now, jitter);
         self.outbox.extend(self.browser.ask(now, jitter));
+        for name in self.one_shots.take_due(now, jitter) {
+            self.send_one_shot(TURN_ID, (name, RecordType::PTR), GROUP_V4);
+        }
     }
 
     /// When [`handle_timeout`](Self::handle_timeout) next has work.
     pub fn deadline(&self) -> Option<Instant> {
-        self.browser.deadline().into_iter().chain(self.cache.deadline()).min()
+        [self.browser.deadline(), self.one_shots.deadline(), self.cache.deadline()].into_iter().flatten().min()
     }
 
     /// The next query. It goes to both groups, from port 5353.
@@ -114,23 +144,85 @@ impl Engine {
         now + Duration::from_millis(self.rng.u64(20..120))
     }
 
-    fn take_datagram(&mut self, now: Instant, from: SocketAddr, bytes: &[u8]) -> Result<(), Dropped> {
+    fn add_type(&mut self, name: Name, due: Instant) {
+        if service_type::is_rtsp(&name)
+            && let Some(subtype) = service_type::rtsp_subtype(RAVENNA_NODE)
+        {
+            self.add_type(subtype, due);
+        }
+        if self.browser.add(name.clone(), due) {
+            self.one_shots.add(name, due);
+        }
+    }
+
+    fn handle(&mut self, now: Instant, from: SocketAddr, is_unicast: bool, bytes: &[u8]) -> Result<(), Dropped> {
+        let arrival = Arrival { now, from: from.ip(), is_unicast, jitter: self.jitter() };
+        let result = self.take_datagram(arrival, from.port(), bytes);
+        self.cache.table.refusals.record(now, from.ip(), result);
+        result
+    }
+
+    fn take_datagram(&mut self, arrival: Arrival, port: u16, bytes: &[u8]) -> Result<(), Dropped> {
         let packet = wire::read(bytes)?;
-        if from.port() != PORT {
-            // A plain resolver's question is answered to it alone, so it stands in for none of this browser's.
-            return if packet.is_response { Err(Dropped::Source) } else { Ok(()) };
+        if !packet.is_response {
+            if !arrival.is_unicast {
+                self.overhear(arrival, port, &packet);
+            }
+            return Ok(());
         }
-        let arrival = Arrival { now, from: from.ip(), jitter: self.jitter() };
-        if packet.is_response {
-            return self.take_response(arrival, packet.records);
+        let is_trusted = if arrival.is_unicast { self.is_on_link(arrival.from) } else { port == PORT };
+        if !is_trusted {
+            return Err(Dropped::Source);
         }
-        self.overhear(arrival, &packet);
-        Ok(())
+        let taken = Response::new(arrival, &packet.records, &mut self.cache, &mut self.browser).take();
+        let result = self.finish(arrival.now, taken);
+        self.admit_held(arrival.now);
+        self.cache.publish(arrival.now, arrival.jitter);
+        result?;
+        if packet.is_damaged { Err(Dropped::Damaged) } else { Ok(()) }
+    }
+
+    /// A unicast datagram may have been routed from anywhere, unless its source shows otherwise.
+    fn is_on_link(&self, source: IpAddr) -> bool {
+        let IpAddr::V4(source) = source else { return false };
+        source.is_link_local() || self.cache.table.subnet().is_some_and(|subnet| subnet.contains(&source))
+    }
+
+    /// Browses the types that a response has led to, and returns its result.
+    fn finish(&mut self, now: Instant, Taken { result, new_types }: Taken) -> Result<(), Dropped> {
+        for name in new_types {
+            let due = self.first_query_time(now);
+            self.add_type(name, due);
+        }
+        result
+    }
+
+    /// Takes in the records that were held back, and whose row is now known.
+    fn admit_held(&mut self, now: Instant) {
+        while let Some((row, held)) = self.cache.poll_held(now) {
+            let response = Response::new(held.arrival, &held.records, &mut self.cache, &mut self.browser);
+            let taken = response.admitted_to(row).take();
+            let result = self.finish(now, taken);
+            self.cache.table.refusals.record(now, held.arrival.from, result);
+            self.cache.publish(now, held.arrival.jitter);
+        }
     }
 
     /// Lets another host's query stand in for this browser's own.
-    fn overhear(&mut self, arrival: Arrival, query: &Packet) {
+    fn overhear(&mut self, arrival: Arrival, port: u16, query: &Packet) {
+        if port != PORT {
+            // A plain resolver's question is answered to it alone, so only another browser's turn counts.
+            if let (TURN_ID, [(name, RecordType::PTR)]) = (query.id, &query.questions[..]) {
+                self.one_shots.overhear(arrival.now, name, arrival.jitter);
+            }
+            return;
+        }
         self.browser.overhear(arrival.now, arrival.from, query, arrival.jitter);
+        // A device rightly stays silent for a question that comes with its answer (RFC 6762 §7.3).
+        let has_known_location = query.records.iter().any(|record| matches!(record.data, Data::Location { .. }));
+        if has_known_location || query.is_continued {
+            return;
+        }
         for (name, kind) in &query.questions {
             if *kind == RecordType::SRV
                 && let Some(id) = peer_id(name)
@@ -140,94 +232,27 @@ impl Engine {
         }
     }
 
-    /// Takes every record that it can, and returns the first error.
-    fn take_response(&mut self, arrival: Arrival, mut records: Vec<Record>) -> Result<(), Dropped> {
-        // Each kind of record is wanted because of the one before, whatever order they came in.
-        records.sort_by_key(|record| match record.data {
-            Data::Pointer(_) => 0,
-            Data::Location { .. } | Data::Text(_) => 1,
-            Data::Address(_) | Data::OnlyIpv4(_) => 2,
-        });
-        let mut result = Ok(());
-        for record in records {
-            result = result.and(self.take_record(arrival, record));
-        }
-        self.cache.publish(arrival.now, arrival.jitter);
-        result
-    }
-
-    fn take_record(&mut self, arrival: Arrival, record: Record) -> Result<(), Dropped> {
-        let Record { name, flushes, .. } = record;
-        let ttl = Duration::from_secs(record.ttl.into());
-        match record.data {
-            Data::Pointer(target) => self.take_pointer(arrival, &name, target, ttl)?,
-            Data::Location { host, port, .. } => self.take_location(arrival, &name, host, port, ttl)?,
-            Data::Text(entries) => {
-                if !ttl.is_zero()
-                    && let Some(id) = peer_id(&name)
-                {
-                    self.cache.set_text(arrival.now, &id, &entries, ttl);
+    fn ask_in_other_ways(&mut self, now: Instant, jitter: Duration) {
+        for doubt in self.cache.doubts(now) {
+            let types = self.browser.doubt(now, &doubt.name, jitter);
+            if doubt.needs_one_shot_browse {
+                for name in &types {
+                    self.one_shots.hasten(now, name);
                 }
             }
-            Data::Address(address) => {
-                self.cache.set_address(arrival.now, &name, AddressRecord { address, ttl, flushes });
+            for question in doubt.questions {
+                if self.direct_questions.take(now) {
+                    self.send_one_shot(0, question, doubt.to);
+                }
             }
-            Data::OnlyIpv4(_) => {}
         }
-        Ok(())
     }
 
-    /// A PTR record names an instance of a type, or one type of the list of all types.
-    fn take_pointer(&mut self, arrival: Arrival, name: &Name, target: Name, ttl: Duration) -> Result<(), Dropped> {
-        if !self.browser.is_browsing(name) {
-            return Ok(());
+    fn send_one_shot(&mut self, id: u16, question: Question, to: Ipv4Addr) {
+        let is_started = self.cache.table.subnet().is_some();
+        if is_started && let Some(bytes) = compose::one_shot(id, question) {
+            self.one_shot_outbox.push_back(Transmit { socket: sockets::OWN_PORT, to: (to, PORT).into(), bytes });
         }
-        if is_all_types(name) {
-            let due = self.first_query_time(arrival.now);
-            if is_type_name(&target) && self.browser.add(target.clone(), due) {
-                self.browser.remember(arrival.now, name, Arc::new(target), ttl);
-            }
-            return Ok(());
-        }
-        if !have_same_type(name, &target) {
-            return Ok(());
-        }
-        let Some(id) = peer_id(&target) else { return Ok(()) };
-        if ttl.is_zero() {
-            self.cache.take_goodbye(arrival.now, &id);
-        } else {
-            let instance = self.cache.add(arrival, &id, &target)?;
-            self.browser.remember(arrival.now, name, instance, ttl);
-        }
-        Ok(())
-    }
-
-    fn take_location(
-        &mut self,
-        arrival: Arrival,
-        name: &Name,
-        host: Name,
-        port: u16,
-        ttl: Duration,
-    ) -> Result<(), Dropped> {
-        let Some(id) = peer_id(name) else { return Ok(()) };
-        if ttl.is_zero() {
-            // A goodbye for an SRV record that has been replaced is part of a move, not a departure.
-            if self.cache.is_located_at(&id, &host, port) {
-                self.cache.take_goodbye(arrival.now, &id);
-            }
-            return Ok(());
-        }
-        // An SRV record may come before its PTR, or in answer to someone else's question.
-        if !self.cache.table.contains(&id)
-            && let Some(kind) = type_of(name)
-            && self.browser.is_browsing(&kind)
-        {
-            let instance = self.cache.add(arrival, &id, name)?;
-            self.browser.remember(arrival.now, &kind, instance, Duration::ZERO);
-        }
-        self.cache.set_location(arrival, &id, host, port);
-        Ok(())
     }
 }
 
@@ -235,7 +260,7 @@ impl engine::Engine for Engine {
     type Dropped = Dropped;
 
     const MAX_DATAGRAM: usize = MAX_DATAGRAM;
-    const SOCKETS: &'static [Socket] = sockets::ALL;
+    const SOCKETS: &'static [Socket] = sockets::OF_BROWSER;
 
     fn start(&mut self, now: Now, address: Ipv4Net) {
         self.cache.table.set_subnet(address);
@@ -243,7 +268,7 @@ impl engine::Engine for Engine {
     }
 
     fn receive(&mut self, now: Now, datagram: Datagram<'_>) -> Result<(), Dropped> {
-        self.handle_datagram(now.instant, datagram.from, datagram.bytes)
+        self.handle(now.instant, datagram.from, datagram.socket == sockets::OWN_PORT, datagram.bytes)
     }
 
     fn advance(&mut self, now: Now) {
@@ -251,7 +276,7 @@ impl engine::Engine for Engine {
     }
 
     fn resume(&mut self, now: Now, pause: Duration) {
-        self.cache.table.excuse(now.instant, pause);
+        self.cache.excuse(now.instant, pause);
     }
 
     fn next_deadline(&self) -> Option<Instant> {
@@ -264,7 +289,8 @@ impl engine::Engine for Engine {
         {
             self.transmits = sockets::transmits(query, None);
         }
-        self.transmits.pop_front().map(Output::Transmit).or_else(|| self.poll_event().map(Output::Event))
+        let transmit = self.transmits.pop_front().or_else(|| self.one_shot_outbox.pop_front());
+        transmit.map(Output::Transmit).or_else(|| self.poll_event().map(Output::Event))
     }
 
     fn liveness(&self, id: &PeerId) -> Option<Liveness> {

@@ -1,11 +1,21 @@
+//! Service types, and the names that they have in DNS-SD.
+
 use std::str::FromStr;
 
 use hickory_proto::rr::Name;
 
-/// NDI, RTSP, NMOS nodes, Dante and RAVENNA.
-pub const MEDIA_TYPES: &str = "_ndi._tcp,_rtsp._tcp,_nmos-node._tcp,_netaudio-arc._udp,_ravenna._sub._http._tcp";
+use crate::printable;
+
+/// The types of media and lab devices: NDI, RTSP, NMOS nodes, Dante, RAVENNA, Blackmagic, Axis, Sennheiser and LXI.
+pub const MEDIA_TYPES: &str = "_ndi._tcp,_rtsp._tcp,_nmos-node._tcp,_netaudio-arc._udp,_ravenna._sub._http._tcp,\
+    _blackmagic._tcp,_switcher_ctrl._udp,_hyperdeck_ctrl._tcp,_videohub._tcp,_axis-video._tcp,_ssc._udp,_ssc._tcp,\
+    _lxi._tcp";
 
 const ALL_TYPES: [&[u8]; 4] = [b"_services", b"_dns-sd", b"_udp", b"local"];
+
+/// The subtypes of `_rtsp._tcp` by which RAVENNA tells a device's own RTSP server from a stream.
+pub(super) const RAVENNA_NODE: &str = "_ravenna";
+pub(super) const RAVENNA_SESSION: &str = "_ravenna_session";
 
 /// What to browse: a type such as `_rtsp._tcp`, a subtype such as `_ravenna._sub._http._tcp`, or `all`.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -66,11 +76,35 @@ pub(super) fn all_types() -> Option<Name> {
 
 /// Whether a name is the one that lists every type.
 pub(super) fn is_all_types(name: &Name) -> bool {
-    name.iter().len() == ALL_TYPES.len()
-        && name.iter().zip(ALL_TYPES).all(|(label, known)| label.eq_ignore_ascii_case(known))
+    has_labels(name, &ALL_TYPES)
 }
 
 /// The last three labels of a name, which for an instance or a subtype are its type.
 pub(super) fn type_of(name: &Name) -> Option<Name> {
     Name::from_labels(name.iter().skip(name.iter().len().checked_sub(3)?)).ok()
+}
+
+/// The name of a `subtype` of `_rtsp._tcp`.
+pub(super) fn rtsp_subtype(subtype: &str) -> Option<Name> {
+    Name::from_labels([subtype, "_sub", "_rtsp", "_tcp", "local"].map(str::as_bytes)).ok()
+}
+
+/// Whether a name is `_rtsp._tcp` itself.
+pub(super) fn is_rtsp(name: &Name) -> bool {
+    has_labels(name, &[b"_rtsp", b"_tcp", b"local"])
+}
+
+/// Whether a name is that of this `subtype` of `_rtsp._tcp`.
+pub(super) fn is_rtsp_subtype(name: &Name, subtype: &str) -> bool {
+    has_labels(name, &[subtype.as_bytes(), b"_sub", b"_rtsp", b"_tcp", b"local"])
+}
+
+fn has_labels(name: &Name, labels: &[&[u8]]) -> bool {
+    name.iter().len() == labels.len() && name.iter().zip(labels).all(|(label, known)| label.eq_ignore_ascii_case(known))
+}
+
+/// A name as a person would write it, without `.local`.
+pub(super) fn shown(name: &Name) -> String {
+    let labels: Vec<String> = name.iter().take(name.iter().len().saturating_sub(1)).map(printable).collect();
+    labels.join(".")
 }

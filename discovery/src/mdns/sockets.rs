@@ -13,6 +13,10 @@ const IPV6: Socket = Socket::MulticastV6 { group: GROUP_V6, port: PORT, hops: HO
 /// They send too, because only a message from port 5353 counts as mDNS.
 pub(super) const ALL: &[Socket] = &[IPV4, IPV6];
 
+/// The browser sends one-shot queries from a port of its own, and gets their answers there (RFC 6762 §5.1).
+pub(super) const OWN_PORT: Socket = Socket::Unicast { broadcasts: false };
+pub(super) const OF_BROWSER: &[Socket] = &[IPV4, IPV6, OWN_PORT];
+
 /// The datagrams that carry a message to one resolver, or else to both groups.
 pub(super) fn transmits(bytes: Vec<u8>, resolver: Option<SocketAddr>) -> VecDeque<Transmit> {
     if let Some(to) = resolver {

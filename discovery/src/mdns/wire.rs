@@ -1,7 +1,7 @@
 //! Reads mDNS messages.
 //!
-//! hickory reads the names, but the records are walked here: devices send records that a strict parser refuses, and
-//! one that browsing has no use for must not cost the rest of the message.
+//! hickory reads the names, but the records are walked here: devices send records that a strict parser refuses, and a
+//! damaged record must cost only itself.
 
 use std::net::IpAddr;
 
@@ -14,6 +14,8 @@ use crate::announce;
 pub(super) const CLASS_IN: u16 = 1;
 /// In a record's class it means "flush the cache"; in a question's, "answer by unicast".
 pub(super) const TOP_BIT: u16 = 0x8000;
+
+const KINDS_OF_USE: [RecordType; 5] = [RecordType::A, RecordType::AAAA, RecordType::PTR, RecordType::SRV, RecordType::TXT];
 
 pub(super) type Question = (Name, RecordType);
 
@@ -48,6 +50,8 @@ pub(super) struct Packet {
     pub is_response: bool,
     /// More known answers follow.
     pub is_continued: bool,
+    /// Some of it could not be read, and is left out.
+    pub is_damaged: bool,
     /// Those that will be answered by multicast.
     pub questions: Vec<Question>,
     pub unicast_questions: Vec<Question>,
@@ -61,7 +65,12 @@ pub(super) fn read(datagram: &[u8]) -> Result<Packet, Dropped> {
     if datagram.len() > MAX_DATAGRAM {
         return Err(Dropped::Malformed);
     }
-    decode(datagram).ok_or(Dropped::Malformed)
+    let packet = decode(datagram).ok_or(Dropped::Malformed)?;
+    // A query is of no use without all its known answers.
+    if packet.is_damaged && (!packet.is_response || packet.records.is_empty()) {
+        return Err(Dropped::Malformed);
+    }
+    Ok(packet)
 }
 
 fn decode(datagram: &[u8]) -> Option<Packet> {
@@ -82,48 +91,85 @@ fn decode(datagram: &[u8]) -> Option<Packet> {
         id,
         is_response: flags & RESPONSE != 0,
         is_continued: flags & TRUNCATED != 0,
+        is_damaged: false,
         questions: vec![],
         unicast_questions: vec![],
         records: vec![],
     };
-    for _ in 0..questions {
-        read_question(decoder, &mut packet)?;
-    }
-    for (count, is_proposed) in [(answers, false), (authorities, true), (additionals, false)] {
-        for _ in 0..count {
-            read_record(decoder, is_proposed, &mut packet)?;
-        }
+    if read_sections(decoder, [questions, answers, authorities, additionals], &mut packet).is_none() {
+        packet.is_damaged = true;
     }
     Some(packet)
 }
 
-/// Adds the next question to `packet`, if it is of the Internet class. `None` if the message cannot be read on.
-fn read_question(decoder: &mut BinDecoder<'_>, packet: &mut Packet) -> Option<()> {
-    let name = Name::read(decoder).ok()?;
-    let kind = word(decoder)?;
-    let class = word(decoder)?;
-    if class & !TOP_BIT == CLASS_IN {
-        let questions = if class & TOP_BIT == 0 { &mut packet.questions } else { &mut packet.unicast_questions };
-        questions.push((name, kind.into()));
+/// Reads as many entries as the header counts in each section. `None` if the message cannot be read to that end.
+fn read_sections(decoder: &mut BinDecoder<'_>, counts: [u16; 4], packet: &mut Packet) -> Option<()> {
+    let [questions, answers, authorities, additionals] = counts;
+    for _ in 0..questions {
+        read_question(decoder, packet)?;
+    }
+    for (count, is_proposed) in [(answers, false), (authorities, true), (additionals, false)] {
+        for _ in 0..count {
+            read_record(decoder, is_proposed, packet)?;
+        }
     }
     Some(())
 }
 
-/// Adds the next record to `packet`, if its data is of use and can be read. `None` if the message cannot be read on.
-fn read_record(decoder: &mut BinDecoder<'_>, is_proposed: bool, packet: &mut Packet) -> Option<()> {
-    let name = Name::read(decoder).ok()?;
+/// Adds the next question to `packet`, if it is of the Internet class. `None` if the message cannot be read on.
+fn read_question(decoder: &mut BinDecoder<'_>, packet: &mut Packet) -> Option<()> {
+    let name = owner_name(decoder)?;
     let kind = word(decoder)?;
+    let class = word(decoder)?;
+    let questions = if class & TOP_BIT == 0 { &mut packet.questions } else { &mut packet.unicast_questions };
+    match name {
+        Some(name) if class & !TOP_BIT == CLASS_IN => questions.push((name, kind.into())),
+        Some(_) => {}
+        None => packet.is_damaged = true,
+    }
+    Some(())
+}
+
+/// Adds the next record to `packet`, if it is of use and can be read. `None` if the message cannot be read on.
+fn read_record(decoder: &mut BinDecoder<'_>, is_proposed: bool, packet: &mut Packet) -> Option<()> {
+    let name = owner_name(decoder)?;
+    let kind = RecordType::from(word(decoder)?);
     let class = word(decoder)?;
     let ttl = decoder.read_u32().ok()?.unverified();
     let len = word(decoder)?;
     let mut body = decoder.clone(decoder.index().try_into().ok()?);
     let bytes = decoder.read_slice(len.into()).ok()?.unverified();
-    if class & !TOP_BIT == CLASS_IN
-        && let Some(data) = data(kind.into(), bytes, &mut body)
-    {
-        packet.records.push(Record { name, ttl, flushes: class & TOP_BIT != 0, is_proposed, data });
+    if class & !TOP_BIT != CLASS_IN || !KINDS_OF_USE.contains(&kind) {
+        return Some(());
+    }
+    match name.zip(data(kind, bytes, &mut body)) {
+        Some((name, data)) => {
+            packet.records.push(Record { name, ttl, flushes: class & TOP_BIT != 0, is_proposed, data });
+        }
+        None => packet.is_damaged = true,
     }
     Some(())
+}
+
+/// Reads the name that an entry begins with. It is `Some(None)` if the name cannot be read, but its end can be found.
+fn owner_name(decoder: &mut BinDecoder<'_>) -> Option<Option<Name>> {
+    const POINTER: u8 = 0xc0;
+    let mut from_start = decoder.clone(decoder.index().try_into().ok()?);
+    if let Ok(name) = Name::read(decoder) {
+        return Some(Some(name));
+    }
+    loop {
+        match from_start.read_u8().ok()?.unverified() {
+            0 => break,
+            POINTER.. => {
+                from_start.read_u8().ok()?;
+                break;
+            }
+            len => from_start.read_slice(len.into()).ok()?,
+        };
+    }
+    *decoder = from_start;
+    Some(None)
 }
 
 fn word(decoder: &mut BinDecoder<'_>) -> Option<u16> {

@@ -8,8 +8,7 @@
 
 use std::time::{Duration, Instant};
 
-use super::liveness::Liveness;
-use crate::{PeerId, SenderKey};
+use crate::{Liveness, PeerId, SenderKey};
 
 /// A sender that repeats itself may be this late.
 const BEAT_MARGIN: Duration = Duration::from_millis(500);

@@ -1,15 +1,15 @@
 //! One peer's row in the table, and the changes that an engine can make to it.
 
 use std::collections::VecDeque;
+use std::ops::Range;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use ipnet::Ipv4Net;
 
 use super::deadlines::DeadlineQueue;
-use super::liveness::Liveness;
 use super::memory::MemoryLimit;
-use crate::{LastHeard, Peer, PeerEvent, PeerId};
+use crate::{LastHeard, Liveness, Peer, PeerEvent, PeerId};
 
 /// Why a peer needs its engine's attention.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -53,12 +53,15 @@ pub(super) struct Totals {
     pub events: VecDeque<PeerEvent>,
     /// The network that the peers are heard on, once it is known.
     pub subnet: Option<Ipv4Net>,
+    /// From the start of the last pause until the datagrams that waited have been read. One that is read within this
+    /// time may be as old as its start.
+    pub backlog: Option<Range<Instant>>,
 }
 
 impl<S> Entry<S> {
     /// An entry that has no deadline until it is [renewed](EntryMut::renew).
     pub fn new(id: PeerId, shared_id: Option<PeerId>, liveness: Liveness, state: S) -> Self {
-        let last_heard = LastHeard::new(liveness.heard);
+        let last_heard = LastHeard::new(liveness);
         Self {
             id,
             shared_id,
@@ -107,7 +110,11 @@ impl<S> EntryMut<'_, S> {
             entry.liveness = liveness;
             entry.awaits_timeout = true;
         });
-        self.entry.last_heard.set(liveness.heard);
+        let heard = match &self.totals.backlog {
+            Some(backlog) if backlog.contains(&liveness.heard) => backlog.start,
+            _ => liveness.heard,
+        };
+        self.entry.last_heard.set(Liveness { heard, ..liveness });
     }
 
     /// Lengthens the peer's timeout by `pause`, unless it has come already.
@@ -152,7 +159,7 @@ impl<S> EntryMut<'_, S> {
         peer.shared_id = self.entry.shared_id.clone();
         peer.sender = Some(sender);
         peer.last_heard = self.entry.last_heard.clone();
-        peer.keep_reachable_addresses(self.totals.subnet, Some(sender.address()));
+        peer.keep_reachable_addresses(self.totals.subnet.as_slice(), Some(sender.address()));
         if self.reported() == Some(&peer) {
             return false;
         }

@@ -6,8 +6,7 @@ use std::time::Instant;
 use super::contest::{Admitted, Claim, Contest, Verdict};
 use super::deadlines::DeadlineQueue;
 use super::entry::Entry;
-use super::liveness::Liveness;
-use crate::{PeerId, SenderKey};
+use crate::{Liveness, PeerId, SenderKey};
 
 /// A pallet of cameras may come with one factory name.
 const MAX_SENDERS_PER_ID: usize = 256;
@@ -55,8 +54,9 @@ impl<M> Identities<M> {
         self.shared_ids.get(row).cloned()
     }
 
-    pub fn is_challenger(&self, id: &str, sender: SenderKey) -> bool {
-        self.contests.get(id).is_some_and(|contest| contest.challengers.iter().any(|known| known.sender == sender))
+    pub fn challengers(&self, id: &str) -> impl Iterator<Item = SenderKey> + use<'_, M> {
+        let challengers = self.contests.get(id).map_or(&[][..], |contest| &contest.challengers);
+        challengers.iter().map(|challenger| challenger.sender)
     }
 
     /// Holds back a message from a sender that has no row. Says whether there was room for it.

@@ -9,10 +9,12 @@ use super::contest::{Admitted, Claim};
 use super::deadlines::DeadlineQueue;
 use super::entry::{Due, Ending, Entry, EntryMut, Totals};
 use super::identities::{Identities, Rows};
-use super::liveness::Liveness;
 use super::memory::MemoryLimit;
 use super::refusals::Refusals;
-use crate::{PeerEvent, PeerId, SenderKey};
+use crate::{Liveness, PeerEvent, PeerId, SenderKey};
+
+/// After a pause, the datagrams that have waited are read within this.
+const BACKLOG_TIME: Duration = Duration::from_millis(500);
 
 /// There is no room for a newcomer.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -48,6 +50,7 @@ impl<S, M> PeerTable<S, M> {
             memory: MemoryLimit::for_peers(capacity),
             events: VecDeque::new(),
             subnet: None,
+            backlog: None,
         };
         Self {
             entries: Rows::new(),
@@ -84,7 +87,12 @@ impl<S, M> PeerTable<S, M> {
 
     /// Whether the messages of a `sender` of `id` are being held back.
     pub fn is_challenger(&self, id: &str, sender: SenderKey) -> bool {
-        self.identities.is_challenger(id, sender)
+        self.challengers(id).any(|challenger| challenger == sender)
+    }
+
+    /// The senders of `id` whose messages are being held back.
+    pub fn challengers(&self, id: &str) -> impl Iterator<Item = SenderKey> + use<'_, S, M> {
+        self.identities.challengers(id)
     }
 
     /// Finds the row for a message. It returns `None` if the message is held back, because other senders have its id.
@@ -120,6 +128,13 @@ impl<S, M> PeerTable<S, M> {
         self.identities.poll(now, &self.entries)
     }
 
+    /// Gives up a row from [`poll_admitted`](Self::poll_admitted), because its sender turns out to have another.
+    pub fn decline(&mut self, row: &PeerId) {
+        if !self.contains(row.as_str()) {
+            self.identities.forget(&self.entries, row.as_str());
+        }
+    }
+
     /// The next row whose sender is to be asked whether it is still there, because another claims its id.
     pub fn poll_question(&mut self) -> Option<PeerId> {
         self.identities.questions.pop_front()
@@ -130,6 +145,8 @@ impl<S, M> PeerTable<S, M> {
         for entry in self.entries.values_mut() {
             EntryMut { entry, totals: &mut self.totals }.excuse(pause);
         }
+        let start = now.checked_sub(pause).unwrap_or(now);
+        self.totals.backlog = Some(start..now + BACKLOG_TIME);
         self.identities.restart_waits(now);
     }
 

@@ -1,15 +1,14 @@
 //! The table against a plain model of it.
 
 use std::collections::BTreeMap;
-use std::net::{IpAddr, Ipv4Addr};
+use std::net::Ipv4Addr;
 use std::time::{Duration, Instant};
 
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
 use super::*;
-use crate::krill::Dropped;
-use crate::{Peer, PeerEvent, PeerId, SenderKey};
+use crate::{Liveness, Peer, PeerEvent, PeerId, SenderKey};
 
 const SECOND: Duration = Duration::from_secs(1);
 
@@ -42,20 +41,6 @@ fn a_removed_peer_gives_its_memory_back() {
     assert!(table.get_or_insert("heavy", liveness, || ()).is_ok());
     table.remove("heavy", Ending::Lost);
     assert!(table.get_or_insert("newcomer", liveness, || ()).is_ok());
-}
-
-#[test]
-fn a_flood_of_refusals_is_bounded_and_hides_no_other_reason() {
-    let now = Instant::now();
-    let mut refusals = Refusals::default();
-    refusals.record(now, Ipv4Addr::LOCALHOST.into(), Err(Dropped::Forged));
-    for number in 0..1000 {
-        refusals.record(now, Ipv4Addr::from_bits(number / 2).into(), Err(Dropped::Malformed));
-    }
-    let all = refusals.all();
-    assert_eq!(all.len(), 17);
-    assert_eq!(all[0].reason, "forged");
-    assert_eq!(all[16].sender, IpAddr::from(Ipv4Addr::from_bits(499)));
 }
 
 proptest! {

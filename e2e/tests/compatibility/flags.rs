@@ -1,6 +1,7 @@
 //! The subcommands and flags of the three programs, as the release's `--help` lists them.
 
 use std::collections::BTreeSet;
+use std::fs;
 
 use anyhow::{Result, ensure};
 use lanyard_e2e::help::{Entry, Flag, Help};
@@ -10,7 +11,7 @@ use lanyard_e2e::{Lab, scenarios};
 use serde_json::{Map, Value, json};
 
 use crate::build::Build;
-use crate::compare::{ensure_kept, ensure_none};
+use crate::compare::{ensure_kept, ensure_none, items};
 
 scenarios![
     every_flag_keeps_its_short_form_variable_and_default,
@@ -30,7 +31,36 @@ fn every_flag_keeps_its_short_form_variable_and_default(_: &Lab) -> Result<()> {
     }
     let peer_timeout = &released["lanyard-sidecar run"]["--peer-timeout"];
     ensure!(peer_timeout["env"].is_string() && peer_timeout["default"].is_string(), "the help was misread");
+    allow_wider_defaults(&mut released, &current)?;
     ensure_kept(&released.into(), &current.into())
+}
+
+/// Two defaults may find more devices than the release's did, but no fewer: the protocols of `scan`, and the mDNS
+/// types. Where one does, it stands in for the release's.
+fn allow_wider_defaults(released: &mut Map<String, Value>, current: &Map<String, Value>) -> Result<()> {
+    for (name, flags) in released {
+        for flag in ["--protocols", "--mdns-types"] {
+            let Some(old) = flags[flag]["default"].as_str() else { continue };
+            let Some(new) = current[name][flag]["default"].as_str() else { continue };
+            let is_wider = match flag {
+                "--protocols" => {
+                    name == "lanyard-sidecar scan" && new == "all" && protocols_in_all()?.contains(&old.into())
+                }
+                _ => old.split(',').all(|kind| new.split(',').any(|kept| kept == kind)),
+            };
+            if is_wider {
+                flags[flag]["default"] = new.into();
+            }
+        }
+    }
+    Ok(())
+}
+
+/// What `--protocols all` stands for today. The chart's copy of that list is generated from the sidecar's.
+fn protocols_in_all() -> Result<Vec<Value>> {
+    let text = fs::read_to_string(Build::Current.source("charts/lanyard/files/protocols.yaml"))?;
+    let lists: Value = serde_yaml::from_str(&text)?;
+    Ok(items(&lists["all"]).to_vec())
 }
 
 /// What a script can rely on. The order, the headings and the wording of the help are left out.

@@ -7,6 +7,8 @@ use super::annotations::{Annotations, PREFIX};
 use super::extras::{Extras, Mount, escaped, expanded};
 use super::template::Template;
 
+/// In a list of protocols, it stands for every one that needs no setting.
+const ALL: &str = "all";
 const CHIRP_SERVICES: [&str; 4] = ["control", "heartbeat", "monitoring", "data"];
 const NMOS_FOLDER: &str = "/etc/lanyard-nmos";
 const KRILL_FOLDER: &str = "/etc/lanyard-krill-pod";
@@ -24,19 +26,26 @@ impl Selection {
     pub fn includes(&self, protocol: &str) -> bool {
         self.names.iter().any(|name| name == protocol)
     }
+
+    fn add(&mut self, protocol: &str) {
+        if !self.includes(protocol) {
+            self.names.push(protocol.to_owned());
+        }
+    }
 }
 
 /// The protocols that the pod lists, or else the chart's, and those that its other annotations turn on.
 pub fn select(annotations: &Annotations<'_>, template: &Template) -> Result<Selection, String> {
-    let listed = annotations.list("protocols", |name| {
-        match template.protocols.iter().find(|known| known.eq_ignore_ascii_case(name)) {
-            Some(known) => Ok(known.clone()),
-            None => Err(format!("{name:?} is not a protocol; choose from {}", template.protocols.join(", "))),
-        }
-    })?;
+    let listed = annotations.list("protocols", |name| protocol(name, template))?;
     let list = listed.as_deref().or(template.variable("LANYARD_PROTOCOLS")).unwrap_or("announce");
-    let names = list.split(',').map(str::to_ascii_lowercase).collect();
-    let mut selection = Selection { names, overrides_chart: listed.is_some() };
+    let mut selection = Selection { names: Vec::new(), overrides_chart: listed.is_some() };
+    for name in list.to_ascii_lowercase().split(',') {
+        if name == ALL {
+            template.protocols_in_all.iter().for_each(|name| selection.add(name));
+        } else {
+            selection.add(name);
+        }
+    }
     let implied = [
         ("chirp", annotations.has_any(&["chirp-groups", "chirp-name", "chirp-services"])),
         ("cortex", annotations.switch("cortex-relay")? == Some(true)),
@@ -44,11 +53,21 @@ pub fn select(annotations: &Annotations<'_>, template: &Template) -> Result<Sele
     ];
     for (protocol, is_on) in implied {
         if is_on && !selection.includes(protocol) {
-            selection.names.push(protocol.to_owned());
+            selection.add(protocol);
             selection.overrides_chart = true;
         }
     }
     Ok(selection)
+}
+
+/// Checks one name in a list of protocols.
+fn protocol(text: &str, template: &Template) -> Result<String, String> {
+    let mut choices = template.protocols.clone();
+    if !template.protocols_in_all.is_empty() {
+        choices.push(ALL.to_owned());
+    }
+    let chosen = choices.iter().find(|choice| choice.eq_ignore_ascii_case(text));
+    chosen.cloned().ok_or_else(|| format!("{text:?} is not a protocol; choose from {}", choices.join(", ")))
 }
 
 /// Mounts the ConfigMap that describes the pod's NMOS Node, if the pod names one.

@@ -19,6 +19,9 @@ pub struct Template {
     pub(super) namespaces: Vec<String>,
     /// The protocols that the sidecar's image supports.
     pub(super) protocols: Vec<String>,
+    /// Those that `all` stands for.
+    #[serde(default)]
+    pub(super) protocols_in_all: Vec<String>,
 }
 
 impl Template {

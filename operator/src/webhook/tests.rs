@@ -16,7 +16,8 @@ fn template() -> Template {
         "appEnv": [{"name": "LANYARD_SOCKET", "value": "/run/lanyard/api.sock"}],
         "appVolumeMounts": [{"name": "lanyard", "mountPath": "/run/lanyard"}],
         "namespaces": ["media"],
-        "protocols": ["announce", "cortex"],
+        "protocols": ["announce", "mdns", "cortex"],
+        "protocolsInAll": ["announce", "mdns"],
     }))
     .unwrap()
 }
@@ -76,6 +77,17 @@ fn values_are_read_as_typed() {
     assert_eq!(variable(&pod(&[("name", "a:b")]), "LANYARD_PORT").as_deref(), Some("9000"));
     assert_eq!(read(&pod(&[])), Ok(Some(Extras::default())));
     assert_eq!(read(&pod(&[("inject", "False"), ("port", "nonsense")])), Ok(None));
+}
+
+#[test]
+fn all_stands_for_its_protocols_in_the_annotation_and_in_the_chart() {
+    let listed = pod(&[("protocols", "mdns, ALL,cortex"), ("name", "a:b")]);
+    assert_eq!(variable(&listed, "LANYARD_PROTOCOLS").as_deref(), Some("mdns,announce,cortex"));
+
+    let mut chart = template();
+    chart.container["env"] = json!([{"name": "LANYARD_PROTOCOLS", "value": "All"}]);
+    let announced = from_value(pod(&[("name", "a:b")])).unwrap();
+    assert!(request::read(&announced, "media", &chart).is_ok());
 }
 
 #[test]

@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 
-use clap::{CommandFactory, Parser, Subcommand};
+use clap::{Arg, CommandFactory, Parser, Subcommand};
 
 use super::{gateway, nmos_registry, probe, run, scan};
 use crate::protocols;
@@ -41,9 +41,15 @@ pub enum Command {
 /// The whole command line, with the flags that each protocol adds.
 pub fn command() -> clap::Command {
     Cli::command().mut_subcommands(|subcommand| match subcommand.get_name() {
+        "scan" => protocols::add_discovery_flags(subcommand).mut_args(default_to_all_protocols),
         // A gateway speaks only announce, but takes every protocol's flags, so that it can share sidecars' settings.
-        "scan" | "gateway" => protocols::add_discovery_flags(subcommand),
+        "gateway" => protocols::add_discovery_flags(subcommand),
         "run" => protocols::add_run_flags(protocols::add_discovery_flags(subcommand)),
         _ => subcommand,
     })
+}
+
+/// A scan is for finding out what is there, so it speaks more protocols by default than the other subcommands do.
+fn default_to_all_protocols(flag: Arg) -> Arg {
+    if flag.get_long() == Some("protocols") { flag.default_value(protocols::ALL) } else { flag }
 }

@@ -40,8 +40,8 @@ pub struct Discovery {
     pub lan: Lan,
 
     #[arg(long, value_name = "LIST", value_delimiter = ',', default_value = "announce", value_parser = protocol)]
-    #[arg(help = format!("Protocols to speak: {}", protocols::names().join(", ")))]
-    pub protocols: Vec<&'static str>,
+    #[arg(help = protocols_help())]
+    protocols: Vec<&'static str>,
 
     /// How long a peer that states no interval may stay silent
     #[arg(long, value_name = "DURATION", default_value = "15s", value_parser = duration(SECOND / 2..=HOUR))]
@@ -87,6 +87,16 @@ impl Serving {
 }
 
 impl Discovery {
+    /// The protocols that are on.
+    pub fn protocols(&self) -> Vec<&'static str> {
+        protocols::expand(&self.protocols)
+    }
+
+    /// Whether `--protocols` has `all`.
+    pub fn wants_all_protocols(&self) -> bool {
+        self.protocols.contains(&protocols::ALL)
+    }
+
     pub fn settings(&self) -> protocols::Settings {
         protocols::Settings { peer_timeout: self.peer_timeout, max_peers: self.max_peers }
     }
@@ -114,8 +124,15 @@ impl Cluster {
     }
 }
 
+fn protocols_help() -> String {
+    let names = protocols::names().join(", ");
+    let all = protocols::expand(&[protocols::ALL]).join(", ");
+    format!("Protocols to speak: {names}; or all, for those that need no setting: {all}")
+}
+
 fn protocol(text: &str) -> Result<&'static str, String> {
-    let names = protocols::names();
+    let mut names = protocols::names();
+    names.push(protocols::ALL);
     let named = names.iter().find(|name| name.eq_ignore_ascii_case(text.trim()));
     named.copied().ok_or_else(|| format!("choose from: {}", names.join(", ")))
 }

@@ -30,6 +30,7 @@ pub struct Options {
 pub async fn run(options: Options, flags: ArgMatches, shutdown: CancellationToken) -> anyhow::Result<()> {
     let Options { serving, standalone, discovery, cluster } = options;
     let (shared, networks, registry) = shared::prepare(&discovery.lan)?;
+    let protocols = discovery.protocols();
     let leave = shutdown.child_token();
     let session = Session::open(standalone, cluster.settings()).await;
 
@@ -45,7 +46,7 @@ pub async fn run(options: Options, flags: ArgMatches, shutdown: CancellationToke
         },
     });
     // The protocols start before the health route answers, so their sockets are there before the pod's programs are.
-    let Parts { drivers, routes, tasks } = shared.protocols.start(&discovery.protocols, &context)?;
+    let Parts { drivers, routes, tasks } = shared.protocols.start(&protocols, &context)?;
     drop(context);
     // A mistake in a protocol's flags is reported before a missing cluster is.
     let session = session?;
@@ -64,10 +65,10 @@ pub async fn run(options: Options, flags: ArgMatches, shutdown: CancellationToke
         result
     };
     let hearing = Hearing {
-        protocols: shared.protocols.heard_by_whole_node(&discovery.protocols),
+        protocols: shared.protocols.heard_by_whole_node(&protocols),
         timeout: discovery.peer_timeout + reflector::TIMEOUT_MARGIN,
         handover: None,
-        max_objects: 2 * discovery.max_peers * discovery.protocols.len(),
+        max_objects: 2 * discovery.max_peers * protocols.len(),
     };
     let reflect = reflector::run(session, shared.reflector_inputs(hearing, readiness), &protocols_stopped);
     let (result, ()) = tokio::join!(discover, reflect);

@@ -57,7 +57,12 @@ pub async fn run(options: Options, flags: ArgMatches, interrupt: CancellationTok
     // The protocols go on until the peers have been printed, so an interrupt does not stop them.
     let stop = CancellationToken::new();
     let context = shared.context(&options.discovery, flags, stop.clone());
-    let Parts { drivers, tasks, .. } = shared.protocols.start(&options.discovery.protocols, &context)?;
+    let protocols = options.discovery.protocols();
+    let mut parts = shared.protocols.start(&protocols, &context)?;
+    if options.discovery.wants_all_protocols() {
+        parts = parts.merge(shared.protocols.start_silent_listeners(&protocols, &context)?);
+    }
+    let Parts { drivers, tasks, .. } = parts;
     let networks = networks.start(drivers, stop);
     let result = tokio::select! {
         (result, ()) = async { tokio::join!(networks, tasks.finish()) } => result,

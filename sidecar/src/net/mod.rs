@@ -16,5 +16,5 @@ pub use driver::{BasicDriver, Driver, now};
 pub use interfaces::Interface;
 pub use networks::{Attached, Networks, Starter};
 pub use reception::Traffic;
-pub use report::{Report, Reports};
+pub use report::{Report, Reports, Selection};
 pub use udp_loop::on_each_network;

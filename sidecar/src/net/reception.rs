@@ -46,6 +46,9 @@ pub struct Reception {
     opened: Instant,
     others_heard: Option<Instant>,
     log_throttle: LogThrottle,
+    /// How many of the engine's refusals the report has.
+    refusals_copied: usize,
+    is_full_copy_due: bool,
 }
 
 impl Reception {
@@ -65,6 +68,8 @@ impl Reception {
             opened: Instant::now(),
             others_heard: None,
             log_throttle: LogThrottle::new(LOG_INTERVAL),
+            refusals_copied: 0,
+            is_full_copy_due: false,
         }
     }
 
@@ -84,8 +89,8 @@ impl Reception {
         }
     }
 
-    /// Counts a datagram that its engine dropped. Unless that is routine, it is logged and `refusals` are reported.
-    pub fn count_dropped(&mut self, now: Instant, from: SocketAddr, why: impl DropReason, refusals: &[Refusal]) {
+    /// Counts a datagram that its engine dropped, and logs it unless that is routine.
+    pub fn count_dropped(&mut self, now: Instant, from: SocketAddr, why: impl DropReason) {
         let reason = why.label();
         let new_counter = || {
             let mut labels = self.labels.clone();
@@ -95,13 +100,32 @@ impl Reception {
         self.dropped.entry(reason).or_insert_with(new_counter).inc();
         let mut report = self.report.lock();
         *report.dropped.entry(reason).or_default() += 1;
-        if why.is_routine() {
-            return;
+        // Where protocols share a port, one drops another's datagrams with that one's name as the reason.
+        if self.traffic.reports.selection().off.contains(&reason) {
+            report.other_protocols.note(now, from.ip(), why, None);
         }
-        refusals.clone_into(&mut report.refusals);
-        if self.log_throttle.allows(now, reason) {
+        if !why.is_routine() && self.log_throttle.allows(now, reason) {
             tracing::warn!(interface = self.interface.name, %from, reason, "dropped a datagram: {why}");
         }
+    }
+
+    /// Brings the report's copy of the engine's refusals up to date. It is cheap enough to call after each datagram: a
+    /// new refusal is added at once, but any other change may wait for the next [`review`](Self::review).
+    pub fn copy_refusals(&mut self, refusals: &[Refusal]) {
+        if refusals.len() == self.refusals_copied && !self.is_full_copy_due {
+            return;
+        }
+        let copy = &mut self.report.lock().refusals;
+        // If the engine has forgotten any, the rest have moved up.
+        let has_only_grown = copy.last().is_some_and(|last| {
+            refusals.get(copy.len() - 1).is_some_and(|same| same.sender == last.sender && same.subject == last.subject)
+        });
+        if self.is_full_copy_due || !has_only_grown {
+            copy.clear();
+        }
+        copy.extend_from_slice(&refusals[copy.len()..]);
+        self.refusals_copied = refusals.len();
+        self.is_full_copy_due = false;
     }
 
     pub fn count_sent(&self) {
@@ -117,6 +141,7 @@ impl Reception {
 
     /// Looks for silence. Call it every few seconds.
     pub fn review(&mut self, now: Instant) {
+        self.is_full_copy_due = true;
         let has_heard = self.others_heard.is_some();
         let is_silent = now.duration_since(self.others_heard.unwrap_or(self.opened)) > SILENCE;
         if self.hears_only_replies {

@@ -2,12 +2,12 @@
 
 use std::collections::BTreeMap;
 use std::fmt;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
 use std::time::{Duration, Instant};
 
 use ipnet::Ipv4Net;
 use lanyard_cluster::{Fault, Listener};
-use lanyard_discovery::Refusal;
+use lanyard_discovery::{Refusal, Refusals};
 use serde::{Serialize, Serializer};
 
 /// A refused datagram is reported to the cluster for this long.
@@ -62,9 +62,12 @@ pub struct Report {
     /// Absent while all is well.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub problem: Option<Problem>,
-    /// The engine's refusals, the newest last.
+    /// What the engine heard and did not list.
     #[serde(skip)]
     pub refusals: Vec<Refusal>,
+    /// The senders of protocols that are off, and that share a port with this one.
+    #[serde(skip)]
+    pub other_protocols: Refusals,
 }
 
 impl Report {
@@ -76,8 +79,11 @@ impl Report {
             Some(Problem::NoLongerHeard) if is_listening => Some(Fault::NoLongerHeard),
             _ => None,
         };
+        let mut faults: Vec<&Refusal> = self.refusals.iter().filter(|refusal| !refusal.is_routine).collect();
+        faults.retain(|refusal| now < refusal.heard + REFUSAL_SHOWN);
+        faults.sort_by_key(|refusal| refusal.heard);
         let mut last_senders = BTreeMap::new();
-        for refusal in self.refusals.iter().filter(|refusal| now < refusal.heard + REFUSAL_SHOWN) {
+        for refusal in faults {
             last_senders.insert(refusal.reason.to_owned(), refusal.sender.to_string());
         }
         Listener {
@@ -102,11 +108,31 @@ impl SharedReport {
 
 type ReportsByNetwork = BTreeMap<(Ipv4Net, &'static str), SharedReport>;
 
+/// Which of the protocols that `--protocols` takes are on. Both lists are empty where that flag has no effect.
+#[derive(Debug, Default)]
+pub struct Selection {
+    pub on: Vec<&'static str>,
+    pub off: Vec<&'static str>,
+}
+
 /// The reports of all running drivers.
 #[derive(Clone, Debug, Default)]
-pub struct Reports(Arc<Mutex<ReportsByNetwork>>);
+pub struct Reports {
+    by_network: Arc<Mutex<ReportsByNetwork>>,
+    selection: Arc<OnceLock<Selection>>,
+}
 
 impl Reports {
+    /// Says which protocols are on. Call it once, before any driver starts.
+    pub fn set_selection(&self, selection: Selection) {
+        self.selection.get_or_init(|| selection);
+    }
+
+    pub fn selection(&self) -> &Selection {
+        static NONE: Selection = Selection { on: Vec::new(), off: Vec::new() };
+        self.selection.get().unwrap_or(&NONE)
+    }
+
     pub fn all(&self) -> Vec<Report> {
         self.lock().values().map(|report| report.lock().clone()).collect()
     }
@@ -123,6 +149,6 @@ impl Reports {
     }
 
     fn lock(&self) -> MutexGuard<'_, ReportsByNetwork> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+        self.by_network.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }

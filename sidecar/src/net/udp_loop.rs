@@ -131,6 +131,9 @@ impl<D: Driver> UdpLoop<D> {
             tokio::task::coop::consume_budget().await;
         }
         self.run_timers();
+        if let Some(attachment) = &mut self.attachment {
+            attachment.reception.copy_refusals(self.driver.engine().refusals());
+        }
     }
 
     fn run_timers(&mut self) {
@@ -159,7 +162,7 @@ impl<D: Driver> UdpLoop<D> {
             let engine = self.driver.engine();
             reception.count_received(now.instant, *socket, from);
             if let Err(reason) = engine.receive(now, Datagram { socket: *socket, from, bytes: &self.buffer[..len] }) {
-                reception.count_dropped(now.instant, from, reason, engine.refusals());
+                reception.count_dropped(now.instant, from, reason);
             }
         }
         had_any

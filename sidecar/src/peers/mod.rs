@@ -1,10 +1,16 @@
 //! The peers that this sidecar hears, by every protocol, and those that other sidecars have written of.
 
 mod directory;
+mod keeper;
 mod placement;
+mod present;
 pub mod spec;
+mod stored;
 mod table;
+#[cfg(test)]
+mod tests;
 
 pub use directory::Directory;
 pub use placement::Placement;
-pub use table::{Sighting, Table, Update};
+pub use present::{PresentPeers, Sighting};
+pub use table::{Feed, Table, Update};

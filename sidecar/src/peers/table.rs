@@ -1,29 +1,21 @@
 //! Every peer that this sidecar hears, on every network and by every protocol.
 
-use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
 
 use ipnet::Ipv4Net;
-use lanyard_crds::{PeerNodeSpec, Presence};
-use lanyard_discovery::{Peer, PeerEvent, PeerId};
+use lanyard_cluster::Change;
+use lanyard_crds::{PeerNode, PeerNodeSpec};
+use lanyard_discovery::PeerEvent;
 use lanyard_telemetry::metrics::{Gauge, Labelled, Registry, register};
 use lanyard_telemetry::trace;
 use tokio::sync::broadcast;
+use tokio::sync::broadcast::error::TryRecvError;
 
+use super::present::{PresentPeers, Sighting};
 use super::spec;
 
 /// A follower that falls this many changes behind gets a new snapshot instead.
 const BACKLOG: usize = 1024;
-
-/// A peer, where it was heard, and whether it still is.
-#[derive(Clone, Debug)]
-pub struct Sighting {
-    pub subnet: Ipv4Net,
-    pub peer: Arc<Peer>,
-    pub presence: Presence,
-    /// The trace of the packet or the timeout behind a change.
-    pub trace: Option<String>,
-}
 
 /// What a follower of the table is told.
 #[derive(Debug)]
@@ -33,13 +25,10 @@ pub enum Update {
     Change(Sighting),
 }
 
-/// The present peers, by subnet, protocol and id.
-type Peers = BTreeMap<(Ipv4Net, &'static str, PeerId), Arc<Peer>>;
-
 /// The table that the protocols publish to, and that the local API and the reflector follow.
 #[derive(Debug)]
 pub struct Table {
-    peers: Mutex<Peers>,
+    peers: Mutex<PresentPeers>,
     changes: broadcast::Sender<Sighting>,
     /// From `--network`, or from the Node once the API server has answered.
     network_label: OnceLock<String>,
@@ -75,54 +64,51 @@ impl Table {
 
     /// The specs of all present peers.
     pub fn specs(&self) -> Vec<PeerNodeSpec> {
-        let sightings = snapshot(&self.lock());
+        let sightings = self.lock().all();
         sightings.iter().map(|sighting| self.spec(sighting)).collect()
     }
 
     /// Takes in an engine's event. This is where a trace begins.
     pub fn publish(&self, subnet: Ipv4Net, protocol: &'static str, event: PeerEvent) {
         let mut peers = self.lock();
-        let count = self.counts.get_or_create(&[("protocol", protocol)]);
-        let mut remove = |id| {
-            let peer = peers.remove(&(subnet, protocol, id))?;
-            count.dec();
-            Some(peer)
-        };
-        let (peer, presence) = match event {
-            PeerEvent::Lost(id) => (remove(id), Presence::Lost),
-            PeerEvent::Departed(id) => (remove(id), Presence::Departed),
-            PeerEvent::Present(peer) => {
-                let replaced = peers.insert((subnet, protocol, peer.id.clone()), peer.clone());
-                if replaced.is_none() {
-                    count.inc();
-                }
-                (Some(peer), Presence::Present)
-            }
-        };
-        let Some(peer) = peer else { return };
-        let span = tracing::info_span!("discovery.packet", protocol, peer = peer.name, network = %subnet, ?presence);
-        span.in_scope(|| tracing::debug!("a peer changed"));
-        // Sending fails only when nobody follows the table.
-        let _ = self.changes.send(Sighting { subnet, peer, presence, trace: trace::parent_of(&span) });
+        let old_len = peers.len();
+        let changes = peers.hear(subnet, protocol, event);
+        self.counts.get_or_create(&[("protocol", protocol)]).inc_by(peers.len() as i64 - old_len as i64);
+        self.send(changes);
+    }
+
+    /// Takes in a change to a subnet's PeerNodes, which decide who keeps an id that several senders claim.
+    pub fn observe(&self, subnet: Ipv4Net, change: &Change<PeerNode>) {
+        let mut peers = self.lock();
+        self.send(peers.observe(subnet, &self.network_name(subnet), change));
+    }
+
+    /// Forgets the PeerNodes of a subnet that is no longer watched.
+    pub fn forget_stored(&self, subnet: Ipv4Net) {
+        self.lock().forget_stored(subnet);
+    }
+
+    /// Tells the followers. The caller holds the lock, so that they get the changes in order.
+    fn send(&self, changes: Vec<Sighting>) {
+        for mut change in changes {
+            let Sighting { subnet, ref peer, presence, .. } = change;
+            let protocol = peer.protocol;
+            let span =
+                tracing::info_span!("discovery.packet", protocol, peer = peer.name, network = %subnet, ?presence);
+            span.in_scope(|| tracing::debug!("a peer changed"));
+            change.trace = trace::parent_of(&span);
+            // Sending fails only when nobody follows the table.
+            let _ = self.changes.send(change);
+        }
     }
 
     pub fn follow(self: &Arc<Self>) -> Feed {
         Feed { table: self.clone(), changes: None }
     }
 
-    fn lock(&self) -> MutexGuard<'_, Peers> {
+    fn lock(&self) -> MutexGuard<'_, PresentPeers> {
         self.peers.lock().unwrap_or_else(PoisonError::into_inner)
     }
-}
-
-fn snapshot(peers: &Peers) -> Vec<Sighting> {
-    let sighting = |(&(subnet, ..), peer): (&(Ipv4Net, &str, PeerId), &Arc<Peer>)| Sighting {
-        subnet,
-        peer: peer.clone(),
-        presence: Presence::Present,
-        trace: None,
-    };
-    peers.iter().map(sighting).collect()
 }
 
 /// A snapshot, then each change after it. A slow follower never holds up the table.
@@ -140,15 +126,30 @@ impl Feed {
         {
             return Update::Change(change);
         }
+        self.snapshot()
+    }
+
+    /// The next update, if there is one now.
+    pub fn try_next(&mut self) -> Option<Update> {
+        match self.changes.as_mut().map(broadcast::Receiver::try_recv) {
+            Some(Ok(change)) => Some(Update::Change(change)),
+            Some(Err(TryRecvError::Empty)) => None,
+            _ => Some(self.snapshot()),
+        }
+    }
+
+    fn snapshot(&mut self) -> Update {
         // Changes are sent under the same lock, so none falls between the snapshot and the subscription.
         let peers = self.table.lock();
         self.changes = Some(self.table.changes.subscribe());
-        Update::Snapshot(snapshot(&peers))
+        Update::Snapshot(peers.all())
     }
 }
 
 #[cfg(test)]
 mod tests {
+    use lanyard_discovery::{Peer, PeerId};
+
     use super::*;
 
     #[tokio::test]

@@ -12,6 +12,10 @@ impl Protocol for Gige {
         PROTOCOL
     }
 
+    fn needs_no_setting(&self) -> bool {
+        true
+    }
+
     fn start(&self, context: &Context) -> anyhow::Result<Parts> {
         let config = Config::new(context.settings.peer_timeout, context.settings.max_peers);
         Ok(Parts::default().with_driver(context.drive(PROTOCOL, move |_| Engine::new(config.clone()))))

@@ -19,6 +19,11 @@ use lanyard_telemetry::metrics::Registry;
 pub use protocol::Parts;
 use protocol::Protocol;
 
+use crate::net::Selection;
+
+/// In `--protocols`, it stands for every protocol that needs no setting.
+pub const ALL: &str = "all";
+
 /// Every protocol, in the order in which they are shown and started.
 fn list() -> Vec<Box<dyn Protocol>> {
     vec![
@@ -32,9 +37,17 @@ fn list() -> Vec<Box<dyn Protocol>> {
     ]
 }
 
-/// The names that `--protocols` takes.
+/// The names that `--protocols` takes, besides [`ALL`].
 pub fn names() -> Vec<&'static str> {
     list().iter().filter(|protocol| protocol.is_chosen_by_name()).map(|protocol| protocol.name()).collect()
+}
+
+/// The protocols that a list in `--protocols` turns on, each once.
+pub fn expand(listed: &[&str]) -> Vec<&'static str> {
+    let mut protocols = list();
+    let has_all = listed.contains(&ALL);
+    protocols.retain(|protocol| listed.contains(&protocol.name()) || (has_all && protocol.needs_no_setting()));
+    protocols.iter().map(|protocol| protocol.name()).collect()
 }
 
 /// Adds every protocol's flags for finding peers.
@@ -73,11 +86,22 @@ impl Protocols {
 
     /// Starts the `chosen` protocols, and those that a flag of their own turns on.
     pub fn start(&self, chosen: &[&str], context: &Context) -> anyhow::Result<Parts> {
+        let (on, off) = names().into_iter().partition(|name| chosen.contains(name));
+        context.traffic.reports.set_selection(Selection { on, off });
         let mut parts = Parts::default();
         for protocol in &self.all {
             let is_on = !protocol.is_chosen_by_name() || chosen.contains(&protocol.name());
             let own = if is_on { protocol.start(context) } else { protocol.start_when_off(context) };
             parts = parts.merge(own?);
+        }
+        Ok(parts)
+    }
+
+    /// Starts a silent listener for each protocol that is not `chosen`, and has one.
+    pub fn start_silent_listeners(&self, chosen: &[&str], context: &Context) -> anyhow::Result<Parts> {
+        let mut parts = Parts::default();
+        for protocol in self.all.iter().filter(|protocol| !chosen.contains(&protocol.name())) {
+            parts = parts.merge(protocol.start_silent_listener(context)?);
         }
         Ok(parts)
     }

@@ -20,6 +20,11 @@ pub trait Protocol {
         true
     }
 
+    /// Whether it finds peers with no flag of its own. If so, `--protocols all` includes it, and so does a bare `scan`.
+    fn needs_no_setting(&self) -> bool {
+        false
+    }
+
     /// Whether every sidecar on a Node hears the same peers by it. If so, one can report another's peer as lost.
     fn is_heard_by_whole_node(&self) -> bool {
         true
@@ -43,6 +48,12 @@ pub trait Protocol {
 
     /// Stands in for [`start`](Self::start) when it is off. It can refuse flags that would have no effect.
     fn start_when_off(&self, _context: &Context) -> anyhow::Result<Parts> {
+        Ok(Parts::default())
+    }
+
+    /// Stands in for [`start`](Self::start) in a scan of `all`, if it needs a setting and so is off. It may listen, to
+    /// say who could be found with that setting, but it sends nothing and lists no peer.
+    fn start_silent_listener(&self, _context: &Context) -> anyhow::Result<Parts> {
         Ok(Parts::default())
     }
 }
@@ -74,7 +85,7 @@ impl Parts {
         self
     }
 
-    pub(super) fn merge(mut self, other: Self) -> Self {
+    pub fn merge(mut self, other: Self) -> Self {
         self.drivers.extend(other.drivers);
         self.tasks.0.extend(other.tasks.0);
         self.with_routes(other.routes)

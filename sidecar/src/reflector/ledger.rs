@@ -12,6 +12,7 @@ use lanyard_crds::{PeerNode, PeerNodeSpec, Presence};
 
 use super::Identity;
 use super::digest::{Content, Digest, hash};
+use super::evidence::{self, MissedGoodbye};
 use super::network::{Network, size};
 use super::rules::{self, Action, Creation, Local, Situation};
 use crate::peers::{Sighting, spec};
@@ -23,6 +24,8 @@ const OBJECT_RATE_LIMIT: TokenBucket = TokenBucket::new(Duration::from_secs(2), 
 const RETRY_REFUSED: Duration = Duration::from_secs(60);
 /// The wait before a write that a full network had no room for is tried again.
 const RETRY_FULL: Duration = Duration::from_secs(10);
+/// How often a peer is looked at again, while a write waits for a sign of life from it.
+const RETRY_UNSURE: Duration = Duration::from_millis(500);
 
 type Name = Arc<str>;
 
@@ -69,6 +72,8 @@ struct Entry {
     network: Name,
     local: Option<Local>,
     object: Option<Digest>,
+    /// It outlasts the object, which may be deleted before the peer times out here.
+    missed_goodbye: Option<MissedGoodbye>,
     version: u64,
     has_annotations: bool,
     /// When `local` or `object` last changed.
@@ -154,13 +159,16 @@ impl Ledger {
 
     /// Takes in a change from the table, and returns the name of the peer's PeerNode.
     pub fn hear(&mut self, now: Instant, network: &str, sighting: Sighting) -> Name {
-        let Sighting { peer, presence, trace, .. } = sighting;
+        let Sighting { peer, presence, is_renamed, trace, .. } = sighting;
         let name = object_name(peer.protocol, network, peer.id.as_str()).into();
         let content = Content::of(spec::describe(&peer, network));
         let entry = self.entry(now, network, &name);
         let is_known = entry.local.as_ref().is_some_and(|known| known.presence == presence && known.content == content);
+        if presence != Presence::Present && !is_renamed {
+            entry.missed_goodbye = None;
+        }
         if !is_known {
-            entry.local = Some(Local { peer, presence, content, since: now, trace });
+            entry.local = if is_renamed { None } else { Some(Local { peer, presence, content, since: now, trace }) };
             entry.since = now;
             self.plan(&name);
         }
@@ -282,9 +290,16 @@ impl Ledger {
         if self.turn(name).is_zero() { self.observed().max(1) } else { 1 }
     }
 
-    /// Marks a write as in flight and returns it. If the network has no room for it, it is put off instead.
+    /// Marks a write as in flight and returns it. It is put off instead if the peer may be gone, or if the network has
+    /// no room for it.
     fn begin(&mut self, now: Instant, name: Name, action: Action) -> Option<Write> {
         let entry = self.entries.get_mut(&name)?;
+        let is_sure = |local| evidence::is_sure(now, local, entry.missed_goodbye, self.me.hearing.timeout);
+        if !matches!(action, Action::Mark(_)) && !entry.local.as_ref().is_some_and(is_sure) {
+            entry.not_before = now + RETRY_UNSURE;
+            self.plan(&name);
+            return None;
+        }
         let is_growth = entry.local.as_ref().is_some_and(|local| local.content.size > size(entry.object.as_ref()));
         if is_growth
             && !matches!(action, Action::Mark(_))
@@ -321,6 +336,7 @@ impl Ledger {
             network,
             local: None,
             object: None,
+            missed_goodbye: None,
             version: 0,
             has_annotations: false,
             since: now,
@@ -351,6 +367,9 @@ impl Ledger {
                     network.others_created = Some(Creation { at: now, lag });
                 }
                 network.replace(entry.object.as_ref(), digest.as_ref());
+            }
+            if digest.as_ref().is_some_and(|digest| digest.observer.as_deref() != Some(&self.me.observer.name)) {
+                entry.note_goodbye(now, digest.as_ref());
             }
             entry.object = digest;
             entry.since = now;
@@ -411,5 +430,16 @@ impl Entry {
     /// Whether this sidecar's table has the peer as present.
     fn is_heard(&self) -> bool {
         self.local.as_ref().is_some_and(|local| local.presence == Presence::Present)
+    }
+
+    /// Remembers a goodbye that the object is about to show, unless this sidecar knows that the peer has gone.
+    fn note_goodbye(&mut self, now: Instant, new: Option<&Digest>) {
+        let is_departed = |object: &&Digest| object.presence == Presence::Departed;
+        let Some(new) = new.filter(is_departed) else { return };
+        let is_known_here = self.local.is_some() && !self.is_heard();
+        if !is_known_here && self.object.as_ref().filter(is_departed).is_none() {
+            let may_be_old = self.object.is_none();
+            self.missed_goodbye = Some(MissedGoodbye { seen: now, session: new.content.session, may_be_old });
+        }
     }
 }

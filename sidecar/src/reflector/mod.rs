@@ -3,6 +3,7 @@
 //! [`rules`] and [`ledger`] decide; [`shell`] watches, waits and writes; [`session`] starts them, and the Lease.
 
 mod digest;
+mod evidence;
 mod heartbeat;
 mod identity;
 mod ledger;

@@ -11,7 +11,7 @@ use lanyard_discovery::Peer;
 
 use super::digest::{Content, Digest, hash};
 
-/// A dead peer times out at every sidecar within this, so whoever still hears it afterwards heard a later packet.
+/// Sidecars that heard the same last packet time a peer out within this. Whoever still lists it heard a later one.
 const TIMEOUT_SPREAD: Duration = Duration::from_millis(250);
 /// The time that the observer is given to record a goodbye, before another sidecar does.
 const OBSERVER_FIRST: Duration = Duration::from_secs(1);
@@ -20,8 +20,6 @@ const OBSERVER_FIRST: Duration = Duration::from_secs(1);
 const CLAIMS_FIRST: Duration = Duration::from_secs(3);
 /// A loss this long before the observer died shows only that this sidecar is deaf to the peer.
 const MAX_EVIDENCE_AGE: Duration = Duration::from_secs(60);
-/// A peer that appeared this soon before its object said Departed has come back, rather than never left.
-const WATCH_LAG: Duration = Duration::from_secs(2);
 
 /// How long each sidecar waits for the one ahead of it.
 const TURN: Duration = Duration::from_millis(100);
@@ -140,8 +138,7 @@ fn as_non_observer(
         (Some((Present, _)), Present) if object.is_orphaned => after(Action::Claim, Duration::ZERO),
         (Some((Present, _)), Present) => None,
         (Some((Present, _)), Lost) => after(Action::Claim, TIMEOUT_SPREAD),
-        // This sidecar may have missed the goodbye. If so, the peer times out here before the wait is over.
-        (Some((Present, at)), Departed) if is_same_boot && at + WATCH_LAG < since => after(Action::Claim, timeout),
+        // The ledger holds this back if this sidecar may have missed the goodbye.
         (Some((Present, _)), Departed) => after(Action::Claim, Duration::ZERO),
 
         (_, Lost | Departed) => None,

@@ -24,7 +24,7 @@ use super::metrics::Metrics;
 use super::rules::Action;
 use super::writes;
 use crate::net::{Attached, Reports};
-use crate::peers::{Table, Update};
+use crate::peers::{Feed, Table, Update};
 
 /// How long the last writes, and then the Lease's release, may each hold up a shutdown.
 pub const SHUTDOWN_TIMEOUT: Duration = Duration::from_secs(2);
@@ -89,8 +89,7 @@ impl Reflector {
 
     /// Reflects until `stop`, and then takes a short while to record the last losses and goodbyes.
     pub async fn run(mut self, stop: &CancellationToken) {
-        let table = self.inputs.table.clone();
-        let mut feed = table.follow();
+        let mut feed = self.inputs.table.follow();
         let mut sites = lanyard_cluster::watch::<Site>(Api::all(self.client.clone()), Config::default());
         self.follow_networks();
         loop {
@@ -106,10 +105,7 @@ impl Reflector {
                     self.sites.apply(change);
                     self.site_map = self.sites.objects.values().collect();
                 }
-                Some((subnet, change)) = self.changes.next() => {
-                    self.note_failure(&change);
-                    self.ledger.observe(Instant::now(), &table.network_name(subnet), change);
-                }
+                Some((subnet, change)) = self.changes.next() => self.observe(subnet, change, &mut feed),
                 update = feed.next() => self.hear(update),
                 () = stop.cancelled() => break,
                 () = sleep_until(wake) => {}
@@ -125,6 +121,16 @@ impl Reflector {
             }
         };
         let _ = tokio::time::timeout(SHUTDOWN_TIMEOUT, drain).await;
+    }
+
+    /// Takes in a change to a PeerNode. It may rename a peer, which the ledger must know before it plans a write.
+    fn observe(&mut self, subnet: Ipv4Net, change: Change<PeerNode>, feed: &mut Feed) {
+        self.note_failure(&change);
+        self.inputs.table.observe(subnet, &change);
+        while let Some(update) = feed.try_next() {
+            self.hear(update);
+        }
+        self.ledger.observe(Instant::now(), &self.inputs.table.network_name(subnet), change);
     }
 
     fn hear(&mut self, update: Update) {
@@ -148,6 +154,7 @@ impl Reflector {
         self.watched.retain(|subnet, watch| {
             if !attached.contains_key(subnet) && self.ledger.try_forget(&table.network_name(*subnet)) {
                 watch.abort();
+                table.forget_stored(*subnet);
             }
             !watch.is_aborted()
         });

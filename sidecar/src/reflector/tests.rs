@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use lanyard_cluster::Change;
 use lanyard_crds::names::object_name;
 use lanyard_crds::{Observer, PeerNode, PeerNodeStatus, Phase, Presence};
-use lanyard_discovery::{Peer, PeerId};
+use lanyard_discovery::{LastHeard, Liveness, Peer, PeerId, SenderKey};
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
@@ -44,7 +44,7 @@ impl Harness {
     }
 
     fn hear(&mut self, peer: Peer, presence: Presence) -> &mut Self {
-        let sighting = Sighting { subnet: NETWORK.parse().unwrap(), peer: peer.into(), presence, trace: None };
+        let sighting = Sighting::new(NETWORK.parse().unwrap(), peer.into(), presence);
         self.ledger.hear(self.now, NETWORK, sighting);
         self
     }
@@ -66,6 +66,20 @@ impl Harness {
         let object = self.object(peer, observer, presence, phase);
         self.ledger.observe(self.now, NETWORK, Change::Applied(object));
         self
+    }
+
+    /// A sign of life now, from a peer that announces every 30 s.
+    fn sign_of_life(&self) -> Liveness {
+        Liveness::new(SenderKey::new([10, 0, 0, 7], 80), self.now, Duration::from_secs(90))
+    }
+
+    /// Has the ledger hear a peer that an engine keeps, and returns what that engine shares with it.
+    fn hear_from_engine(&mut self) -> LastHeard {
+        let mut peer = peer("a:b", 1);
+        peer.last_heard = LastHeard::new(self.sign_of_life());
+        let last_heard = peer.last_heard.clone();
+        self.hear(peer, Present);
+        last_heard
     }
 
     fn pass(&mut self, seconds: u64) -> &mut Self {
@@ -123,6 +137,40 @@ fn each_situation_has_its_write_and_its_wait() {
         }
         assert_eq!(harness.pass(earlier).see(peer("a:b", 1), observer, presence, phase).next(), expected, "{case:?}");
     }
+}
+
+#[test]
+fn after_a_goodbye_that_it_missed_a_sidecar_waits_for_a_new_sign_of_life() {
+    // The goodbye may follow the arrival at once, be of a boot that this sidecar never heard, or have been deleted.
+    for (earlier, session, is_deleted) in [(20, 1, false), (0, 1, false), (20, 2, false), (20, 1, true)] {
+        let mut harness = Harness::new();
+        let last_heard = harness.see(peer("a:b", 1), "other@node2", Present, Phase::Online).hear_from_engine();
+        harness.pass(earlier).see(peer("a:b", session), "other@node2", Departed, Phase::Offline);
+        if is_deleted {
+            harness.ledger.observe(harness.now, NETWORK, Change::Listed(Default::default()));
+        }
+        assert_eq!(harness.next(), None);
+        last_heard.set(harness.sign_of_life());
+        assert_eq!(harness.next(), Some((if is_deleted { Action::Create } else { Action::Claim }, 0)));
+    }
+}
+
+#[test]
+fn a_sidecar_that_was_frozen_claims_no_peer_that_it_has_not_heard_since() {
+    let mut harness = Harness::new();
+    let last_heard = harness.hear_from_engine();
+    assert_eq!(harness.pass(100).see(peer("a:b", 1), "other@node2", Lost, Phase::Offline).next(), None);
+    last_heard.set(harness.sign_of_life());
+    assert_eq!(harness.next(), Some((Action::Claim, 0)));
+}
+
+#[test]
+fn a_peer_that_is_renamed_is_no_evidence_against_an_orphan() {
+    let mut harness = Harness::new();
+    harness.hear(peer("a:b", 1), Present);
+    let lost = Sighting::new(NETWORK.parse().unwrap(), peer("a:b", 1).into(), Lost);
+    harness.ledger.hear(harness.now, NETWORK, Sighting { is_renamed: true, ..lost });
+    assert_eq!(harness.see(peer("a:b", 2), "other@node2", Present, Phase::Unknown).next(), None);
 }
 
 #[test]

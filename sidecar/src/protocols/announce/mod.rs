@@ -21,6 +21,10 @@ impl Protocol for Announce {
         PROTOCOL
     }
 
+    fn needs_no_setting(&self) -> bool {
+        true
+    }
+
     fn add_discovery_flags(&self, command: Command) -> Command {
         KeyFlags::augment_args(command)
     }

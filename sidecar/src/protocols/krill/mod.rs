@@ -42,6 +42,10 @@ impl Protocol for Krill {
         PROTOCOL
     }
 
+    fn needs_no_setting(&self) -> bool {
+        true
+    }
+
     fn add_discovery_flags(&self, command: Command) -> Command {
         CredentialFlags::augment_args(command)
     }

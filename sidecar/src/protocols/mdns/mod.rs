@@ -27,13 +27,18 @@ impl Protocol for Mdns {
         PROTOCOL
     }
 
+    fn needs_no_setting(&self) -> bool {
+        true
+    }
+
     fn add_discovery_flags(&self, command: Command) -> Command {
         MdnsFlags::augment_args(command)
     }
 
     fn start(&self, context: &Context) -> anyhow::Result<Parts> {
         let flags: MdnsFlags = context.flags()?;
-        let config = Config::new(flags.mdns_types, context.settings.max_peers);
+        let mut config = Config::new(flags.mdns_types, context.settings.max_peers);
+        config.surveys_other_types = true;
         let driver = context.drive(PROTOCOL, move |seed| Engine::new(config.clone(), Instant::now(), seed));
         Ok(Parts::default().with_driver(driver))
     }
