@@ -99,6 +99,10 @@ pub enum Output {
 
 #[derive(Debug, Args)]
 pub struct Doctor {
+    /// Follow one device, by its IP address, its name or its DNS name, and stop at the first broken step
+    #[arg(value_name = "ADDRESS-OR-NAME", value_parser = device)]
+    pub device: Option<String>,
+
     /// Ask this server for the zone, by TCP [default: each operator pod, through a port-forward]
     #[arg(long, value_name = "HOST:PORT")]
     pub dns_server: Option<String>,
@@ -124,6 +128,13 @@ fn address(text: &str) -> Result<String, String> {
     match text.parse::<PeerAddress>() {
         Ok(_) => Ok(text.trim().to_owned()),
         Err(error) => Err(error.to_string()),
+    }
+}
+
+fn device(text: &str) -> Result<String, &'static str> {
+    match text.trim() {
+        "" => Err("give an IP address or a name"),
+        text => Ok(text.to_owned()),
     }
 }
 

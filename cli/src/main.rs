@@ -4,6 +4,7 @@ mod cli;
 mod cluster;
 mod completion;
 mod doctor;
+mod lookup;
 mod peer;
 mod peers;
 mod resolve;

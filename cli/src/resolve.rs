@@ -1,13 +1,13 @@
 //! `kubectl lanyard resolve`.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 use std::io::Write;
 
 use kube::Client;
-use lanyard_crds::{PeerAddress, PeerNode};
+use lanyard_crds::PeerNode;
 use lanyard_terminal::{joined, plain, styled};
 
-use crate::peer::{dns_name_of, is_at};
+use crate::lookup::find;
 use crate::row::{Row, peer_table};
 use crate::{cluster, text};
 
@@ -28,50 +28,6 @@ pub async fn run(client: &Client, address: &str, out: &mut impl Write) -> anyhow
         }
     }
     Ok(matches!(&found[..], [objects] if objects[0].is_ready()))
-}
-
-/// Each peer that the text may mean, as its PeerNodes: one for each network. A peer that is not Ready counts only if
-/// none is.
-fn find<'a>(all: &'a [PeerNode], text: &str) -> Vec<Vec<&'a PeerNode>> {
-    let mut matching: Vec<&PeerNode> = Vec::new();
-    // The most exact reading that fits any peer is the one that is meant.
-    for fits in [is_site_and_name, is_name_or_dns_name, is_instance] {
-        matching = all.iter().filter(|peer| fits(text, peer)).collect();
-        if !matching.is_empty() {
-            break;
-        }
-    }
-    if matching.iter().any(|peer| peer.is_ready()) {
-        matching.retain(|peer| peer.is_ready());
-    }
-    let mut by_dns_name: BTreeMap<&str, Vec<&PeerNode>> = BTreeMap::new();
-    for peer in matching {
-        by_dns_name.entry(dns_name_of(peer)).or_default().push(peer);
-    }
-    by_dns_name.into_values().collect()
-}
-
-/// Whether the text is the peer's `SITE:NAMESPACE:INSTANCE`.
-fn is_site_and_name(text: &str, peer: &PeerNode) -> bool {
-    text.split_once(':').is_some_and(|(site, name)| is_at(peer, site) && is_name(name, peer))
-}
-
-fn is_name_or_dns_name(text: &str, peer: &PeerNode) -> bool {
-    is_name(text, peer) || equal_ignoring_case(text.trim_end_matches('.'), dns_name_of(peer))
-}
-
-/// Whether the text is the peer's `NAMESPACE:INSTANCE`.
-fn is_name(text: &str, peer: &PeerNode) -> bool {
-    equal_ignoring_case(text, &PeerAddress::new(None, &peer.spec.name).to_string())
-}
-
-/// Whether the text is the peer's `INSTANCE` alone.
-fn is_instance(text: &str, peer: &PeerNode) -> bool {
-    equal_ignoring_case(text, &PeerAddress::new(None, &peer.spec.name).instance)
-}
-
-fn equal_ignoring_case(a: &str, b: &str) -> bool {
-    a.to_lowercase() == b.to_lowercase()
 }
 
 /// The cells that tell a peer from the others that an address may mean.

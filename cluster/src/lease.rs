@@ -1,5 +1,6 @@
 //! Leases: each sidecar has one as a sign of life, and the operator has one to elect its writer.
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use k8s_openapi::api::coordination::v1::{Lease, LeaseSpec};
@@ -58,8 +59,22 @@ pub async fn renew(
     duration: Duration,
     annotation: Option<(&str, String)>,
 ) -> Result<(), Error> {
+    let annotations = annotation.map(|(key, value)| (key.to_owned(), value));
+    renew_with(leases, name, kind, duration, annotations.into_iter().collect()).await
+}
+
+/// The same as [`renew`], with any number of annotations.
+pub async fn renew_with(
+    leases: &Api<Lease>,
+    name: &str,
+    kind: &str,
+    duration: Duration,
+    annotations: BTreeMap<String, String>,
+) -> Result<(), Error> {
     let mut lease = Lease { spec: Some(held_by(name, duration)), ..Lease::default() };
-    lease.metadata.annotations = annotation.map(|(key, value)| [(key.to_owned(), value)].into());
+    if !annotations.is_empty() {
+        lease.metadata.annotations = Some(annotations);
+    }
     match call(leases.patch(name, &PatchParams::default(), &Patch::Merge(&lease))).await {
         Err(Error::NotFound(_)) => create(leases, name, kind, lease).await.map(drop),
         result => result.map(drop),

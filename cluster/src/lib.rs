@@ -8,6 +8,7 @@ pub mod lease;
 mod link_report;
 mod pace;
 mod schedule;
+mod sidecar_detail;
 mod sidecar_report;
 mod watch;
 
@@ -17,6 +18,7 @@ pub use failure_log::FailureLog;
 pub use link_report::LinkReport;
 pub use pace::{Backoff, Pacer, TokenBucket};
 pub use schedule::Schedule;
+pub use sidecar_detail::{AttachedNetwork, SidecarDetail, Unlisted};
 pub use sidecar_report::{Fault, Listener, SidecarReport};
 pub use watch::{Change, Mirror, version_of, watch};
 

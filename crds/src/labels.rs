@@ -17,6 +17,9 @@ pub const NETWORK: &str = "lanyard.dev/network";
 /// An annotation on a PeerNode: the W3C trace context of the packet behind its latest spec, when tracing is on.
 pub const TRACEPARENT: &str = "lanyard.dev/traceparent";
 
+/// An attribute of a PeerNode: the addresses that the peer advertises and that are not published, with commas between.
+pub const OTHER_ADDRESSES: &str = "lanyard.dev/other-addresses";
+
 /// An annotation on a Service: the label selector of the PeerNodes that are its endpoints.
 pub const PEER_SELECTOR: &str = "lanyard.dev/peer-selector";
 

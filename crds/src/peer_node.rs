@@ -1,7 +1,7 @@
 //! The PeerNode resource, and the half of it that sidecars and people write.
 
 use std::collections::BTreeMap;
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 
 use kube::CustomResource;
 use schemars::JsonSchema;
@@ -182,6 +182,14 @@ pub struct Service {
 }
 
 impl PeerNodeSpec {
+    /// The id that the peer claims, if another sender keeps that one. Its own then ends in `@address` or
+    /// `@address:port`.
+    pub fn shared_id(&self) -> Option<&str> {
+        let (id, sender) = self.id.rsplit_once('@')?;
+        let is_sender = sender.parse::<SocketAddr>().is_ok() || sender.parse::<IpAddr>().is_ok();
+        is_sender.then_some(id)
+    }
+
     /// The services that have a port.
     pub fn reachable_services(&self) -> impl Iterator<Item = &Service> + Clone {
         self.services.iter().filter(|service| service.port != 0)

@@ -152,7 +152,7 @@ fn a_host_restarts_departs_and_is_lost_as_one_peer() {
     harness.hear_satellite(Kind::Depart, &[("control", 9), ("data", 1), ("control", 0)]);
     assert!(harness.heartbeat("NEW").run(2000).is_empty());
     harness.hear_satellite(Kind::Offer, &[("control", 11), ("heartbeat", 12)]);
-    assert_eq!(harness.run(500), ["Mariner:Sat1 NEW [11, 12]"]);
+    assert_eq!(harness.run(1000), ["Mariner:Sat1 NEW [11, 12]"]);
     assert!(harness.heartbeat("NEW").run(2400).is_empty());
     assert_eq!(harness.run(200), ["lost"]);
     assert_eq!(harness.heartbeat("INIT").run(200), ["Mariner:Sat1 INIT [11, 12]"]);
@@ -227,6 +227,44 @@ fn offers_are_made_answered_for_and_withdrawn_and_others_are_filtered() {
     harness.hear(Multicast, beacon(Kind::Offer, "edgelab", "pod.other", "control", 6)).unwrap();
     assert_eq!(harness.hear(Multicast, beacon(Kind::Offer, "edgelab", "third", "control", 7)), Err(Dropped::TableFull));
     assert_eq!(harness.run(2000).len(), 1);
+}
+
+#[test]
+fn a_sidecar_that_answers_a_0_6_controller_is_still_one_host() {
+    let mut harness = Harness::new("EdgeLab");
+    harness.hear(Multicast, beacon(Kind::Offer, "edgelab", "pod.other", "control", 6)).unwrap();
+    assert_eq!(harness.run(2000).len(), 1);
+    harness.hear(Multicast, beacon(Kind::Offer, "EdgeLab", "Pod.Other", "control", 6)).unwrap();
+    assert!(harness.run(2000).is_empty());
+}
+
+#[test]
+fn in_a_lower_case_group_each_generation_gets_the_hash_that_it_expects() {
+    let mut harness = Harness::new("lab");
+    harness.engine.set_offers([("control".parse().unwrap(), 5)].into());
+    harness.run(1000);
+    harness.sent.clear();
+    harness.hear(Multicast, beacon(Kind::Request, "lab", "Ctl.A", "control", 0)).unwrap();
+    harness.run(1000);
+    harness.engine.set_offers([].into());
+    harness.run(1000);
+    let sent: Vec<_> = harness.sent.iter().filter(|sent| sent.2.kind != Kind::Request).map(|it| (it.1, it.2)).collect();
+    let both = |kind| {
+        [(Multicast, "pod.own"), (Broadcast, "Pod.Own")]
+            .map(|(medium, host)| (medium, beacon(kind, "lab", host, "control", 5)))
+    };
+    assert_eq!(sent, [both(Kind::Offer), both(Kind::Depart)].concat());
+}
+
+#[test]
+fn two_programs_with_one_name_on_one_host_are_two_peers() {
+    let mut harness = Harness::new("EdgeLab");
+    let mut events = Vec::new();
+    for (control, monitoring) in [(1, 3), (11, 13)].repeat(10) {
+        events
+            .extend(harness.hear_satellite(Kind::Offer, &[("control", control), ("monitoring", monitoring)]).run(1000));
+    }
+    assert_eq!(events, ["chirp:5f7cde89 - [1, 3]", "chirp:5f7cde89 - [11, 13]"]);
 }
 
 proptest! {

@@ -128,9 +128,32 @@ fn an_old_server_is_kept_by_probes_with_new_ids_or_by_its_open_port() {
 #[test]
 fn a_peer_that_repeats_its_beacon_is_lost_when_it_stops() {
     let mut harness = Harness::new();
-    harness.hear(json!({"platform": "HEADLESS_SERVER"})).unwrap();
-    harness.hear(json!({"platform": "IOS", "installId": "phone", "port": 0})).unwrap();
-    assert_eq!((harness.run(14).len(), harness.run(2), harness.probes.len()), (2, vec!["lost".to_owned(); 2], 0));
+    for _ in 0..2 {
+        harness.run(5);
+        harness.hear(json!({"platform": "HEADLESS_SERVER"})).unwrap();
+        harness.hear(json!({"platform": "IOS", "installId": "phone", "port": 0})).unwrap();
+    }
+    assert!(harness.run(10).is_empty() && harness.probes.is_empty());
+    assert_eq!(harness.run(6), ["lost", "lost"]);
+}
+
+#[test]
+fn an_app_with_a_platform_is_not_expected_to_repeat_until_it_has() {
+    let mut harness = Harness::new();
+    harness.hear(json!({"platform": "IOS", "port": 0})).unwrap();
+    assert_eq!(harness.run(600), ["krill-app:pi None None"]);
+}
+
+#[test]
+fn one_session_at_two_addresses_is_one_peer() {
+    let mut harness = Harness::new();
+    let beacon = json!({"timestamp": 1, "installId": ID, "host": "pi", "port": 8442, "sessionId": "a"}).to_string();
+    let mut events = Vec::new();
+    for host in [7, 8].repeat(20) {
+        harness.engine.handle_datagram(harness.now, Ipv4Addr::new(10, 0, 0, host), beacon.as_bytes()).unwrap();
+        events.extend(harness.run(2));
+    }
+    assert_eq!(events, ["krill:pi Some(a) None"]);
 }
 
 #[test]

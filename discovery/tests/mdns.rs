@@ -7,8 +7,9 @@ use std::time::{Duration, Instant};
 
 use hickory_proto::op::Message;
 use hickory_proto::rr::RecordType;
+use lanyard_discovery::engine::{Datagram, Engine as _, Socket};
 use lanyard_discovery::mdns::{Config, Dropped, Engine, ServiceType};
-use lanyard_discovery::{Peer, PeerEvent, PeerId, Roles};
+use lanyard_discovery::{Now, Peer, PeerEvent, PeerId, Roles};
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
@@ -174,11 +175,11 @@ fn a_goodbye_takes_a_second_and_a_move_is_none() {
 }
 
 #[test]
-fn a_silent_instance_is_asked_three_times_or_more_then_lost_and_no_longer_claimed_as_known() {
+fn a_silent_instance_is_asked_four_times_or_more_then_lost_and_no_longer_claimed_as_known() {
     let mut browser = Browser::of("_ndi._tcp");
     browser.hear(&all_records(CAMERA));
-    assert_eq!(browser.wait(Duration::from_millis(15_900)), []);
-    assert!((3..=4).contains(&browser.asked(RecordType::SRV)));
+    assert_eq!(browser.wait(Duration::from_millis(19_900)), []);
+    assert!((4..=6).contains(&browser.asked(RecordType::SRV)));
     assert_eq!(browser.wait(Duration::from_millis(200)), [PeerEvent::Lost(PeerId::new("cam._ndi._tcp"))]);
     browser.wait(31 * SECOND);
     let queries = browser.queries();
@@ -209,6 +210,111 @@ fn all_finds_every_type_and_a_subtype_finds_only_its_own() {
     assert_eq!(some.hear(&all_records("Desk|_http|_tcp|local")), []);
     let member = record("_ravenna|_sub|_http|_tcp|local", 12, 4500, &name("Desk|_http|_tcp|local"));
     assert_eq!(only_peer(some.hear(&[vec![member], all_records("Desk|_http|_tcp|local")].concat())).name, "http:Desk");
+}
+
+#[test]
+fn all_includes_the_default_types() {
+    assert_eq!(only_peer(Browser::of("all").hear(&all_records(CAMERA))).name, "ndi:Cam");
+}
+
+#[test]
+fn a_dot_that_was_written_as_the_end_of_a_label_is_part_of_the_name() {
+    let mut browser = Browser::of("_ndi._tcp");
+    let split = "Cam 2|1|_ndi|_tcp|local";
+    let pointer = record("_ndi|_tcp|local", 12, 4500, &name(split));
+    let peer = only_peer(browser.hear(&[all_records(split), vec![pointer]].concat()));
+    assert_eq!((peer.id.as_str(), peer.name.as_str()), ("cam 2.1._ndi._tcp", "ndi:Cam 2.1"));
+}
+
+#[test]
+fn a_damaged_record_costs_only_itself_wherever_it_is() {
+    let pointer_to_nowhere = [&[0xc3, 0xf0], &record("x", 1, 120, &[1, 2, 3, 4])[3..]].concat();
+    let short_address = record("box|local", 1, 120, &[10, 0]);
+    let cut = address(9)[..15].to_vec();
+    for (place, damaged) in [(0, pointer_to_nowhere), (2, short_address), (4, cut), (4, Vec::new())] {
+        let mut browser = Browser::of("_ndi._tcp");
+        let mut records = all_records(CAMERA);
+        records.insert(place, damaged);
+        assert_eq!(browser.engine.handle_datagram(browser.now, host(1), &response(&records)), Err(Dropped::Damaged));
+        assert_eq!(only_peer(browser.wait(Duration::ZERO)).attributes["k"], "v");
+    }
+}
+
+#[test]
+fn a_target_without_an_address_record_is_at_the_source() {
+    let mut browser = Browser::of("_ndi._tcp");
+    assert_eq!(browser.hear(&all_records(CAMERA)[1..]), []);
+    assert_eq!(only_peer(browser.wait(2 * SECOND)).addresses, [host(1).ip()]);
+}
+
+#[test]
+fn a_question_that_comes_with_its_answer_stands_in_for_none() {
+    let asked_after_overhearing = |known: &[Vec<u8>]| {
+        let mut browser = Browser::of("_ndi._tcp");
+        browser.hear(&all_records(CAMERA));
+        let header = [0, 0, 0, 0, 0, 1, 0, known.len() as u8, 0, 0, 0, 0];
+        let query = [&header[..], &name(CAMERA), &[0, 33, 0, 1], &known.concat()].concat();
+        for _ in 0..5 {
+            browser.engine.handle_datagram(browser.now, host(7), &query).unwrap();
+            browser.wait(2 * SECOND);
+        }
+        browser.asked(RecordType::SRV)
+    };
+    assert_eq!(asked_after_overhearing(&[]), 0);
+    assert!(asked_after_overhearing(&[srv(CAMERA, 80, 120)]) > 0);
+}
+
+#[test]
+fn a_ravenna_node_is_no_source_and_its_session_is() {
+    let mut browser = Browser::of("_rtsp._tcp");
+    for (instance, subtype, roles) in [("Speaker", "_ravenna", Roles(0)), ("Mix", "_ravenna_session", Roles::SOURCE)] {
+        let instance = format!("{instance}|_rtsp|_tcp|local");
+        let member = record(&format!("{subtype}|_sub|_rtsp|_tcp|local"), 12, 4500, &name(&instance));
+        assert_eq!(only_peer(browser.hear(&[all_records(&instance), vec![member]].concat())).roles, roles);
+    }
+}
+
+#[test]
+fn one_device_on_two_ip_versions_or_two_interfaces_is_one_peer() {
+    let mut browser = Browser::of("_ndi._tcp");
+    browser.engine.start(Now { instant: browser.now, unix_ms: 0 }, "10.0.0.200/24".parse().unwrap());
+    let by_ipv6: SocketAddr = "[fe80::1]:5353".parse().unwrap();
+    let on_second_interface = response(&[&[address(2)], &all_records(CAMERA)[1..]].concat());
+    let mut events = Vec::new();
+    for _ in 0..10 {
+        events.extend(browser.hear(&all_records(CAMERA)));
+        browser.engine.handle_datagram(browser.now, by_ipv6, &response(&all_records(CAMERA))).unwrap();
+        browser.engine.handle_datagram(browser.now, host(2), &on_second_interface).unwrap();
+        // Its answer to a one-shot query has the short TTL of a responder that would not keep a name that is taken.
+        let answer = response(&[srv(CAMERA, 80, 10)]);
+        let datagram = Datagram { socket: Socket::Unicast { broadcasts: false }, from: host(1), bytes: &answer };
+        browser.engine.receive(Now { instant: browser.now, unix_ms: 0 }, datagram).unwrap();
+        events.extend(browser.wait(5 * SECOND));
+    }
+    assert_eq!(only_peer(events.split_off(1)).addresses, [host(1).ip(), host(2).ip()]);
+}
+
+#[test]
+fn two_programs_with_one_name_on_one_host_are_two_peers() {
+    let mut browser = Browser::of("_ndi._tcp");
+    let mut events = browser.hear(&all_records(CAMERA));
+    for port in [81, 80, 81, 80] {
+        let text = record(CAMERA, 16, 4500, if port == 80 { b"\x03k=v\x04flag" } else { b"\x03k=w\x04flag" });
+        events.extend(browser.hear(&[srv(CAMERA, port, 120), text, address(1)]));
+        events.extend(browser.wait(SECOND / 2));
+    }
+    let second = only_peer(events.split_off(1));
+    assert_eq!((second.id.as_str(), &*second.attributes["k"]), ("cam._ndi._tcp@10.0.0.1:81", "w"));
+}
+
+#[test]
+fn what_is_not_browsed_or_never_located_is_among_the_refusals() {
+    let mut browser = Browser::of("_ndi._tcp");
+    browser.hear(&[ptr("Printer|_ipp|_tcp|local", 4500), ptr(CAMERA, 4500)]);
+    browser.wait(21 * SECOND);
+    let refusals = browser.engine.refusals().iter().map(|refusal| (refusal.reason, refusal.subject.as_deref()));
+    let expected = [("type_off", Some("Printer._ipp._tcp")), ("incomplete", Some("cam._ndi._tcp"))];
+    assert_eq!(refusals.collect::<Vec<_>>(), expected);
 }
 
 /// How many queries `count` browsers send in two minutes at rest, with 60 instances that answer SRV questions.
@@ -290,7 +396,7 @@ proptest! {
             let _ = browser.engine.handle_datagram(browser.now, host(1), &bytes);
             events.extend(browser.wait(Duration::from_millis(pause)));
         }
-        events.extend(browser.wait(17 * SECOND));
+        events.extend(browser.wait(25 * SECOND));
         let mut table = BTreeMap::new();
         for event in events {
             match event {

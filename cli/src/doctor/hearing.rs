@@ -21,7 +21,7 @@ pub fn silence(sidecars: &[Sidecar]) -> Findings {
         if !sidecar.report.has_link {
             let fix =
                 "bring an interface up with an IPv4 address, or name the right one in the chart's sidecar.interfaces";
-            findings.push(Finding::fault(format!("{} has no interface to listen on.", subject(sidecar)), fix));
+            findings.push(Finding::fault(format!("{} has no interface to listen on.", sidecar.subject()), fix));
         }
         let mut by_network: BTreeMap<String, Vec<&Listener>> = BTreeMap::new();
         for listener in &sidecar.report.listeners {
@@ -33,7 +33,7 @@ pub fn silence(sidecars: &[Sidecar]) -> Findings {
             }
             for listener in listeners {
                 if let Some(Fault::Socket(reason)) = &listener.fault {
-                    let what = format!("{} cannot listen for {} on {network}.", subject(sidecar), listener.protocol);
+                    let what = format!("{} cannot listen for {} on {network}.", sidecar.subject(), listener.protocol);
                     findings.push(Finding::fault(what, reason));
                 }
             }
@@ -45,7 +45,7 @@ pub fn silence(sidecars: &[Sidecar]) -> Findings {
 /// What a sidecar does not hear on one network. Silence is a fault only where it is total, because a management LAN,
 /// or one protocol, may well have no traffic.
 fn silence_on_network(sidecar: &Sidecar, network: &str, listeners: &[&Listener]) -> Option<Finding> {
-    let subject = subject(sidecar);
+    let subject = sidecar.subject();
     let stopped = protocols_with(listeners, &Fault::NoLongerHeard);
     if !stopped.is_empty() {
         let what = format!("{subject} has stopped hearing other hosts on {network}, by {stopped}.");
@@ -69,14 +69,6 @@ fn protocols_with(listeners: &[&Listener], fault: &Fault) -> String {
 
 fn fault_or_warning(is_fault: bool, what: String, fix: &str) -> Finding {
     if is_fault { Finding::fault(what, fix) } else { Finding::warning(what, fix) }
-}
-
-/// The start of a sentence about a sidecar.
-fn subject(sidecar: &Sidecar) -> String {
-    match &sidecar.report.node {
-        Some(node) => format!("The sidecar on {node}"),
-        None => format!("The sidecar {}", sidecar.name),
-    }
 }
 
 /// Finds the packets that the sidecars have lately refused.

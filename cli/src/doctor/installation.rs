@@ -8,7 +8,7 @@ use k8s_openapi::api::coordination::v1::Lease;
 use k8s_openapi::api::core::v1::{Node, PodSpec, Taint};
 use k8s_openapi::jiff::Timestamp;
 use kube::{Api, Client, ResourceExt};
-use lanyard_cluster::{Error, SidecarReport, call, lease};
+use lanyard_cluster::{Error, SidecarDetail, SidecarReport, call, lease};
 
 use super::finding::{Finding, Findings};
 use crate::cluster;
@@ -32,6 +32,18 @@ pub struct Installation {
 pub struct Sidecar {
     pub name: String,
     pub report: SidecarReport,
+    /// An older sidecar gives none.
+    pub detail: Option<SidecarDetail>,
+}
+
+impl Sidecar {
+    /// The start of a sentence about it.
+    pub fn subject(&self) -> String {
+        match &self.report.node {
+            Some(node) => format!("The sidecar on {node}"),
+            None => format!("The sidecar {}", self.name),
+        }
+    }
 }
 
 impl Installation {
@@ -65,7 +77,13 @@ impl Installation {
 
     /// The live sidecars whose Leases carry a report.
     pub fn reporting_sidecars(&self) -> Vec<Sidecar> {
-        let sidecar = |lease: &Lease| Some(Sidecar { name: lease.name_any(), report: SidecarReport::of(lease)? });
+        let sidecar = |lease: &Lease| {
+            Some(Sidecar {
+                name: lease.name_any(),
+                report: SidecarReport::of(lease)?,
+                detail: SidecarDetail::of(lease),
+            })
+        };
         self.live_leases.iter().filter_map(sidecar).collect()
     }
 

@@ -4,6 +4,7 @@
 //! never as passed.
 
 mod crds;
+mod device;
 mod finding;
 mod hearing;
 mod installation;
@@ -23,8 +24,10 @@ use finding::Finding;
 use installation::Installation;
 use report::Report;
 
-/// Makes every check, and says whether there is no fault. If there is none, but a check could not be made, that is an
-/// error.
+const ADVICE: &str = "If a device is still missing, run `kubectl lanyard doctor ADDRESS-OR-NAME`.";
+
+/// Makes every check, or follows one device, and says whether there is no fault. If there is none, but a check could
+/// not be made, that is an error.
 pub async fn run(
     client: &Client,
     namespace: Option<&str>,
@@ -33,12 +36,17 @@ pub async fn run(
 ) -> anyhow::Result<bool> {
     lanyard_cluster::call(client.apiserver_version()).await?;
     let mut report = Report::new(out);
-    report.add("CRDs", crds::check(client).await)?;
+    if options.device.is_none() {
+        report.add("CRDs", crds::check(client).await)?;
+    }
     let Some(installation) = Installation::find(client, namespace).await? else {
         let fix = "helm install lanyard charts/lanyard --namespace lanyard --create-namespace, or give --namespace";
         report.add("operator", Ok(vec![Finding::fault("Lanyard is not installed.", fix)]))?;
-        return report.finish();
+        return report.finish(ADVICE);
     };
+    if let Some(device) = &options.device {
+        return device::follow(client, &installation, options, device, report).await;
+    }
     let peers = cluster::all::<PeerNode>(client).await;
     let sidecars = installation.reporting_sidecars();
     report.add("operator", installation.operator())?;
@@ -51,5 +59,5 @@ pub async fn run(
     report.add("peers", peers.and_then(|peers| objects::peers(&peers)))?;
     report.add("links", objects::links(client, &installation).await)?;
     report.add("DNS", zone::check(client, &installation, options, &known_peers).await)?;
-    report.finish()
+    report.finish(ADVICE)
 }

@@ -25,7 +25,7 @@ pub fn peers(all: &[PeerNode]) -> Findings {
 }
 
 /// The fault of a Ready peer whose DNS name another peer holds.
-fn name_conflict(peer: &PeerNode) -> Option<Finding> {
+pub fn name_conflict(peer: &PeerNode) -> Option<Finding> {
     let status = peer.status.as_ref()?;
     let conflict = condition(&status.conditions, NAME_CONFLICT)?;
     if !peer.is_ready() || conflict.status != "True" {
@@ -33,7 +33,15 @@ fn name_conflict(peer: &PeerNode) -> Option<Finding> {
     }
     let what =
         format!("{} has a name conflict, and answers as {}. {}", status.address, status.dns_name, conflict.message);
-    Some(Finding::fault(what, "rename one of the devices; or, if the older is gone for good, delete its PeerNode"))
+    let fix = match peer.spec.shared_id() {
+        Some(_) => format!(
+            "give one of the two devices another name; or, if the other is gone for good, \
+             kubectl delete peernode {}",
+            peer.name_any()
+        ),
+        None => "rename one of the devices; or, if the older is gone for good, delete its PeerNode".to_owned(),
+    };
+    Some(Finding::fault(what, fix))
 }
 
 /// Finds the SiteLinks that are down.

@@ -56,15 +56,20 @@ impl<'o, W: Write> Report<'o, W> {
         Ok(())
     }
 
+    /// Whether any check has found a fault.
+    pub fn has_fault(&self) -> bool {
+        self.faults > 0
+    }
+
     /// Prints the summary, and says whether there is no fault. If there is none, but a check could not be made, that
-    /// is an error.
-    pub fn finish(self) -> anyhow::Result<bool> {
+    /// is an error. `advice` follows a summary without faults.
+    pub fn finish(self, advice: &str) -> anyhow::Result<bool> {
         if self.faults > 0 {
             writeln!(self.out, "\n{}.", counted(self.faults, "fault"))?;
             return Ok(false);
         }
         anyhow::ensure!(self.unchecked == 0, "{} could not be made", counted(self.unchecked, "check"));
-        writeln!(self.out, "\nNo faults. If a device is still missing, run `lanyard-sidecar scan` on its LAN.")?;
+        writeln!(self.out, "\nNo faults. {advice}")?;
         Ok(true)
     }
 

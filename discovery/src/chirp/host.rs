@@ -69,7 +69,14 @@ pub(super) struct Host {
 }
 
 impl Host {
-    pub fn new(now: Instant, uuid: Uuid, group: Arc<str>, channel: Channel, spelling: Spelling, address: Ipv4Addr) -> Self {
+    pub fn new(
+        now: Instant,
+        uuid: Uuid,
+        group: Arc<str>,
+        channel: Channel,
+        spelling: Spelling,
+        address: Ipv4Addr,
+    ) -> Self {
         Self {
             uuid,
             group,

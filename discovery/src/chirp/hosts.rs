@@ -112,7 +112,12 @@ impl Hosts {
         key.unwrap_or(SenderKey::new(heard.from, port))
     }
 
-    fn admit(&mut self, now: Instant, admitted: Admitted<Heard>, requests: &mut RequestSchedule) -> Result<(), Dropped> {
+    fn admit(
+        &mut self,
+        now: Instant,
+        admitted: Admitted<Heard>,
+        requests: &mut RequestSchedule,
+    ) -> Result<(), Dropped> {
         let Admitted { row, heard: came, message: Heard { beacon, group, from, channel, spelling } } = admitted;
         let subnet = self.table.subnet();
         let is_in_subnet = |address| subnet.is_some_and(|subnet| subnet.contains(&address));

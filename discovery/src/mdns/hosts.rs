@@ -176,8 +176,9 @@ impl Host {
 
         let lifetime = Lifetime::new(now, ttl);
         // Two devices may both list an address such as Docker's, and then each has a record of it.
-        let is_same =
-            |known: &Address| known.address == address && (is_from_same_device(known) || known.source.is_ipv6() || source.is_ipv6());
+        let is_same = |known: &Address| {
+            known.address == address && (is_from_same_device(known) || known.source.is_ipv6() || source.is_ipv6())
+        };
         if let Some(known) = self.addresses.iter_mut().find(|known| is_same(known)) {
             known.lifetime = lifetime;
             let has_better_source = known.source.is_ipv6() && source.is_ipv4();

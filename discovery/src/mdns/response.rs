@@ -179,7 +179,8 @@ impl<'a> Response<'a> {
         }
         // An SRV record may come before its PTR, or in answer to someone else's question.
         let is_known = self.cache.table.rows_of(&id).next().is_some();
-        if !is_known && self.offered_row.is_none() && !type_of(name).is_some_and(|kind| self.browser.is_browsing(&kind)) {
+        if !is_known && self.offered_row.is_none() && !type_of(name).is_some_and(|kind| self.browser.is_browsing(&kind))
+        {
             return Ok(());
         }
         let row = match self.offered_row.clone() {

@@ -15,7 +15,8 @@ pub(super) const CLASS_IN: u16 = 1;
 /// In a record's class it means "flush the cache"; in a question's, "answer by unicast".
 pub(super) const TOP_BIT: u16 = 0x8000;
 
-const KINDS_OF_USE: [RecordType; 5] = [RecordType::A, RecordType::AAAA, RecordType::PTR, RecordType::SRV, RecordType::TXT];
+const KINDS_OF_USE: [RecordType; 5] =
+    [RecordType::A, RecordType::AAAA, RecordType::PTR, RecordType::SRV, RecordType::TXT];
 
 pub(super) type Question = (Name, RecordType);
 

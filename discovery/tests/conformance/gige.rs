@@ -1,9 +1,10 @@
 //! A camera that has a MAC address.
 
 use lanyard_discovery::Now;
+use lanyard_discovery::engine::{Socket, Transmit};
 use lanyard_discovery::gige::{self, Config, Engine};
 
-use crate::lan::{PEER_TIMEOUT, Protocol};
+use crate::lan::{Device, PEER_TIMEOUT, Protocol};
 
 struct Gige;
 
@@ -18,14 +19,18 @@ impl Protocol for Gige {
         Engine::new(Config::new(PEER_TIMEOUT, max_peers))
     }
 
-    fn hello(device: u8) -> Vec<u8> {
+    fn hello(device: Device) -> Vec<u8> {
         let mut payload = [0; 248];
-        payload[10..16].copy_from_slice(&[2, 0, 0, 0, 0, device]);
+        payload[10..16].copy_from_slice(&[2, 0, 0, 0, 0, device.name]);
         payload[104..108].copy_from_slice(b"Dome");
         [&[0, 0, 0, 3, 0, 248, 0xff, 0xff], &payload[..]].concat()
     }
 
-    fn goodbye(_: u8) -> Option<Vec<u8>> {
+    fn goodbye(_: Device) -> Option<Vec<u8>> {
         None
+    }
+
+    fn answer(device: Device, _: &Transmit) -> Option<(Socket, Vec<u8>)> {
+        Some((Self::socket(), Self::hello(device)))
     }
 }

@@ -1,4 +1,4 @@
-//! The rules. `conformance_suite!` makes a test of each, for one protocol.
+//! The rules of the peer table. `conformance_suite!` makes a test of each, for one protocol.
 
 use std::collections::BTreeMap;
 use std::net::{IpAddr, SocketAddr};
@@ -10,12 +10,12 @@ use proptest::prelude::*;
 use proptest::sample::Index;
 use proptest::test_runner::{RngSeed, TestRunner};
 
-use crate::lan::{Lan, Protocol, address};
+use crate::lan::{Device, Lan, Protocol, address};
 
 macro_rules! conformance_suite {
     ($protocol:ty) => {
         conformance_suite!(
-            $protocol:
+            $protocol, suite:
             a_keepalive_is_no_event,
             a_full_table_refuses_newcomers_and_keeps_its_peers,
             a_goodbye_where_there_is_one_is_departed,
@@ -24,11 +24,21 @@ macro_rules! conformance_suite {
             what_is_refused_is_remembered_with_its_sender,
             no_input_panics_or_breaks_the_table
         );
+        conformance_suite!(
+            $protocol, real_devices:
+            two_devices_with_one_name_are_two_peers,
+            a_device_that_moves_is_one_peer,
+            a_namesake_that_leaves_takes_nobody_with_it,
+            whatever_namesakes_do_the_table_ends_with_those_that_run,
+            a_link_that_loses_a_third_of_the_questions_loses_no_device,
+            a_device_is_found_again_after_an_outage,
+            a_pause_is_no_silence
+        );
     };
-    ($protocol:ty: $($rule:ident),+) => {$(
+    ($protocol:ty, $module:ident: $($rule:ident),+) => {$(
         #[test]
         fn $rule() {
-            crate::suite::$rule::<$protocol>();
+            crate::$module::$rule::<$protocol>();
         }
     )+};
 }
@@ -42,7 +52,7 @@ const LONGEST_TIMEOUT: Duration = Duration::from_secs(2 * 3600);
 /// Has a device say hello, and returns the id of the one peer that this makes.
 #[track_caller]
 fn join<P: Protocol>(lan: &mut Lan<P>, device: u8) -> PeerId {
-    lan.send(device, &P::hello(device)).unwrap();
+    lan.send(device, &P::hello(Device::number(device))).unwrap();
     let events = lan.wait(SETTLING);
     let [PeerEvent::Present(peer)] = &events[..] else { panic!("expected one present peer, got {events:?}") };
     assert_eq!(peer.addresses, [IpAddr::from(address(device))]);
@@ -53,7 +63,7 @@ pub fn a_keepalive_is_no_event<P: Protocol>() {
     let mut lan = Lan::<P>::new(10);
     join(&mut lan, 1);
     for _ in 0..200 {
-        lan.send(1, &P::hello(1)).unwrap();
+        lan.send(1, &P::hello(Device::number(1))).unwrap();
         assert_eq!(lan.wait(5 * SECOND), []);
     }
 }
@@ -62,11 +72,11 @@ pub fn a_full_table_refuses_newcomers_and_keeps_its_peers<P: Protocol>() {
     let mut lan = Lan::<P>::new(2);
     join(&mut lan, 1);
     let leaving = join(&mut lan, 2);
-    assert_eq!(lan.send(3, &P::hello(3)), Err("table_full"));
+    assert_eq!(lan.send(3, &P::hello(Device::number(3))), Err("table_full"));
 
     let mut events = Vec::new();
     for _ in 0..10 {
-        lan.send(1, &P::hello(1)).unwrap();
+        lan.send(1, &P::hello(Device::number(1))).unwrap();
         events.extend(lan.wait(5 * SECOND));
     }
     assert_eq!(events, [PeerEvent::Lost(leaving)]);
@@ -76,7 +86,7 @@ pub fn a_full_table_refuses_newcomers_and_keeps_its_peers<P: Protocol>() {
 pub fn a_goodbye_where_there_is_one_is_departed<P: Protocol>() {
     let mut lan = Lan::<P>::new(10);
     let id = join(&mut lan, 1);
-    let Some(goodbye) = P::goodbye(1) else {
+    let Some(goodbye) = P::goodbye(Device::number(1)) else {
         return assert_eq!(lan.wait(LONGEST_TIMEOUT), [PeerEvent::Lost(id)], "it has no goodbye, so none may depart");
     };
     lan.send(1, &goodbye).unwrap();
@@ -111,10 +121,11 @@ pub fn the_table_knows_each_peers_sender<P: Protocol>() {
 pub fn what_is_refused_is_remembered_with_its_sender<P: Protocol>() {
     let mut lan = Lan::<P>::new(1);
     join(&mut lan, 1);
-    let full = lan.send(2, &P::hello(2)).unwrap_err();
-    let cut_short = lan.send(3, &P::hello(3)[..9]).unwrap_err();
+    let full = lan.send(2, &P::hello(Device::number(2))).unwrap_err();
+    let cut_short = lan.send(3, &P::hello(Device::number(3))[..9]).unwrap_err();
     let refusals: Vec<_> = lan.engine.refusals().iter().map(|refusal| (refusal.sender, refusal.reason)).collect();
     assert_eq!(refusals, [(address(2).into(), full), (address(3).into(), cut_short)]);
+    assert!(lan.engine.refusals().iter().all(|refusal| refusal.remedy.is_some()));
 }
 
 /// What is done to a valid datagram.
@@ -151,8 +162,8 @@ fn steps() -> impl Strategy<Value = Vec<Step>> {
 }
 
 fn play<P: Protocol>(lan: &mut Lan<P>, step: Step) -> Vec<PeerEvent> {
-    let goodbye = if step.is_goodbye { P::goodbye(step.device) } else { None };
-    let mut bytes = goodbye.unwrap_or_else(|| P::hello(step.device));
+    let goodbye = if step.is_goodbye { P::goodbye(Device::number(step.device)) } else { None };
+    let mut bytes = goodbye.unwrap_or_else(|| P::hello(Device::number(step.device)));
     match step.damage {
         Damage::None => {}
         Damage::Byte(place, byte) => *place.get_mut(&mut bytes) = byte,
@@ -183,6 +194,8 @@ pub fn no_input_panics_or_breaks_the_table<P: Protocol>() {
                     for text in attributes.chain([peer.id.as_str(), &peer.name]) {
                         prop_assert_eq!(printable(text.as_bytes()), text);
                     }
+                    let is_usable = |address: &IpAddr| !address.is_loopback() && !address.is_unspecified();
+                    prop_assert!(!peer.addresses.is_empty() && peer.addresses.iter().all(is_usable));
                     prop_assert_ne!(table.insert(peer.id.clone(), peer.clone()), Some(peer), "nothing changed");
                 }
                 PeerEvent::Lost(id) | PeerEvent::Departed(id) => prop_assert!(table.remove(&id).is_some()),

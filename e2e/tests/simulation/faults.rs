@@ -1,11 +1,9 @@
 //! A schedule: a start without faults, a period of random faults, time to recover, and a period at rest.
 
-use std::net::Ipv4Addr;
+use std::net::{Ipv4Addr, SocketAddrV4};
 use std::time::{Duration, Instant};
 
-use lanyard_discovery::chirp::Medium;
-
-use crate::engine::Packet;
+use crate::node::Packet;
 use crate::operator::Operator;
 use crate::sidecar::Sidecar;
 use crate::store::Connection;
@@ -13,17 +11,13 @@ use crate::time::SECOND;
 use crate::world::{DEVICES, Event, FIRST_OPERATOR_CLOCK, FIRST_SIDECAR_CLOCK, World};
 
 const LONGEST_FAULT_MS: u64 = 45_000;
+/// Where each protocol listens.
+const GROUPS: [&str; 4] = ["224.0.0.251:5353", "239.192.7.123:7123", "239.255.0.69:45317", "10.0.0.255:40000"];
 
 impl World {
     /// Runs the whole schedule, and panics if an invariant is broken.
     pub fn play(&mut self) {
-        self.record(format!("{:?}", self.protocol));
-        for n in 0..self.operators.len() {
-            self.start_operator(n);
-        }
-        for n in 0..self.sidecars.len() {
-            self.start_sidecar(n);
-        }
+        self.start_daemons();
         for n in 0..DEVICES {
             self.start_device(n);
             self.run_and_check(2);
@@ -46,8 +40,18 @@ impl World {
         assert_eq!(self.tally.writes, writes, "3: no write at rest");
     }
 
+    pub fn start_daemons(&mut self) {
+        self.record(format!("{:?}", self.protocol));
+        for n in 0..self.operators.len() {
+            self.start_operator(n);
+        }
+        for n in 0..self.sidecars.len() {
+            self.start_sidecar(n);
+        }
+    }
+
     /// Runs for this many seconds, and checks the invariants after each.
-    fn run_and_check(&mut self, seconds: u32) {
+    pub fn run_and_check(&mut self, seconds: u32) {
         for _ in 0..seconds {
             self.run_for(SECOND);
             self.check_state();
@@ -63,7 +67,7 @@ impl World {
         let now = self.now;
         let until = now + period;
         let object = self.rng.choice(self.peers.objects.keys().cloned()).unwrap_or_default();
-        let what = match self.rng.u8(..16) {
+        let what = match self.rng.u8(..17) {
             0 => {
                 self.noisy_until = self.noisy_until.max(until);
                 for device in &mut self.devices {
@@ -149,6 +153,10 @@ impl World {
                 self.step_clock(FIRST_OPERATOR_CLOCK + replica);
                 format!("operator {replica}'s clock is set")
             }
+            15 => {
+                self.freeze_sidecar(node, until);
+                format!("node {node}'s sidecar is frozen")
+            }
             _ => {
                 self.flood(period / 4);
                 "a host sends rubbish, and invents peers".into()
@@ -170,7 +178,9 @@ impl World {
             return;
         }
         let octet = 40 + n as u8 + 100 * self.rng.u8(..2);
-        self.later(period, move |world| {
+        // In less time, its last packet could be overtaken by its first, and it would look like two devices.
+        self.later(period.max(SECOND), move |world| {
+            world.stop_device(n, false);
             world.devices[n].address = Ipv4Addr::new(10, 0, 0, octet);
             world.start_device(n);
         });
@@ -184,6 +194,13 @@ impl World {
         if sidecar.watch.0.is_some() && self.rng.bool() {
             sidecar.watch.0 = None;
         }
+    }
+
+    /// Stops a sidecar's process, as SIGSTOP or a starved Node would.
+    pub fn freeze_sidecar(&mut self, node: usize, until: Instant) {
+        let Some(sidecar) = &mut self.sidecars[node] else { return };
+        sidecar.frozen.get_or_insert((self.now, until, Vec::new()));
+        sidecar.connection.up_from = sidecar.connection.up_from.max(until);
     }
 
     /// Cuts an operator off from the API server. Each of its watches may have expired when it reconnects.
@@ -201,7 +218,8 @@ impl World {
     fn flood(&mut self, period: Duration) {
         for n in DEVICES..self.devices.len() {
             let bytes = (0..self.rng.u8(..)).map(|_| self.rng.u8(..)).collect();
-            let rubbish = Packet { from: self.devices[n].address, to: None, medium: Medium::Multicast, bytes };
+            let to = GROUPS[n % GROUPS.len()].parse().unwrap();
+            let rubbish = Packet { from: SocketAddrV4::new(self.devices[n].address, 5353), to, bytes };
             for node in 1..=self.sidecars.len() {
                 self.send(Ipv4Addr::new(10, 0, 0, node as u8), &rubbish);
             }
@@ -224,20 +242,22 @@ impl World {
         }
     }
 
-    fn start_device(&mut self, n: usize) {
+    pub fn start_device(&mut self, n: usize) {
         let now = self.clock(n);
         let seed = self.rng.u64(..);
         let device = &mut self.devices[n];
-        device.engine = Some(self.protocol.device(now, device.address, &format!("d{n}"), seed));
+        device.engine = Some(self.protocol.device(now, device.address, device.identity, seed));
+        device.said_goodbye = None;
         device.changed = self.now;
         self.record(format!("device {n} starts"));
         self.step_device(n);
     }
 
-    fn stop_device(&mut self, n: usize, says_goodbye: bool) {
+    pub fn stop_device(&mut self, n: usize, says_goodbye: bool) {
         let now = self.clock(n);
         if says_goodbye && let Some(engine) = &mut self.devices[n].engine {
             engine.say_goodbye(now);
+            self.devices[n].said_goodbye = (self.now >= self.noisy_until + SECOND).then_some(self.now);
         }
         self.step_device(n);
         self.devices[n].engine = None;
@@ -253,15 +273,16 @@ impl World {
         }
     }
 
-    fn start_sidecar(&mut self, node: usize) {
-        let mut sidecar = Sidecar::start(self.clock(FIRST_SIDECAR_CLOCK + node), self.protocol, node, self.rng.u64(..));
+    pub fn start_sidecar(&mut self, node: usize) {
+        let now = self.clock(FIRST_SIDECAR_CLOCK + node);
+        let mut sidecar = Sidecar::start(now, self.protocol, node, self.max_peers, self.rng.u64(..));
         sidecar.connection = self.new_connection();
         self.record(format!("{} starts", sidecar.me.name));
         self.sidecars[node] = Some(sidecar);
         self.step_sidecar(node);
     }
 
-    fn start_operator(&mut self, replica: usize) {
+    pub fn start_operator(&mut self, replica: usize) {
         let mut operator = Operator::start(self.now, self.rng.u64(..));
         operator.connection = self.new_connection();
         self.record(format!("{} starts", operator.name));

@@ -7,7 +7,6 @@ use kube::ResourceExt;
 use lanyard_crds::{PeerNode, Phase, Presence};
 use lanyard_sidecar::internals::{Action, Write};
 
-use crate::engine::MAX_PEERS;
 use crate::operator::{Operator, PERIODS};
 use crate::sidecar::Sidecar;
 use crate::time::SECOND;
@@ -34,7 +33,8 @@ impl World {
         let hears_it = |sidecar: &Sidecar| {
             sidecar.table.values().any(|(peer, since)| peer.addresses == [device.address] && is_old(*since))
         };
-        let mut running = self.sidecars.iter().flatten();
+        // A new sidecar waits for any namesake, before it gives an orphan to a device at another address.
+        let mut running = self.sidecars.iter().flatten().filter(|sidecar| is_old(sidecar.started + 11 * SECOND));
         running.any(|sidecar| sidecar.connection.healthy_for(self.now) >= period && hears_it(sidecar))
     }
 
@@ -51,7 +51,8 @@ impl World {
         let invented = &self.devices[DEVICES];
         let last_arrival = sidecar.started.max(device.changed).max(device.troubled);
         let was_crowded_out = invented.changed + 20 * SECOND > last_arrival && invented.changed > invented.troubled;
-        let has_cause = device.engine.is_none() || device.changed.max(device.troubled) + 25 * SECOND > self.now;
+        let timeout = 25 * SECOND + sidecar.time_frozen;
+        let has_cause = device.engine.is_none() || device.changed.max(device.troubled) + timeout > self.now;
         assert!(
             has_cause || was_crowded_out || n >= DEVICES,
             "4, 5: {} reports device {n} gone for no cause",
@@ -84,6 +85,15 @@ impl World {
             "6: a user's metadata changed"
         );
         assert_eq!(device_at(&new.spec.addresses), n, "1, 5: one device took another's object");
+        if old.spec.presence == Presence::Departed && new.spec.presence == Presence::Present {
+            let is_last_goodbye = |at| self.departed_since.get(name).is_some_and(|&since| since >= at);
+            assert!(
+                !self.devices[n].said_goodbye.is_some_and(is_last_goodbye),
+                "2: device {n} is back from its goodbye"
+            );
+        } else if old.spec.presence != Presence::Departed && new.spec.presence == Presence::Departed {
+            self.departed_since.insert(name.to_owned(), self.now);
+        }
         if old.is_ready() && !new.is_ready() {
             assert!(
                 !self.is_steadily_heard(n, 5 * SECOND) || new.spec.presence == Presence::Departed,
@@ -131,7 +141,7 @@ impl World {
             assert!(*kept == serial, "4: the zone changed while the API server was out of reach");
         }
         for sidecar in self.sidecars.iter_mut().flatten() {
-            assert!(sidecar.table.len() <= MAX_PEERS, "5: a table is over its limit");
+            assert!(sidecar.table.len() <= self.max_peers, "5: a table is over its limit");
             assert!(sidecar.packets_sent <= 20, "7: {} floods the LAN", sidecar.me.name);
             sidecar.packets_sent = 0;
         }

@@ -4,10 +4,12 @@
 //! daemons' shells, and a versioned map for the objects. `SEED=n` runs one schedule and prints its log, and
 //! `SCHEDULES=n` runs more than the usual number.
 
-mod engine;
 mod faults;
 mod invariants;
+mod node;
 mod operator;
+mod protocol;
+mod real_devices;
 mod sidecar;
 mod store;
 mod time;
@@ -26,9 +28,9 @@ fn setting(name: &str) -> Option<u64> {
 }
 
 /// Runs one schedule. Returns `None` if an invariant was broken.
-fn run(seed: u64) -> Option<World> {
+fn run(seed: u64, schedule: fn(&mut World)) -> Option<World> {
     let mut world = World::new(seed);
-    let outcome = catch_unwind(AssertUnwindSafe(|| world.play()));
+    let outcome = catch_unwind(AssertUnwindSafe(|| schedule(&mut world)));
     if setting("SEED").is_some() {
         for line in &world.log {
             eprintln!("{line}");
@@ -44,12 +46,14 @@ fn run(seed: u64) -> Option<World> {
 #[test]
 fn every_invariant_holds_in_every_schedule() {
     if let Some(seed) = setting("SEED") {
-        assert!(run(seed).is_some());
+        assert!(run(seed, World::play).is_some());
         return;
     }
     let seeds = 0..setting("SCHEDULES").unwrap_or(SCHEDULES);
     // One thread runs the even seeds, and another runs the odd ones.
-    let half = |first| seeds.clone().skip(first).step_by(2).map(|seed| Some(run(seed)?.tally)).collect::<Vec<_>>();
+    let half = |first| {
+        seeds.clone().skip(first).step_by(2).map(|seed| Some(run(seed, World::play)?.tally)).collect::<Vec<_>>()
+    };
     let halves = std::thread::scope(|scope| {
         let threads = [0, 1].map(|first| scope.spawn(move || half(first)));
         threads.map(|thread| thread.join().unwrap())
@@ -66,8 +70,14 @@ fn every_invariant_holds_in_every_schedule() {
 }
 
 #[test]
+fn namesakes_keep_their_objects_through_every_restart() {
+    let seeds = setting("SEED").map_or(0..setting("SCHEDULES").unwrap_or(SCHEDULES) / 10, |seed| seed..seed + 1);
+    assert_eq!(seeds.filter(|&seed| run(seed, World::play_namesakes).is_none()).count(), 0);
+}
+
+#[test]
 fn a_seed_always_tells_the_same_story() {
     for seed in 0..8 {
-        assert_eq!(run(seed).unwrap().log, run(seed).unwrap().log);
+        assert_eq!(run(seed, World::play).unwrap().log, run(seed, World::play).unwrap().log);
     }
 }

@@ -16,8 +16,9 @@ use lanyard_operator::internals as operator;
 use lanyard_sidecar::internals::{self as sidecar, Outcome};
 use serde_json::json;
 
-use crate::engine::{Engine, Packet, Protocol};
+use crate::node::{Node, Packet};
 use crate::operator::Operator;
+use crate::protocol::Protocol;
 use crate::sidecar::Sidecar;
 use crate::store::Store;
 use crate::time::SECOND;
@@ -34,12 +35,24 @@ const API_SERVER_CLOCK: usize = 15;
 
 pub struct Device {
     /// Its engine, while it runs.
-    pub engine: Option<Engine>,
+    pub engine: Option<Box<dyn Node>>,
+    /// The number in its name. It is the device's own, unless the device is another's namesake.
+    pub identity: u8,
     pub address: Ipv4Addr,
+    /// When it said goodbye on a quiet LAN, if that is how it last stopped.
+    pub said_goodbye: Option<Instant>,
     /// When it last started, stopped or moved.
     pub changed: Instant,
     /// When its packets last had trouble getting through, or will stop having it.
     pub troubled: Instant,
+}
+
+impl Device {
+    /// Device number `n`, which does not run yet.
+    pub fn new(n: u8, now: Instant) -> Self {
+        let address = Ipv4Addr::new(10, 0, 0, 40 + n);
+        Self { engine: None, identity: n, address, said_goodbye: None, changed: now, troubled: now }
+    }
 }
 
 /// Something that is on its way, and arrives at a set time.
@@ -63,12 +76,20 @@ pub struct Tally {
     pub join_writes: u64,
     pub conflicts: u64,
     pub handovers: u64,
+    /// The packets that sidecars have sent.
+    pub queries: u64,
+    /// How often any sidecar has stopped hearing a device.
+    pub losses: u64,
 }
 
 pub struct World {
     pub now: Instant,
     pub rng: Rng,
     pub protocol: Protocol,
+    /// The size of each sidecar's table.
+    pub max_peers: usize,
+    /// The share of the sidecars' packets that each device misses.
+    pub query_loss: f32,
     pub devices: Vec<Device>,
     /// Each Node's sidecar, while it runs.
     pub sidecars: Vec<Option<Sidecar>>,
@@ -84,6 +105,8 @@ pub struct World {
     pub api_down_until: Instant,
     /// When each PeerNode entered its phase, in virtual time, without any host's skew.
     pub phase_since: BTreeMap<String, Instant>,
+    /// When each PeerNode last came to say Departed.
+    pub departed_since: BTreeMap<String, Instant>,
     pub tally: Tally,
     /// What has happened, one line for each event.
     pub log: Vec<String>,
@@ -99,14 +122,12 @@ impl World {
         fastrand::seed(seed);
         let now = Instant::now();
         let mut rng = Rng::with_seed(seed);
-        let protocols =
-            [Protocol::Announce { is_signed: rng.bool() }, Protocol::Mdns, Protocol::Chirp, Protocol::Krill];
-        let device =
-            |n: u8| Device { engine: None, address: Ipv4Addr::new(10, 0, 0, 40 + n), changed: now, troubled: now };
         Self {
             now,
-            protocol: protocols[rng.usize(..4)],
-            devices: (0..15).map(device).collect(),
+            protocol: Protocol::draw(&mut rng),
+            max_peers: 8,
+            query_loss: 0.0,
+            devices: (0..15).map(|n| Device::new(n, now)).collect(),
             sidecars: (0..rng.u8(1..=4)).map(|_| None).collect(),
             operators: (0..rng.u8(1..=2)).map(|_| None).collect(),
             peers: Store::new(),
@@ -116,6 +137,7 @@ impl World {
             flaky_until: now,
             api_down_until: now,
             phase_since: BTreeMap::new(),
+            departed_since: BTreeMap::new(),
             tally: Tally::default(),
             log: Vec::new(),
             start: now,
@@ -187,8 +209,8 @@ impl World {
     /// Runs a device's timers, and sends its packets to every Node.
     pub fn step_device(&mut self, n: usize) {
         let now = self.clock(n);
-        let Device { engine: Some(engine), address, .. } = &mut self.devices[n] else { return };
-        for packet in engine.step(now, *address, |_| false) {
+        let Device { engine: Some(engine), .. } = &mut self.devices[n] else { return };
+        for packet in engine.step(now, &|_| false) {
             for node in 1..=self.sidecars.len() {
                 self.send(Ipv4Addr::new(10, 0, 0, node as u8), &packet);
             }
@@ -199,13 +221,19 @@ impl World {
     pub fn step_sidecar(&mut self, n: usize) {
         let now = self.clock(FIRST_SIDECAR_CLOCK + n);
         let Some(sidecar) = &mut self.sidecars[n] else { return };
+        if !sidecar.wake(now) {
+            return;
+        }
         let is_open = |address| {
             self.partitions.get(&(address, sidecar.address)).is_none_or(|&until| until <= self.now)
                 && self.devices.iter().any(|device| device.address == address && device.engine.is_some())
         };
-        let packets = sidecar.engine.step(now, sidecar.address, is_open);
+        let packets = sidecar.engine.step(now, &is_open);
+        self.tally.queries += packets.len() as u64;
+        let heard_before = sidecar.table.len();
         sidecar.packets_sent += packets.len() as u32;
         let writes = sidecar.step(self.now, &self.peers, &mut self.leases);
+        self.tally.losses += heard_before.saturating_sub(sidecar.table.len()) as u64;
         let me = sidecar.me.clone();
         let lag = sidecar.connection.lag;
         let devices = self.devices.iter().filter(|device| device.engine.is_some()).map(|device| device.address);
@@ -236,8 +264,11 @@ impl World {
     /// Puts a packet on its way to `host`, unless it is addressed to another host or a partition lies between them.
     pub fn send(&mut self, host: Ipv4Addr, packet: &Packet) {
         let is_partitioned = |from, to| self.partitions.get(&(from, to)).is_some_and(|&until| until > self.now);
-        let is_cut = is_partitioned(packet.from, host) || is_partitioned(host, packet.from);
-        if is_cut || packet.to.is_some_and(|to| to != host) {
+        let is_cut = is_partitioned(*packet.from.ip(), host) || is_partitioned(host, *packet.from.ip());
+        if is_cut || !(packet.is_for_all() || *packet.to.ip() == host) {
+            return;
+        }
+        if self.devices.iter().any(|device| device.address == host) && self.rng.f32() < self.query_loss {
             return;
         }
         let is_noisy = self.now < self.noisy_until;
@@ -311,7 +342,7 @@ impl World {
         } else if let Some(n) = self.sidecars.iter().position(is_addressed) {
             let now = self.clock(FIRST_SIDECAR_CLOCK + n);
             if let Some(sidecar) = &mut self.sidecars[n] {
-                sidecar.engine.hear(now, packet);
+                sidecar.receive(now, packet);
             }
             self.step_sidecar(n);
         }

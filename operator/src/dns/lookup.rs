@@ -7,7 +7,7 @@ use hickory_proto::rr::rdata::{NS, PTR, SOA, SRV, TXT};
 use hickory_proto::rr::{Name, RData, RecordType};
 use lanyard_crds::{PeerNode, Service};
 
-use super::zone::{Zone, is_role, service_type};
+use super::zone::{Zone, is_role, service_types};
 
 /// A resolver forgets a missing name after this many seconds, so a new peer is not hidden for longer.
 pub const NEGATIVE_TTL: u32 = 1;
@@ -49,8 +49,8 @@ pub fn lookup<'a>(zone: &'a Zone, labels: &[&'a str], kind: RecordType) -> Optio
         [transport, _, _, _] => {
             let name = labels[1..].join(".");
             let suffix = format!(".{transport}");
-            let mut services = zone.peer(&name).flat_map(|object| object.spec.reachable_services());
-            empty_non_terminal(services.any(|service| service_type(service).ends_with(&suffix)))
+            let services = zone.peer(&name).flat_map(|object| object.spec.reachable_services());
+            empty_non_terminal(services.flat_map(service_types).any(|kind| kind.ends_with(&suffix)))
         }
         // `<service>.<transport>.<peer's name>`
         [service, transport, _, _, _] => {
@@ -156,7 +156,7 @@ fn srv_of_instance(zone: &Zone, name: &str, service: &str) -> Vec<RData> {
 /// The SRV records for a peer's services of one DNS-SD type.
 fn srv_of_service(zone: &Zone, name: &str, service: &str) -> Vec<RData> {
     let all = zone.peer(name).flat_map(|object| object.spec.reachable_services());
-    srv_records(zone, name, all.filter(|offered| service_type(offered) == service))
+    srv_records(zone, name, all.filter(|offered| service_types(offered).iter().any(|kind| kind == service)))
 }
 
 /// The SRV records for the first service in each of a peer's PeerNodes.

@@ -183,19 +183,25 @@ impl Zone {
                 continue;
             }
             types.extend(spec.roles.iter().map(|role| format!("_{role}._tcp")));
-            types.extend(spec.reachable_services().map(service_type).filter(|kind| !is_role(kind)));
+            types.extend(spec.reachable_services().flat_map(service_types).filter(|kind| !is_role(kind)));
         }
         types
     }
 }
 
-/// A service's DNS-SD type, such as `_rtsp._tcp`.
-pub fn service_type(service: &Service) -> String {
+/// A service's DNS-SD types, such as `_rtsp._tcp`. A name with an underscore has two: as it is, and with a hyphen.
+pub fn service_types(service: &Service) -> Vec<String> {
     let transport = match service.transport {
         Transport::Tcp => "_tcp",
         Transport::Udp => "_udp",
     };
-    format!("_{}.{transport}", dns_label(&service.name))
+    let mut types = vec![format!("_{}.{transport}", dns_label(&service.name))];
+    let is_label =
+        service.name.len() < 63 && service.name.bytes().all(|b| b.is_ascii_alphanumeric() || b"-_".contains(&b));
+    if is_label && service.name.contains('_') {
+        types.push(format!("_{}.{transport}", service.name.to_ascii_lowercase()));
+    }
+    types
 }
 
 /// Whether a DNS-SD type stands for a role, as `_source._tcp` does.

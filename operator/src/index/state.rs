@@ -22,6 +22,10 @@ use crate::identity::identity;
 use crate::phase::Periods;
 use crate::replacement::Replacement;
 
+/// Of two senders that claim one id, the one that keeps the id should keep the name too. Their PeerNodes may be created
+/// in either order, so the other's counts as this many seconds younger.
+const NAMESAKE_HANDICAP: i64 = 60;
+
 /// One PeerNode, and what the index has worked out about it.
 #[derive(Debug)]
 pub(super) struct Record {
@@ -39,9 +43,9 @@ pub(super) struct Record {
 impl Record {
     /// Whether both records ask for the same DNS name, with the same rank, for the same peer.
     fn has_same_claim(&self, other: &Self) -> bool {
-        let (_, own_id) = identity(&self.object);
-        let (_, other_id) = identity(&other.object);
-        self.wanted_name == other.wanted_name && self.seniority == other.seniority && own_id == other_id
+        self.wanted_name == other.wanted_name
+            && self.seniority == other.seniority
+            && identity(&self.object) == identity(&other.object)
     }
 }
 
@@ -277,8 +281,9 @@ impl Index {
 
     fn seniority_of_new_claim(&self, object: &PeerNode, wanted_name: &str) -> Seniority {
         let has_name = object.status.as_ref().is_some_and(|status| status.dns_name == self.zone.qualify(wanted_name));
+        let created = object.creation_timestamp().map_or(0, |time| time.0.as_second());
         Seniority {
-            created: object.creation_timestamp().map_or(0, |time| time.0.as_second()),
+            created: if object.spec.shared_id().is_some() { created + NAMESAKE_HANDICAP } else { created },
             is_challenger: !has_name,
             arrival: self.arrivals,
         }

@@ -1,6 +1,7 @@
 //! The routes that do not belong to any one protocol.
 
 use std::sync::Arc;
+use std::time::Instant;
 
 use axum::extract::State;
 use axum::http::StatusCode;
@@ -13,19 +14,21 @@ use tokio_util::sync::CancellationToken;
 
 use super::server::Address;
 use super::streams::Streams;
-use crate::net::Reports;
+use crate::net::{Reports, unlisted};
 use crate::peers::{Table, Update};
 
 /// The routes that only read.
 pub fn routes(table: Arc<Table>, reports: Reports) -> Router {
     let events_state = (table.clone(), Streams::default());
+    let refusals = reports.clone();
     Router::new()
         .route("/v1/peers", get(async move || Json(table.specs())))
         .route("/v1/networks", get(async move || Json(reports.all())))
+        .route("/v1/unlisted", get(async move || Json(unlisted(&refusals.all(), Instant::now()))))
         .route("/v1/events", get(events).with_state(events_state))
         .fallback((
             StatusCode::NOT_FOUND,
-            "the routes to GET are /v1/peers, /v1/events, /v1/networks, /healthz, /readyz and /metrics\n",
+            "the routes to GET are /v1/peers, /v1/events, /v1/networks, /v1/unlisted, /healthz, /readyz and /metrics\n",
         ))
 }
 

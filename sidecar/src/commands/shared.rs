@@ -10,7 +10,7 @@ use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 
 use super::options::{Discovery, Lan};
-use crate::net::{Attached, Networks, Traffic};
+use crate::net::{Attached, Networks, Traffic, host};
 use crate::peers::Table;
 use crate::protocols::{Context, Protocols};
 use crate::{api, reflector};
@@ -25,6 +25,8 @@ pub struct Shared {
 
 /// Makes the parts. The networks are not started yet, and the registry has every metric that a sidecar has.
 pub fn prepare(lan: &Lan) -> anyhow::Result<(Shared, Networks, Registry)> {
+    // Each network has several sockets and a watch, and each Cortex topic, remote peer and NMOS Node a connection.
+    host::allow_many_files()?;
     let networks = Networks::new(&lan.interface)?;
     let mut registry = Registry::with_prefix("lanyard");
     let shared = Shared {

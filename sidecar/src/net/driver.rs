@@ -1,12 +1,12 @@
 //! What a protocol adds around its engine, on one network.
 
-use std::net::SocketAddr;
+use std::net::{Ipv4Addr, SocketAddr};
 use std::time::{Instant, SystemTime};
 
 use lanyard_discovery::engine::{Engine, Socket, Transmit};
 use lanyard_discovery::{Now, PeerEvent};
 
-use super::interfaces::Interface;
+use super::interface::Interface;
 
 /// Reads both clocks.
 pub fn now() -> Now {
@@ -26,6 +26,17 @@ pub trait Driver: Send + 'static {
 
     /// Takes a change in the engine's peer table.
     fn publish(&mut self, event: PeerEvent);
+
+    /// Which of an interface's addresses to speak from. It is asked again after each other input.
+    fn own_address(&self, interface: &Interface) -> Ipv4Addr {
+        interface.address.addr()
+    }
+
+    /// Whether a multicast or a broadcast goes out by every port in the subnet, or only by the first. One that speaks for
+    /// this host must not, because with two addresses the host would look like two.
+    fn is_for_every_port(_transmit: &Transmit) -> bool {
+        true
+    }
 
     /// The network's interface has changed, or gone. Its sockets are not open yet.
     fn interface_changed(&mut self, _interface: Option<&Interface>) {}

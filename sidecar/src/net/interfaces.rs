@@ -2,15 +2,16 @@
 
 use std::collections::BTreeMap;
 use std::io;
-use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::net::IpAddr;
 use std::os::fd::AsRawFd;
 
 use ipnet::Ipv4Net;
-use lanyard_discovery::engine::Socket;
 use nix::libc::{RTMGRP_IPV4_IFADDR, RTMGRP_LINK};
 use nix::net::if_::{InterfaceFlags, if_nametoindex};
 use nix::sys::socket::{self, AddressFamily, NetlinkAddr, SockFlag, SockProtocol, SockType};
 use tokio::net::UnixDatagram;
+
+use super::interface::Interface;
 
 /// The names of the interfaces of container networks and tunnels start with these. Devices are never behind them.
 const VIRTUAL_PREFIXES: &[&str] = &[
@@ -37,46 +38,8 @@ const VIRTUAL_PREFIXES: &[&str] = &[
     "wg",
 ];
 
-/// An interface, as one network sees it. An interface with several subnets is on several networks.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Interface {
-    pub name: String,
-    pub index: u32,
-    /// This host's address on the network, with the subnet's prefix length.
-    pub address: Ipv4Net,
-    /// Every subnet on the interface, the primary one first.
-    pub subnets: Vec<Ipv4Net>,
-}
-
-impl Interface {
-    /// The network's subnet.
-    pub fn subnet(&self) -> Ipv4Net {
-        self.address.trunc()
-    }
-
-    /// Whether a datagram that came by `socket` is this network's, and not that of another which also receives it.
-    pub fn owns(&self, socket: Socket, from: SocketAddr) -> bool {
-        let IpAddr::V4(source) = from.ip() else { return true };
-        match socket {
-            Socket::Multicast { .. } => self.owns_multicast_from(source),
-            // This socket is not bound to the interface, so it hears every network's broadcasts.
-            Socket::Broadcast { .. } => self.address.contains(&source),
-            // A device in another of the interface's subnets answers this network's broadcasts too.
-            Socket::Unicast { .. } => {
-                self.address.contains(&source) || !self.subnets.iter().any(|subnet| subnet.contains(&source))
-            }
-            _ => true,
-        }
-    }
-
-    /// An interface's networks all receive the same multicast. It belongs to the narrowest subnet that holds its
-    /// source, or else to the primary one.
-    fn owns_multicast_from(&self, source: Ipv4Addr) -> bool {
-        let holding = self.subnets.iter().filter(|subnet| subnet.contains(&source));
-        let owner = holding.max_by_key(|subnet| subnet.prefix_len()).or(self.subnets.first());
-        owner == Some(&self.subnet())
-    }
-}
+/// The most interfaces that are used in one subnet.
+const MAX_PORTS: usize = 32;
 
 /// One IPv4 address of one interface.
 #[derive(Clone, Debug)]
@@ -85,19 +48,55 @@ struct Candidate {
     index: u32,
     flags: InterfaceFlags,
     address: Ipv4Net,
+    /// Whether it is a /32 inside a larger subnet, whose prefix length it has been given.
+    is_floating: bool,
 }
 
-/// Each subnet that the `wanted` interfaces are on, and the interface to use for it.
-pub fn list(wanted: &[String]) -> io::Result<BTreeMap<Ipv4Net, Interface>> {
+/// Each subnet that the `wanted` interfaces are on, and the interface to use for it. The `known` subnets are those that
+/// this host has been on before.
+pub fn list(wanted: &[String], known: &[Ipv4Net]) -> io::Result<BTreeMap<Ipv4Net, Interface>> {
     let candidate = |entry: nix::ifaddrs::InterfaceAddress| {
         let address = entry.address?.as_sockaddr_in()?.ip();
         let mask = entry.netmask?.as_sockaddr_in()?.ip();
         // An address may be listed under an alias, such as eth0:1.
         let interface = entry.interface_name.split(':').next()?.to_owned();
         let index = if_nametoindex(interface.as_str()).ok()?;
-        Some(Candidate { interface, index, flags: entry.flags, address: Ipv4Net::with_netmask(address, mask).ok()? })
+        let address = Ipv4Net::with_netmask(address, mask).ok()?;
+        Some(Candidate { interface, index, flags: entry.flags, address, is_floating: false })
     };
-    Ok(choose(nix::ifaddrs::getifaddrs()?.filter_map(candidate).collect(), wanted))
+    let mut candidates: Vec<Candidate> = nix::ifaddrs::getifaddrs()?.filter_map(candidate).collect();
+    widen_floating_addresses(&mut candidates, known);
+
+    // The kernel finds an interface by an alternative name too, but lists it under its main one.
+    let indexes: Vec<u32> = wanted.iter().filter_map(|name| if_nametoindex(name.as_str()).ok()).collect();
+    let named = candidates.iter().filter(|candidate| indexes.contains(&candidate.index));
+    let main_names: Vec<String> = named.map(|candidate| candidate.interface.clone()).collect();
+    Ok(choose(candidates, &[wanted, &main_names].concat()))
+}
+
+/// The value of the sysctl `rp_filter` that holds for an interface: 0 for off, 1 for strict and 2 for loose.
+pub fn reverse_path_filter(interface: &str) -> u8 {
+    let read = |name: &str| {
+        let text = std::fs::read_to_string(format!("/proc/sys/net/ipv4/conf/{name}/rp_filter")).ok()?;
+        text.trim().parse::<u8>().ok()
+    };
+    read("all").max(read(interface)).unwrap_or_default()
+}
+
+/// A /32 inside a subnet of this host's is a floating service address on that network, and no network of its own.
+fn widen_floating_addresses(candidates: &mut [Candidate], known: &[Ipv4Net]) {
+    let current = candidates.iter().filter(|candidate| !candidate.flags.contains(InterfaceFlags::IFF_LOOPBACK));
+    let mut subnets: Vec<Ipv4Net> = current.map(|candidate| candidate.address.trunc()).collect();
+    subnets.extend(known);
+    subnets.retain(|subnet| subnet.prefix_len() < 32);
+    for candidate in candidates.iter_mut().filter(|candidate| candidate.address.prefix_len() == 32) {
+        let address = candidate.address.addr();
+        let narrowest = subnets.iter().filter(|subnet| subnet.contains(&address)).map(Ipv4Net::prefix_len).max();
+        if let Some(Ok(widened)) = narrowest.map(|prefix_len| Ipv4Net::new(address, prefix_len)) {
+            candidate.address = widened;
+            candidate.is_floating = true;
+        }
+    }
 }
 
 /// The name and the MAC address of the interface that has `address`.
@@ -126,22 +125,46 @@ fn choose(mut candidates: Vec<Candidate>, wanted: &[String]) -> BTreeMap<Ipv4Net
     }
     candidates.sort_by_key(|candidate| candidate.index);
 
-    let mut chosen = BTreeMap::new();
-    for addresses in candidates.chunk_by(|a, b| a.index == b.index) {
-        let mut addresses = addresses.to_vec();
-        // Beside a real subnet, a /32 is a floating service address.
-        prefer(&mut addresses, |candidate| candidate.address.prefix_len() < 32);
-        let subnets: Vec<Ipv4Net> = addresses.iter().map(|candidate| candidate.address.trunc()).collect();
-        for Candidate { interface, index, address, .. } in addresses {
-            chosen.entry(address.trunc()).or_insert(Interface {
-                name: interface,
-                index,
-                address,
-                subnets: subnets.clone(),
-            });
+    // An interface that has only a floating address is most often a macvlan beside the real port, and so comes last.
+    let mut by_interface: Vec<&[Candidate]> = candidates.chunk_by(|a, b| a.index == b.index).collect();
+    let is_floating = |addresses: &[Candidate]| addresses.iter().all(|candidate| candidate.is_floating);
+    by_interface.sort_by_key(|addresses| is_floating(addresses));
+    let mut chosen: BTreeMap<Ipv4Net, Interface> = BTreeMap::new();
+    for addresses in by_interface {
+        for interface in on_each_subnet(addresses) {
+            match chosen.get_mut(&interface.subnet()) {
+                Some(first) if is_floating(addresses) || first.other_ports.len() + 1 >= MAX_PORTS => {}
+                Some(first) => first.other_ports.push(interface),
+                None => {
+                    chosen.insert(interface.subnet(), interface);
+                }
+            }
         }
     }
     chosen
+}
+
+/// One interface with these `addresses`, as each of its networks sees it.
+fn on_each_subnet(addresses: &[Candidate]) -> Vec<Interface> {
+    let mut addresses = addresses.to_vec();
+    // Beside a real subnet, a /32 from elsewhere is a service address too.
+    prefer(&mut addresses, |candidate| candidate.address.prefix_len() < 32);
+    addresses.sort_by_key(|candidate| candidate.is_floating);
+    let mut interfaces: Vec<Interface> = Vec::new();
+    for Candidate { interface: name, index, address, .. } in addresses {
+        match interfaces.iter_mut().find(|interface| interface.subnet() == address.trunc()) {
+            Some(interface) => interface.addresses.push(address.addr()),
+            None => {
+                let addresses = vec![address.addr()];
+                interfaces.push(Interface { name, index, address, addresses, ..Interface::default() });
+            }
+        }
+    }
+    let subnets: Vec<Ipv4Net> = interfaces.iter().map(Interface::subnet).collect();
+    for interface in &mut interfaces {
+        interface.subnets = subnets.clone();
+    }
+    interfaces
 }
 
 /// Keeps the candidates that pass, unless none does.
@@ -195,9 +218,12 @@ mod tests {
             index: host.iter().position(|(other, _)| *other == name).unwrap() as u32,
             flags,
             address: address.parse().unwrap(),
+            is_floating: false,
         };
         let wanted: Vec<String> = wanted.iter().map(|name| name.to_string()).collect();
-        choose(host.iter().map(candidate).collect(), &wanted).into_values().collect()
+        let mut candidates: Vec<Candidate> = host.iter().map(candidate).collect();
+        widen_floating_addresses(&mut candidates, &["10.9.0.0/24".parse().unwrap()]);
+        choose(candidates, &wanted).into_values().collect()
     }
 
     fn names(interfaces: Vec<Interface>) -> Vec<String> {
@@ -216,6 +242,27 @@ mod tests {
         assert_eq!(names(chosen(&host, &[])), ["br-lan", "eth1"]);
         assert_eq!(names(chosen(&host, &["cni0", "eth*"])), ["cni0", "eth1"]);
         assert_eq!(names(chosen(&host[..3], &[])), ["veth12"]);
+    }
+
+    /// Each network's ports, as `name=address`.
+    fn ports(host: &[(&str, &str)], wanted: &[&str]) -> Vec<String> {
+        let shown = |port: &Interface| format!("{}={}", port.name, port.address);
+        chosen(host, wanted).iter().map(|first| first.ports().map(shown).collect::<Vec<_>>().join(" ")).collect()
+    }
+
+    #[test]
+    fn a_floating_address_is_on_the_network_that_holds_it() {
+        let host = [("shim", "10.1.0.223/32"), ("eth0", "10.1.0.200/32"), ("eth0", "10.1.0.1/24")];
+        assert_eq!(ports(&host, &[]), ["eth0=10.1.0.1/24"]);
+        assert_eq!(ports(&host, &["shim"]), ["shim=10.1.0.223/24"]);
+        assert_eq!(ports(&[("eth0", "10.9.0.200/32")], &[]), ["eth0=10.9.0.200/24"], "its own address is not back yet");
+        assert_eq!(ports(&[("eth0", "10.8.0.1/32")], &[]), ["eth0=10.8.0.1/32"]);
+    }
+
+    #[test]
+    fn ports_in_one_subnet_are_one_network() {
+        let host = [("eth0", "169.254.1.1/16"), ("eth1", "169.254.2.1/16"), ("eth1", "10.1.0.1/24")];
+        assert_eq!(ports(&host, &[]), ["eth1=10.1.0.1/24", "eth0=169.254.1.1/16 eth1=169.254.2.1/16"]);
     }
 
     #[test]

@@ -13,7 +13,8 @@ use tokio::sync::watch;
 use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 
-use super::interfaces::{self, Interface, Notices};
+use super::interface::Interface;
+use super::interfaces::{self, Notices};
 
 const MAX_NETWORKS: usize = 256;
 /// Interfaces are listed at least this often, in case a notice was lost.
@@ -117,7 +118,8 @@ impl Networks {
     }
 
     fn refresh(&mut self) {
-        let mut interfaces = match interfaces::list(&self.wanted) {
+        let known: Vec<Ipv4Net> = self.networks.keys().copied().collect();
+        let mut interfaces = match interfaces::list(&self.wanted, &known) {
             Ok(interfaces) => interfaces,
             Err(error) => return tracing::warn!(%error, "cannot list the network interfaces"),
         };
@@ -125,7 +127,11 @@ impl Networks {
         for (subnet, network) in &mut self.networks {
             let interface = interfaces.remove(subnet);
             if *network.interface.borrow() != interface {
-                network.changed = now;
+                // A floating address that comes or goes is no gap in what the network has heard.
+                let primary = |interface: &Option<Interface>| interface.as_ref().map(|up| (up.index, up.address));
+                if primary(&network.interface.borrow()) != primary(&interface) {
+                    network.changed = now;
+                }
                 network.interface.send_replace(interface);
             } else if interface.is_none() && now > network.changed + FORGET_AFTER {
                 network.stop.cancel();
@@ -158,7 +164,7 @@ impl Networks {
             tracing::warn!("no LAN interface is up with an IPv4 address yet; name one with --interface");
         }
         for name in &self.wanted {
-            if interfaces::list(std::slice::from_ref(name)).is_ok_and(|found| found.is_empty()) {
+            if interfaces::list(std::slice::from_ref(name), &[]).is_ok_and(|found| found.is_empty()) {
                 tracing::warn!(interface = name, "this interface is missing, down or without an IPv4 address so far");
             }
         }

@@ -9,7 +9,7 @@ use lanyard_discovery::{DropReason, Refusal};
 use lanyard_pacing::LogThrottle;
 use lanyard_telemetry::metrics::{Counter, Registry};
 
-use super::interfaces::Interface;
+use super::interface::Interface;
 use super::metrics::{Labels, Metrics};
 use super::report::{Problem, Report, Reports, SharedReport};
 
@@ -76,7 +76,7 @@ impl Reception {
     pub fn count_received(&mut self, now: Instant, socket: Socket, from: SocketAddr) {
         self.received.inc();
         self.report.lock().received += 1;
-        let is_from_another_host = from.ip() != self.interface.address.addr();
+        let is_from_another_host = self.interface.ports().all(|port| from.ip() != port.address.addr());
         let shows_reception = match socket {
             Socket::Multicast { .. } | Socket::Broadcast { .. } => is_from_another_host,
             // A reply gets through even where a switch has stopped forwarding multicast.
@@ -180,7 +180,7 @@ mod tests {
     /// The problem after each step, in which a datagram arrives from a source and some seconds pass.
     fn problems(socket: Socket, steps: &[(Option<&str>, u64)]) -> Vec<Option<Problem>> {
         let address = "10.0.0.1/24".parse().unwrap();
-        let interface = Interface { name: "eth1".into(), index: 1, address, subnets: vec![] };
+        let interface = Interface { name: "eth1".into(), index: 1, address, ..Interface::default() };
         let traffic = Traffic::new(&mut Registry::default());
         let mut reception = Reception::new(&traffic, "test", &[socket], &interface);
         let mut now = Instant::now();

@@ -6,12 +6,14 @@ use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
 use std::time::{Duration, Instant};
 
 use ipnet::Ipv4Net;
-use lanyard_cluster::{Fault, Listener};
+use lanyard_cluster::{AttachedNetwork, Fault, Listener};
 use lanyard_discovery::{Refusal, Refusals};
 use serde::{Serialize, Serializer};
 
-/// A refused datagram is reported to the cluster for this long.
-const REFUSAL_SHOWN: Duration = Duration::from_secs(300);
+use super::interfaces::reverse_path_filter;
+
+/// A refused datagram is reported for this long.
+pub(super) const REFUSAL_SHOWN: Duration = Duration::from_secs(300);
 
 /// Why a protocol hears nothing on a network.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -135,6 +137,18 @@ impl Reports {
 
     pub fn all(&self) -> Vec<Report> {
         self.lock().values().map(|report| report.lock().clone()).collect()
+    }
+
+    /// Each network that a driver is attached to.
+    pub fn networks(&self) -> Vec<AttachedNetwork> {
+        let interface = |report: &SharedReport| report.lock().interface.clone();
+        let by_subnet: BTreeMap<Ipv4Net, String> =
+            self.lock().iter().map(|(&(subnet, _), report)| (subnet, interface(report))).collect();
+        let network = |(subnet, interface): (Ipv4Net, String)| {
+            let filter = reverse_path_filter(&interface);
+            AttachedNetwork::new(subnet.to_string(), interface, filter)
+        };
+        by_subnet.into_iter().map(network).collect()
     }
 
     pub(super) fn add(&self, report: Report) -> SharedReport {

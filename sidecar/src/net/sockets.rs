@@ -1,15 +1,18 @@
 //! Opens the sockets that engines describe.
 
-use std::io;
-use std::net::{Ipv4Addr, Ipv6Addr, SocketAddrV4, SocketAddrV6};
+use std::io::{self, IoSlice};
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, SocketAddrV4, SocketAddrV6};
+use std::os::fd::AsRawFd;
 
 use anyhow::{Context, bail};
 use lanyard_discovery::engine::Socket;
+use nix::libc::{in_addr, in_pktinfo};
 use nix::net::if_::if_nametoindex;
-use socket2::{Domain, InterfaceIndexOrAddress, Type};
+use nix::sys::socket::{ControlMessage, MsgFlags, SockaddrIn, SockaddrStorage, recvfrom, sendmsg};
+use socket2::{Domain, InterfaceIndexOrAddress, SockRef, Type};
 use tokio::net::UdpSocket;
 
-use super::interfaces::Interface;
+use super::interface::Interface;
 
 /// Enough for a whole plant to announce at once. The kernel grants at most `net.core.rmem_max`.
 const RECEIVE_BUFFER: usize = 4 << 20;
@@ -17,20 +20,59 @@ const LOOPBACK: &str = "lo";
 
 pub struct OpenSocket {
     pub description: Socket,
+    /// Which of the interface's [ports](Interface::ports) it is on.
+    pub port: usize,
     pub udp: UdpSocket,
 }
 
-/// Opens each socket on `interface`, and leaves out the optional ones that do not work there.
+impl OpenSocket {
+    /// Takes a datagram, if the runtime has seen that one waits.
+    pub fn receive_if_ready(&self, buffer: &mut [u8]) -> Option<(usize, SocketAddr)> {
+        self.udp.try_recv_from(buffer).ok()
+    }
+
+    /// Takes a datagram if the kernel has one. After a pause, the runtime may run its timers before it has looked.
+    pub fn receive_from_kernel(&self, buffer: &mut [u8]) -> Option<(usize, SocketAddr)> {
+        let (len, from) = recvfrom::<SockaddrStorage>(self.udp.as_raw_fd(), buffer).ok()?;
+        let from = from?;
+        let by_ipv4 = from.as_sockaddr_in().map(|&from| SocketAddrV4::from(from).into());
+        Some((len, by_ipv4.or_else(|| from.as_sockaddr_in6().map(|&from| SocketAddrV6::from(from).into()))?))
+    }
+
+    /// Sends a datagram out of `port`.
+    pub fn send(&self, bytes: &[u8], to: SocketAddr, port: &Interface) -> io::Result<usize> {
+        let (Socket::Broadcast { .. }, SocketAddr::V4(to)) = (self.description, to) else {
+            return SockRef::from(&self.udp).send_to(bytes, &to.into());
+        };
+        // This socket has no device and no address, so each datagram names both.
+        let source = in_addr { s_addr: u32::from_ne_bytes(port.address.addr().octets()) };
+        let info = in_pktinfo { ipi_ifindex: port.index as i32, ipi_spec_dst: source, ipi_addr: in_addr { s_addr: 0 } };
+        let control = [ControlMessage::Ipv4PacketInfo(&info)];
+        let to = SockaddrIn::from(to);
+        Ok(sendmsg(self.udp.as_raw_fd(), &[IoSlice::new(bytes)], &control, MsgFlags::empty(), Some(&to))?)
+    }
+}
+
+/// Opens each socket on each port of `interface`, and leaves out the optional ones that do not work there.
 pub fn open_all(descriptions: &[Socket], interface: &Interface) -> anyhow::Result<Vec<OpenSocket>> {
     let mut sockets = Vec::new();
-    for &description in descriptions {
-        match open(description, interface) {
-            Ok(socket) => sockets.push(OpenSocket { description, udp: UdpSocket::from_std(socket.into())? }),
-            Err(error) if is_optional(description) => tracing::debug!("going on without {description:?}: {error:#}"),
-            Err(error) => return Err(error),
+    for (port, on_port) in interface.ports().enumerate() {
+        for &description in descriptions.iter().filter(|&&description| port == 0 || !serves_every_port(description)) {
+            match open(description, on_port) {
+                Ok(socket) => sockets.push(OpenSocket { description, port, udp: UdpSocket::from_std(socket.into())? }),
+                Err(error) if is_optional(description) => {
+                    tracing::debug!("going on without {description:?}: {error:#}");
+                }
+                Err(error) => return Err(error),
+            }
         }
     }
     Ok(sockets)
+}
+
+/// Whether one socket of this kind is enough, however many ports a network has.
+pub fn serves_every_port(description: Socket) -> bool {
+    matches!(description, Socket::Broadcast { .. } | Socket::LoopbackMulticast { .. })
 }
 
 /// Whether it is no fault if the socket cannot be opened, or cannot send.

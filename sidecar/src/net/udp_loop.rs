@@ -8,13 +8,15 @@ use std::time::{Duration, Instant};
 
 use futures::FutureExt;
 use ipnet::Ipv4Net;
-use lanyard_discovery::engine::{Datagram, Engine, Output, Socket, Transmit};
-use socket2::SockRef;
+use lanyard_discovery::Now;
+use lanyard_discovery::engine::{Datagram, Engine, Output, Socket};
 use tokio::time::{MissedTickBehavior, Sleep};
 
+use super::attachment::Attachment;
 use super::driver::{Driver, now};
-use super::interfaces::Interface;
+use super::interface::Interface;
 use super::networks::{Network, Starter};
+use super::pause::PauseDetector;
 use super::reception::{Reception, Traffic};
 use super::report::Problem;
 use super::sockets::{self, OpenSocket};
@@ -35,32 +37,21 @@ pub fn on_each_network<D: Driver>(traffic: &Traffic, new: impl Fn(Ipv4Net) -> D 
 struct UdpLoop<D> {
     driver: D,
     traffic: Traffic,
-    /// It is `None` while the network has no interface.
+    /// The network's interface, with all its addresses. It is `None` while the network has none.
+    interface: Option<Interface>,
     attachment: Option<Attachment>,
+    pauses: PauseDetector,
     buffer: Vec<u8>,
 }
 
-/// What a driver has on its network's interface.
-struct Attachment {
-    protocol: &'static str,
-    interface: Interface,
-    reception: Reception,
-    /// It is empty while they cannot be opened.
-    sockets: Vec<OpenSocket>,
-}
-
-impl Drop for Attachment {
-    fn drop(&mut self) {
-        let Interface { name, address, .. } = &self.interface;
-        tracing::info!(interface = name, %address, protocol = self.protocol, "left a network");
-    }
-}
+/// A way to take a datagram from a socket.
+type Receive = fn(&OpenSocket, &mut [u8]) -> Option<(usize, SocketAddr)>;
 
 impl<D: Driver> UdpLoop<D> {
     fn new(driver: D, traffic: Traffic) -> Self {
         // It has one byte more than a datagram may have, so that a longer one is seen to be so.
         let buffer = vec![0; D::Engine::MAX_DATAGRAM + 1];
-        Self { driver, traffic, attachment: None, buffer }
+        Self { driver, traffic, interface: None, attachment: None, pauses: PauseDetector::new(Instant::now()), buffer }
     }
 
     async fn run(mut self, Network { mut interfaces, stop, .. }: Network) {
@@ -71,16 +62,21 @@ impl<D: Driver> UdpLoop<D> {
         reviews.set_missed_tick_behavior(MissedTickBehavior::Skip);
         loop {
             let deadline = self.driver.engine().next_deadline();
+            let next_review = Instant::now() + REVIEW_INTERVAL;
+            self.pauses.sleep_until(deadline.map_or(next_review, |deadline| deadline.min(next_review)));
             tokio::select! {
                 biased;
                 () = &mut stopped => break,
                 Ok(()) = interfaces.changed() => {
-                    let interface = interfaces.borrow_and_update().clone();
-                    self.attach(interface);
+                    self.interface = interfaces.borrow_and_update().clone();
+                    self.follow_interface();
+                }
+                _ = reviews.tick() => {
+                    // What has waited is read first, or a pause would look like silence.
+                    self.work().await;
                     self.review();
                 }
-                _ = reviews.tick() => self.review(),
-                () = self.driver.other_input() => {}
+                () = self.driver.other_input() => self.follow_own_address(),
                 () = work_arrives(self.attachment.as_ref(), timer.as_mut(), deadline) => {}
             }
             self.work().await;
@@ -95,19 +91,35 @@ impl<D: Driver> UdpLoop<D> {
         }
     }
 
-    fn attach(&mut self, interface: Option<Interface>) {
+    /// Opens the sockets anew if the driver now wants another of the interface's addresses.
+    fn follow_own_address(&mut self) {
+        let wanted = self.interface.as_ref().map(|interface| self.driver.own_address(interface));
+        if wanted != self.attachment.as_ref().map(|attachment| attachment.interface.address.addr()) {
+            // A goodbye must leave from the old address.
+            self.take_output();
+            self.follow_interface();
+        }
+    }
+
+    /// Opens the sockets anew if the interface has changed in a way that concerns them.
+    fn follow_interface(&mut self) {
+        let wanted = self.interface.as_ref().map(|interface| interface.at(self.driver.own_address(interface)));
+        if wanted.as_ref() == self.attachment.as_ref().map(|attachment| &attachment.interface) {
+            return;
+        }
         // The old attachment must withdraw its report before the new one makes its own.
         self.attachment = None;
-        self.driver.interface_changed(interface.as_ref());
-        let Some(interface) = interface else { return };
+        self.driver.interface_changed(wanted.as_ref());
+        let Some(interface) = wanted else { return };
         let protocol = self.driver.name();
         let reception = Reception::new(&self.traffic, protocol, D::Engine::SOCKETS, &interface);
-        self.attachment = Some(Attachment { protocol, interface, reception, sockets: Vec::new() });
+        self.attachment = Some(Attachment::new(protocol, interface, reception));
+        self.review();
     }
 
     /// Looks for silence if the sockets are open, and otherwise tries to open them.
     fn review(&mut self) {
-        let Some(Attachment { protocol, interface, reception, sockets }) = &mut self.attachment else { return };
+        let Some(Attachment { protocol, interface, reception, sockets, .. }) = &mut self.attachment else { return };
         if !sockets.is_empty() {
             return reception.review(Instant::now());
         }
@@ -124,7 +136,10 @@ impl<D: Driver> UdpLoop<D> {
     /// Reads the datagrams that wait, and then runs the timers.
     async fn work(&mut self) {
         for _ in 0..MAX_BATCH {
-            if !self.receive() {
+            let now = self.read_clock();
+            let has_received = self.receive(now, OpenSocket::receive_if_ready)
+                || (self.is_due(now) && self.receive(now, OpenSocket::receive_from_kernel));
+            if !has_received {
                 break;
             }
             self.take_output();
@@ -136,33 +151,48 @@ impl<D: Driver> UdpLoop<D> {
         }
     }
 
-    fn run_timers(&mut self) {
+    /// Reads the clock, and tells the engine if this process has not been running.
+    fn read_clock(&mut self) -> Now {
         let now = now();
-        let engine = self.driver.engine();
-        if engine.next_deadline().is_some_and(|deadline| deadline <= now.instant) {
-            engine.advance(now);
+        if let Some(pause) = self.pauses.check(now.instant) {
+            tracing::debug!(protocol = self.driver.name(), ?pause, "this process was paused");
+            self.driver.engine().resume(now, pause);
+        }
+        now
+    }
+
+    fn is_due(&mut self, now: Now) -> bool {
+        self.driver.engine().next_deadline().is_some_and(|deadline| deadline <= now.instant)
+    }
+
+    fn run_timers(&mut self) {
+        let now = self.read_clock();
+        if self.is_due(now) {
+            self.driver.engine().advance(now);
         }
         self.take_output();
     }
 
     /// Handles one datagram from each socket that has one, and says whether any had.
-    fn receive(&mut self) -> bool {
-        let Some(Attachment { interface, reception, sockets, .. }) = &mut self.attachment else { return false };
+    fn receive(&mut self, now: Now, take: Receive) -> bool {
+        let Some(attachment) = &mut self.attachment else { return false };
         let mut had_any = false;
-        for OpenSocket { description: socket, udp } in sockets {
-            let Ok((len, mut from)) = udp.try_recv_from(&mut self.buffer) else { continue };
+        for place in 0..attachment.sockets.len() {
+            let OpenSocket { description: socket, port, .. } = attachment.sockets[place];
+            let Some((len, mut from)) = take(&attachment.sockets[place], &mut self.buffer) else { continue };
             had_any = true;
             if matches!(socket, Socket::LoopbackMulticast { .. }) {
-                from = SocketAddr::new(interface.address.addr().into(), from.port());
+                from = SocketAddr::new(attachment.interface.address.addr().into(), from.port());
             }
-            if !D::accepts(interface, *socket, from) {
+            let is_accepted = attachment.interface.ports().nth(port).is_some_and(|port| D::accepts(port, socket, from));
+            if !is_accepted || attachment.is_copy(now.instant, socket, port, from) {
                 continue;
             }
-            let now = now();
-            let engine = self.driver.engine();
-            reception.count_received(now.instant, *socket, from);
-            if let Err(reason) = engine.receive(now, Datagram { socket: *socket, from, bytes: &self.buffer[..len] }) {
-                reception.count_dropped(now.instant, from, reason);
+            attachment.reception.count_received(now.instant, socket, from);
+            if let Err(reason) =
+                self.driver.engine().receive(now, Datagram { socket, from, bytes: &self.buffer[..len] })
+            {
+                attachment.reception.count_dropped(now.instant, from, reason);
             }
         }
         had_any
@@ -173,7 +203,9 @@ impl<D: Driver> UdpLoop<D> {
             match output {
                 Output::Event(event) => self.driver.publish(event),
                 Output::Transmit(transmit) => {
-                    let is_sent = self.attachment.as_mut().is_some_and(|attachment| attachment.send(&transmit));
+                    let send =
+                        |attachment: &mut Attachment| attachment.send(&transmit, D::is_for_every_port(&transmit));
+                    let is_sent = self.attachment.as_mut().is_some_and(send);
                     if !is_sent && !sockets::is_optional(transmit.socket) {
                         self.driver.send_failed(&transmit);
                     }
@@ -181,22 +213,6 @@ impl<D: Driver> UdpLoop<D> {
             }
         }
         self.driver.after_output();
-    }
-}
-
-impl Attachment {
-    /// Says whether the kernel took the datagram.
-    fn send(&mut self, transmit: &Transmit) -> bool {
-        let Some(socket) = self.sockets.iter().find(|socket| socket.description == transmit.socket) else {
-            return false;
-        };
-        let result = SockRef::from(&socket.udp).send_to(&transmit.bytes, &transmit.to.into());
-        match &result {
-            Ok(_) => self.reception.count_sent(),
-            Err(_) if sockets::is_optional(transmit.socket) => {}
-            Err(error) => self.reception.count_send_failure(Instant::now(), error),
-        }
-        result.is_ok()
     }
 }
 

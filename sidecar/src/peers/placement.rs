@@ -7,7 +7,7 @@ use std::collections::{HashMap, HashSet};
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use ipnet::Ipv4Net;
+use ipnet::{IpNet, Ipv4Net};
 use lanyard_discovery::{Peer, PeerEvent, PeerId};
 
 use super::table::Table;
@@ -17,8 +17,16 @@ pub struct Placement {
     table: Arc<Table>,
     protocol: &'static str,
     subnets: Vec<Ipv4Net>,
-    /// Each peer, with the subnet that it is on. It has none while this host has no network.
-    peers: HashMap<PeerId, (Arc<Peer>, Option<Ipv4Net>)>,
+    peers: HashMap<PeerId, Placed>,
+}
+
+struct Placed {
+    /// The peer as its protocol describes it.
+    described: Arc<Peer>,
+    /// The same, with only the addresses that can be reached.
+    published: Arc<Peer>,
+    /// The subnet that it is on. It has none while this host has no network.
+    subnet: Option<Ipv4Net>,
 }
 
 impl Placement {
@@ -33,29 +41,35 @@ impl Placement {
             return;
         }
         self.subnets = subnets;
-        let misplaced = self.peers.values().filter(|(peer, place)| self.place(peer) != *place);
-        let misplaced: Vec<Arc<Peer>> = misplaced.map(|(peer, _)| peer.clone()).collect();
-        for peer in misplaced {
+        let all: Vec<Arc<Peer>> = self.peers.values().map(|placed| placed.described.clone()).collect();
+        for peer in all {
             self.publish(PeerEvent::Present(peer));
         }
     }
 
     /// Publishes an event on the peer's subnet. A peer that moves is first reported lost on the subnet that it leaves.
     pub fn publish(&mut self, event: PeerEvent) {
-        let old = self.peers.remove(event.id()).and_then(|(_, place)| place);
-        let mut place = old;
-        if let PeerEvent::Present(peer) = &event {
-            place = self.place(peer);
-            self.peers.insert(peer.id.clone(), (peer.clone(), place));
-        }
-        if let Some(left) = old
-            && old != place
+        let old = self.peers.remove(event.id());
+        let old_subnet = old.as_ref().and_then(|old| old.subnet);
+        let PeerEvent::Present(described) = event else {
+            if let Some(subnet) = old_subnet {
+                self.table.publish(subnet, self.protocol, event);
+            }
+            return;
+        };
+        let subnet = self.place(&described);
+        let published = self.with_reachable_addresses(&described);
+        if let Some(left) = old_subnet
+            && old_subnet != subnet
         {
-            self.table.publish(left, self.protocol, PeerEvent::Lost(event.id().clone()));
+            self.table.publish(left, self.protocol, PeerEvent::Lost(described.id.clone()));
         }
-        if let Some(subnet) = place {
-            self.table.publish(subnet, self.protocol, event);
+        if let Some(subnet) = subnet
+            && old.is_none_or(|old| old.subnet != Some(subnet) || old.published != published)
+        {
+            self.table.publish(subnet, self.protocol, PeerEvent::Present(published.clone()));
         }
+        self.peers.insert(described.id.clone(), Placed { described, published, subnet });
     }
 
     /// Publishes what differs from `all`. The peers that are not in it have said goodbye, or else are lost.
@@ -66,10 +80,22 @@ impl Placement {
             self.publish(if is_goodbye { PeerEvent::Departed(id) } else { PeerEvent::Lost(id) });
         }
         for peer in all {
-            if self.peers.get(&peer.id).is_none_or(|(known, _)| *known != peer) {
+            if self.peers.get(&peer.id).is_none_or(|known| known.described != peer) {
                 self.publish(PeerEvent::Present(peer));
             }
         }
+    }
+
+    /// A peer that has addresses on this host's networks keeps those, such as a red and a blue one. Any other is left as
+    /// it is, because a Node may well register from beyond a router.
+    fn with_reachable_addresses(&self, peer: &Arc<Peer>) -> Arc<Peer> {
+        let is_near = |address: &IpAddr| self.subnets.iter().any(|&subnet| IpNet::V4(subnet).contains(address));
+        if !peer.addresses.iter().any(is_near) || peer.addresses.iter().all(is_near) {
+            return peer.clone();
+        }
+        let mut peer = Peer::clone(peer);
+        peer.keep_reachable_addresses(&self.subnets, None);
+        Arc::new(peer)
     }
 
     /// The narrowest subnet that holds the first of the peer's addresses that is in any, or else the first subnet.

@@ -2,7 +2,7 @@
 
 use std::collections::{HashMap, HashSet};
 use std::hash::{DefaultHasher, Hash, Hasher};
-use std::net::{IpAddr, SocketAddr};
+use std::net::IpAddr;
 
 use lanyard_cluster::Change;
 use lanyard_crds::names::object_name;
@@ -78,18 +78,11 @@ impl StoredPeers {
         let key = hash(Change::<PeerNode>::key(metadata));
         let endpoint = endpoint(&spec.addresses, spec.services.first().map(|service| service.port));
         self.objects.insert(key, StoredPeer { endpoint, is_present: spec.presence == Presence::Present });
-        let Some(id) = without_sender(&spec.id) else { return (spec.protocol.clone(), PeerId::new(&spec.id)) };
+        let Some(id) = spec.shared_id() else { return (spec.protocol.clone(), PeerId::new(&spec.id)) };
         let claimed = (spec.protocol.clone(), PeerId::new(id));
         self.with_sender.insert(key, claimed.clone());
         claimed
     }
-}
-
-/// What comes before the sender's key, if the id ends in something that looks like one.
-fn without_sender(id: &str) -> Option<&str> {
-    let (id, key) = id.rsplit_once('@')?;
-    let is_key = key.parse::<SocketAddr>().is_ok() || key.parse::<IpAddr>().is_ok();
-    if is_key { Some(id) } else { None }
 }
 
 fn endpoint(addresses: &[IpAddr], port: Option<u16>) -> u64 {

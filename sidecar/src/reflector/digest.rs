@@ -30,6 +30,8 @@ pub struct Digest {
 pub struct Content {
     all: u64,
     pub session: u64,
+    /// The hash of its first address and its first port.
+    pub endpoint: u64,
     /// How many objects it counts as, against a network's limit.
     pub size: usize,
 }
@@ -38,7 +40,13 @@ impl Content {
     pub fn of(mut spec: PeerNodeSpec) -> Self {
         spec.observer = None;
         spec.presence = Presence::Present;
-        Self { all: hash(&spec), session: hash(&spec.session), size: 1 + weight(&spec.attributes) / PLAIN_OBJECT }
+        let endpoint = hash((spec.addresses.first(), spec.services.first().map(|service| service.port)));
+        Self {
+            all: hash(&spec),
+            session: hash(&spec.session),
+            endpoint,
+            size: 1 + weight(&spec.attributes) / PLAIN_OBJECT,
+        }
     }
 }
 

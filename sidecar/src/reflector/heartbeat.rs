@@ -1,11 +1,12 @@
 //! This sidecar's Lease: one sign of life that stands for all its peers, and says how well it hears.
 
+use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
 use k8s_openapi::api::coordination::v1::Lease;
 use kube::Api;
 use kube::api::DeleteParams;
-use lanyard_cluster::{Backoff, FailureLog, SidecarReport, call, lease};
+use lanyard_cluster::{Backoff, FailureLog, call, lease};
 use lanyard_telemetry::Readiness;
 use tokio::sync::watch;
 
@@ -22,14 +23,14 @@ impl Heartbeat {
         &self,
         valid_until: watch::Sender<Option<Instant>>,
         readiness: &Readiness,
-        report: impl Fn() -> SidecarReport,
+        annotations: impl Fn() -> BTreeMap<String, String>,
     ) {
         let mut backoff = Backoff::default();
         let mut failure_log = FailureLog::default();
         loop {
             let started = Instant::now();
-            let annotation = serde_json::to_string(&report()).ok().map(|report| (SidecarReport::ANNOTATION, report));
-            let pause = match lease::renew(&self.leases, &self.name, "sidecar", self.duration, annotation).await {
+            let pause = match lease::renew_with(&self.leases, &self.name, "sidecar", self.duration, annotations()).await
+            {
                 Ok(()) => {
                     valid_until.send_replace(Some(started + self.duration));
                     backoff.reset();

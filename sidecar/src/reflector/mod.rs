@@ -9,6 +9,7 @@ mod identity;
 mod ledger;
 mod metrics;
 mod network;
+mod report;
 mod rules;
 mod session;
 mod shell;

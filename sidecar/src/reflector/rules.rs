@@ -18,6 +18,9 @@ const OBSERVER_FIRST: Duration = Duration::from_secs(1);
 /// The time that sidecars which hear an orphan are given to claim it, before one that does not hear it reports it lost.
 /// An orphan is a PeerNode whose observer has died.
 const CLAIMS_FIRST: Duration = Duration::from_secs(3);
+/// A sidecar that has listened for this long has heard two beats of each sender of an id, and knows if there are two.
+/// Before that, it must not give an orphan to a sender at another address.
+const NAMESAKES_HEARD: Duration = Duration::from_millis(10_500);
 /// A loss this long before the observer died shows only that this sidecar is deaf to the peer.
 const MAX_EVIDENCE_AGE: Duration = Duration::from_secs(60);
 
@@ -135,7 +138,15 @@ fn as_non_observer(
     let claims_first = handover.unwrap_or(CLAIMS_FIRST);
     // The left side is what this sidecar hears and since when, and the right side is what the object says.
     match (local.map(|local| (local.presence, local.since)), object.presence) {
-        (Some((Present, _)), Present) if object.is_orphaned => after(Action::Claim, Duration::ZERO),
+        (Some((Present, _)), Present) if object.is_orphaned => {
+            let (action, due) = after(Action::Claim, Duration::ZERO)?;
+            let may_be_namesake = local
+                .is_some_and(|local| local.peer.sender.is_some() && local.content.endpoint != object.content.endpoint);
+            match attached {
+                Some(attached) if may_be_namesake => Some((action, due.max(attached + NAMESAKES_HEARD))),
+                _ => Some((action, due)),
+            }
+        }
         (Some((Present, _)), Present) => None,
         (Some((Present, _)), Lost) => after(Action::Claim, TIMEOUT_SPREAD),
         // The ledger holds this back if this sidecar may have missed the goodbye.

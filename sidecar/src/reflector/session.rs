@@ -1,12 +1,12 @@
 //! This process, as the cluster knows it: its connection, its Lease and its reflector.
 
 use std::collections::BTreeMap;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use anyhow::Context;
 use k8s_openapi::api::core::v1::Node;
 use kube::{Api, Client};
-use lanyard_cluster::{Backoff, Error, FailureLog, SidecarReport, call, lease};
+use lanyard_cluster::{Backoff, Error, FailureLog, call, lease};
 use lanyard_crds::{Observer, labels};
 use lanyard_telemetry::Readiness;
 use tokio::sync::watch;
@@ -14,6 +14,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::heartbeat::Heartbeat;
 use super::identity::Identity;
+use super::report;
 use super::shell::{Inputs, Reflector, SHUTDOWN_TIMEOUT};
 
 /// How this sidecar presents itself to the cluster, and how fast it writes.
@@ -69,19 +70,10 @@ pub async fn run(session: Option<Session>, inputs: Inputs, stop: &CancellationTo
     let (renewals, lease) = watch::channel(None);
     let reflector = Reflector::new(client, inputs.clone(), me, node_labels, lease, settings.write_rate);
     tokio::select! {
-        () = heartbeat.keep(renewals, &inputs.readiness, || report(&inputs, settings.node.clone())) => {}
+        () = heartbeat.keep(renewals, &inputs.readiness, || report::annotations(&inputs, settings.node.clone())) => {}
         () = reflector.run(stop) => {}
     }
     let _ = tokio::time::timeout(SHUTDOWN_TIMEOUT, heartbeat.release()).await;
-}
-
-/// What `doctor` is told of how well this sidecar hears.
-fn report(inputs: &Inputs, node: Option<String>) -> SidecarReport {
-    let now = Instant::now();
-    let reports = inputs.reports.all().into_iter().take(SidecarReport::MAX_LISTENERS);
-    let listeners = reports.map(|report| report.summary(now, inputs.hearing.protocols.contains(&report.protocol)));
-    let has_interface = inputs.attached.borrow().values().any(Option::is_some);
-    SidecarReport { node, has_link: has_interface, listeners: listeners.collect() }
 }
 
 /// Reads the Node's labels, and tries until it has them. They name this sidecar's networks, so nothing can be written

@@ -32,7 +32,7 @@ pub async fn run(options: Options, flags: ArgMatches, shutdown: CancellationToke
     let folder =
         options.credentials.as_ref().context("add --credentials; `lanyard-sidecar gateway keygen` makes them")?;
     let credentials = keys::load(folder)?;
-    prepare_process()?;
+    tune_allocator();
 
     let name = options.name.clone().unwrap_or_else(|| format!("gateway:{}-to-{}", host::name(), sites.remote));
     let announcement = Announcement { roles: Roles::GATEWAY, name: name.clone().into(), ..Announcement::default() };
@@ -79,13 +79,11 @@ async fn endpoint(options: &Options) -> anyhow::Result<Endpoint> {
     }
 }
 
-/// Tunes the allocator and the limit on open files for forwarding.
-fn prepare_process() -> anyhow::Result<()> {
+/// Tunes the allocator for forwarding.
+fn tune_allocator() {
     // glibc hands the top of its heap back to the kernel whenever 128 KiB are free there, so every forwarded message
     // would fault in new pages. Freeing one large block raises that threshold to twice its size; see mallopt(3).
     drop(std::hint::black_box(Vec::<u8>::with_capacity(4 << 20)));
-    // Each remote peer has a listening socket.
-    Ok(host::allow_many_files()?)
 }
 
 /// The ids of the two sites, checked.

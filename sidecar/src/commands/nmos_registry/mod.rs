@@ -42,8 +42,6 @@ pub async fn run(options: Options, shutdown: CancellationToken) -> anyhow::Resul
         _ => bail!("give both --tls-cert and --tls-key"),
     };
     let session = reflector::Session::open(options.standalone, options.cluster.settings()).await?;
-    // Each Node keeps a connection open.
-    host::allow_many_files()?;
     let listener =
         host::listen(options.listen, BACKLOG).with_context(|| format!("cannot listen on {}", options.listen))?;
     let describe = describer(&options, listener.local_addr()?);

@@ -1,14 +1,17 @@
 //! The announce protocol's driver.
 
+use std::net::Ipv4Addr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use ipnet::Ipv4Net;
 use lanyard_discovery::announce::{Announcement, Config, Engine, PROTOCOL};
+use lanyard_discovery::engine::Transmit;
 use lanyard_discovery::{Now, PeerEvent};
 use lanyard_gateway::{Bridge, Mailbox};
 use tokio::sync::watch;
 
+use super::exporter::Exporter;
 use crate::net::listening::Listeners;
 use crate::net::{self, Driver, Interface, Starter};
 use crate::peers::Table;
@@ -39,7 +42,7 @@ struct AnnounceDriver {
     address: Option<Ipv4Net>,
     program: Option<Program>,
     is_announced: bool,
-    bridge: Option<Arc<Bridge>>,
+    exporter: Option<Exporter>,
     imports: Option<Arc<Mailbox>>,
     lingers_until: Option<Instant>,
     table: Arc<Table>,
@@ -56,7 +59,7 @@ pub fn driver(settings: Settings, context: &Context) -> Starter {
             program,
             is_announced: false,
             imports: bridge.as_ref().map(|bridge| bridge.follow_imports()),
-            bridge,
+            exporter: bridge.map(|bridge| Exporter::new(bridge, table.follow(), address.trunc())),
             lingers_until: None,
             table: table.clone(),
         }
@@ -90,15 +93,23 @@ impl Driver for AnnounceDriver {
     }
 
     fn publish(&mut self, event: PeerEvent) {
-        if let Some(bridge) = &self.bridge {
-            bridge.heard(self.subnet, event.id(), self.engine.source(event.id()));
-        }
         self.table.publish(self.subnet, PROTOCOL, event);
+    }
+
+    /// A program may listen on only one of the interface's addresses.
+    fn own_address(&self, interface: &Interface) -> Ipv4Addr {
+        let Some(program) = &self.program else { return interface.address.addr() };
+        let current = self.address.map(|address| address.addr());
+        interface.choose_address(current, |address| program.listeners.borrow().accept_at(address))
+    }
+
+    fn is_for_every_port(_: &Transmit) -> bool {
+        false
     }
 
     fn interface_changed(&mut self, interface: Option<&Interface>) {
         self.address = None;
-        if let Some(bridge) = &self.bridge {
+        if let Some(Exporter { bridge, .. }) = &self.exporter {
             bridge.set_address(self.subnet, interface.map(|interface| interface.address.addr()));
         }
     }
@@ -118,7 +129,13 @@ impl Driver for AnnounceDriver {
     async fn other_input(&mut self) {
         let listeners_changed = async { self.program.as_mut()?.listeners.changed().await.ok() };
         let imports_changed = async { Some(self.imports.as_ref()?.take().await) };
+        let table_changed = async { Some(self.exporter.as_mut()?.feed.next().await) };
         tokio::select! {
+            Some(update) = table_changed => {
+                if let Some(exporter) = &mut self.exporter {
+                    exporter.take(update, &self.engine);
+                }
+            }
             Some(()) = listeners_changed => self.follow_program(net::now()),
             Some(changes) = imports_changed => {
                 let now = net::now();

@@ -1,6 +1,7 @@
 //! The announce protocol: it finds peers, and announces the pod's program.
 
 mod driver;
+mod exporter;
 mod flags;
 
 use anyhow::ensure;

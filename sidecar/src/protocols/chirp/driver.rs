@@ -8,8 +8,9 @@ use std::time::Instant;
 use futures::future::select_all;
 use ipnet::Ipv4Net;
 use lanyard_crds::{PeerNode, Phase, Presence};
+use lanyard_discovery::chirp::wire::{Beacon, Kind};
 use lanyard_discovery::chirp::{Config, Engine, PROTOCOL, STATE_ATTRIBUTE, Witness};
-use lanyard_discovery::engine::Engine as _;
+use lanyard_discovery::engine::{Engine as _, Transmit};
 use lanyard_discovery::{Now, PeerEvent, PeerId};
 use lanyard_telemetry::metrics::Gauge;
 
@@ -55,14 +56,21 @@ impl ChirpDriver {
     fn update_witnesses(&mut self, now: Instant) {
         let network = self.table.network_name(self.subnet);
         let mut witnesses = HashMap::new();
-        for object in self.directory.read().objects.values() {
-            if object.spec.network == network
-                && self.directory.is_observed_by_another(object)
-                && let Some(witness) = witness(object)
-            {
+        let mirror = self.directory.read();
+        let objects = mirror.objects.values().filter(|object| object.spec.network == network);
+        for object in objects.clone().filter(|object| self.directory.is_observed_by_another(object)) {
+            if let Some(witness) = witness(object) {
                 witnesses.insert(PeerId::new(&object.spec.id), witness);
             }
         }
+        // The engine may have two namesakes the other way round, so it follows their heartbeats itself.
+        for object in objects {
+            if let Some(shared_id) = object.spec.shared_id() {
+                witnesses.remove(shared_id);
+                witnesses.remove(object.spec.id.as_str());
+            }
+        }
+        drop(mirror);
         self.engine.set_witnesses(now, witnesses);
     }
 }
@@ -93,6 +101,16 @@ impl Driver for ChirpDriver {
 
     fn publish(&mut self, event: PeerEvent) {
         self.table.publish(self.subnet, PROTOCOL, event);
+    }
+
+    /// A program may listen on only one of the interface's addresses.
+    fn own_address(&self, interface: &Interface) -> Ipv4Addr {
+        let is_listening = |address| self.services.iter().any(|service| service.listeners.borrow().accept_at(address));
+        interface.choose_address(self.address, is_listening)
+    }
+
+    fn is_for_every_port(transmit: &Transmit) -> bool {
+        Beacon::decode(&transmit.bytes).is_some_and(|beacon| beacon.kind == Kind::Request)
     }
 
     fn start(&mut self, now: Now, interface: &Interface) {

@@ -65,6 +65,12 @@ impl Heartbeats {
     }
 }
 
+impl Drop for Heartbeats {
+    fn drop(&mut self) {
+        self.subscriptions.dec_by(self.tasks.len() as i64);
+    }
+}
+
 /// Subscribes to a host, and does so again whenever the connection ends.
 async fn stay_subscribed(id: PeerId, address: SocketAddrV4, beats: Beats, malformed: MalformedCounter) {
     loop {

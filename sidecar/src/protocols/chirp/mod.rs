@@ -7,7 +7,7 @@ mod heartbeats;
 use anyhow::ensure;
 use clap::{Args, Command};
 use flags::{GroupFlags, Offer, OfferFlags};
-use lanyard_discovery::chirp::{Config, PROTOCOL};
+use lanyard_discovery::chirp::{Config, Engine, PROTOCOL};
 use lanyard_telemetry::metrics::{Gauge, Registry, register};
 
 use super::context::Context;
@@ -46,6 +46,12 @@ impl Protocol for Chirp {
     fn start_when_off(&self, context: &Context) -> anyhow::Result<Parts> {
         ensure!(offer(context)?.services.is_empty(), "add chirp to --protocols, to offer --chirp-services");
         Ok(Parts::default())
+    }
+
+    /// An engine that is in no group sends nothing, and refuses every beacon.
+    fn start_silent_listener(&self, context: &Context) -> anyhow::Result<Parts> {
+        let config = Config::new(Vec::new(), Offer::nothing().name, context.settings.peer_timeout, 0);
+        Ok(Parts::default().with_driver(context.drive(PROTOCOL, move |seed| Engine::new(config.clone(), seed))))
     }
 }
 

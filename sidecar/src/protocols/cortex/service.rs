@@ -20,7 +20,7 @@ use super::publisher::{self, Report, State};
 use super::relay::{Ports, Relay};
 use crate::api;
 use crate::config::state_file;
-use crate::net::{self, Attached};
+use crate::net::Attached;
 use crate::peers::{Directory, Placement};
 use crate::protocols::context::Context;
 
@@ -68,8 +68,6 @@ impl Service {
     pub fn bind(socket: &Path, flags: &ServiceFlags, host: String, context: &Context) -> anyhow::Result<Self> {
         let (listener, file) =
             api::bind_socket(socket).with_context(|| format!("cannot serve Cortex on {}", socket.display()))?;
-        // Each topic has a connection to its publisher, and may have a relay.
-        net::host::allow_many_files()?;
         let (sender, calls) = mpsc::channel(1);
         let server = connections::serve(listener, sender, context.malformed.clone());
         let (report_sender, reports) = mpsc::unbounded_channel();

@@ -7,6 +7,7 @@ use futures::future::BoxFuture;
 use futures::stream::FuturesUnordered;
 use futures::{FutureExt, StreamExt};
 use ipnet::Ipv4Net;
+use lanyard_discovery::engine::Engine as _;
 use lanyard_discovery::krill::{Config, Engine, PROTOCOL, Pins};
 use lanyard_discovery::{Now, PeerEvent, PeerId};
 use tokio::net::TcpStream;
@@ -61,9 +62,9 @@ impl Driver for KrillDriver {
         self.servers.hear(self.subnet, event);
     }
 
-    fn start(&mut self, now: Now, _: &Interface) {
+    fn start(&mut self, now: Now, interface: &Interface) {
         self.update_pins(now.instant);
-        self.engine.probe(now.instant);
+        self.engine.start(now, interface.address);
     }
 
     fn after_output(&mut self) {

@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 
 use ipnet::Ipv4Net;
-use lanyard_discovery::krill::{Nodes, PROTOCOL};
+use lanyard_discovery::krill::{InstallId, Nodes, PROTOCOL};
 use lanyard_discovery::{Peer, PeerEvent};
 use tokio_util::task::AbortOnDropHandle;
 
@@ -17,8 +17,9 @@ use crate::peers::Table;
 pub const CERTIFICATE: &str = "certificate";
 
 /// A server or an app whose beacons are heard.
-#[derive(Default)]
 pub struct Heard {
+    /// The id that it gives itself. A server whose disk is a copy of another's gives the same one.
+    pub install_id: InstallId,
     /// The peer on each network where it is heard.
     pub networks: BTreeMap<Ipv4Net, OnNetwork>,
     pub job: Option<Job>,
@@ -43,6 +44,10 @@ pub struct Job {
 }
 
 impl Heard {
+    pub fn new(install_id: InstallId) -> Self {
+        Self { install_id, networks: BTreeMap::new(), job: None, outcome: None, nodes: None }
+    }
+
     /// The server's address and its session, or `None` if the peer is an app.
     pub fn server(&self) -> Option<(SocketAddr, Option<String>)> {
         let peer = &self.networks.values().next()?.from_beacons;

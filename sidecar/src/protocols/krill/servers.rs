@@ -1,15 +1,16 @@
 //! Every Krill peer that is heard, what the user has said of it, and the job that follows from the two.
 //!
 //! A beacon only ever says where a server is. The user decides, by its installId, whether it gets a credential, and its
-//! certificate proves whether it is that server.
+//! certificate proves whether it is that server. Several senders may claim one installId, so each is kept under the id of
+//! its row in the engine.
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use ipnet::Ipv4Net;
-use lanyard_discovery::PeerEvent;
 use lanyard_discovery::krill::{InstallId, Node, PROTOCOL, Pins};
+use lanyard_discovery::{PeerEvent, PeerId};
 use tokio::sync::{broadcast, watch};
 use tokio_util::task::AbortOnDropHandle;
 
@@ -28,7 +29,7 @@ const BACKLOG: usize = 1024;
 #[derive(Clone)]
 pub enum Update {
     /// One node of this server has changed.
-    Node(InstallId, Arc<Node>),
+    Node(PeerId, Arc<Node>),
     /// More than one node may have changed, so a follower needs a new snapshot.
     Snapshot,
 }
@@ -51,13 +52,13 @@ struct State {
     /// The credentials that were given by `POST /trust`.
     posted: BTreeMap<InstallId, Credential>,
     /// The credential that each server has refused, with the status that it answered. It is not sent to that server
-    /// again.
-    refused: BTreeMap<InstallId, (Credential, u16)>,
+    /// again, unless `POST /trust` says so.
+    refused: BTreeMap<PeerId, (Credential, u16)>,
     /// The certificate that each server must show.
     pinned: BTreeMap<InstallId, Fingerprint>,
     /// No job starts before the cluster has said which certificates are pinned.
     may_connect: bool,
-    heard: BTreeMap<InstallId, Heard>,
+    heard: BTreeMap<PeerId, Heard>,
 }
 
 /// Why a server cannot be trusted.
@@ -106,7 +107,7 @@ impl Servers {
         state.credentials = credentials.borrow_and_update().clone();
         state.may_connect = mirror.is_synced;
         for spec in mirror.objects.values().map(|object| &object.spec) {
-            if let Ok(id) = spec.id.parse()
+            if let Ok(id) = spec.shared_id().unwrap_or(&spec.id).parse()
                 && let Some(certificate) = spec.attributes.get(CERTIFICATE)
                 && let Ok(certificate) = certificate.parse()
             {
@@ -114,7 +115,7 @@ impl Servers {
             }
         }
         self.share_pins(&state);
-        let ids: Vec<InstallId> = state.heard.keys().cloned().collect();
+        let ids: Vec<PeerId> = state.heard.keys().cloned().collect();
         for id in &ids {
             self.reconcile(&mut state, id);
         }
@@ -127,15 +128,18 @@ impl Servers {
 
     /// Takes in an event from the engine on `subnet`.
     pub fn hear(self: &Arc<Self>, subnet: Ipv4Net, event: PeerEvent) {
-        let Ok(id) = event.id().as_str().parse::<InstallId>() else { return };
+        let id = event.id().clone();
         let mut state = self.lock();
-        let networks = &mut state.heard.entry(id.clone()).or_default().networks;
         match event {
             PeerEvent::Present(peer) => {
-                networks.insert(subnet, OnNetwork { from_beacons: peer, published: None });
+                let Ok(install_id) = peer.claimed_id().as_str().parse() else { return };
+                let heard = state.heard.entry(id.clone()).or_insert_with(|| Heard::new(install_id));
+                heard.networks.insert(subnet, OnNetwork { from_beacons: peer, published: None });
             }
             gone => {
-                networks.remove(&subnet);
+                if let Some(heard) = state.heard.get_mut(&id) {
+                    heard.networks.remove(&subnet);
+                }
                 self.table.publish(subnet, PROTOCOL, gone);
             }
         }
@@ -151,8 +155,17 @@ impl Servers {
         accepts_change: bool,
     ) -> Result<(), TrustError> {
         let mut state = self.lock();
-        let heard = state.heard.get(id).filter(|heard| heard.server().is_some()).ok_or(TrustError::NotHeard)?;
-        let changed = if let Some(Err(Failure::Changed(shown))) = &heard.outcome { Some(shown.clone()) } else { None };
+        let servers = state.heard.iter().filter(|(_, heard)| heard.install_id == *id && heard.server().is_some());
+        let rows: Vec<PeerId> = servers.clone().map(|(row, _)| row.clone()).collect();
+        if rows.is_empty() {
+            return Err(TrustError::NotHeard);
+        }
+        let mut outcomes = servers.map(|(_, heard)| &heard.outcome);
+        // With two servers under one id, nothing says whose certificate the user means.
+        let changed = match (outcomes.next(), outcomes.next()) {
+            (Some(Some(Err(Failure::Changed(shown)))), None) => Some(shown.clone()),
+            _ => None,
+        };
         if credential.is_some() || state.credential(id).is_none() {
             let credential = credential.or(state.credentials.shared.clone()).ok_or(TrustError::NoCredential)?;
             state.posted.insert(id.clone(), credential);
@@ -161,7 +174,10 @@ impl Servers {
             self.pin_certificate(&mut state, id, shown);
         }
         self.share_pins(&state);
-        self.reconcile(&mut state, id);
+        for row in &rows {
+            state.refused.remove(row);
+            self.reconcile(&mut state, row);
+        }
         Ok(())
     }
 
@@ -178,12 +194,23 @@ impl Servers {
     }
 
     /// Takes in what a server's job reports.
-    fn progress(self: &Arc<Self>, id: &InstallId, progress: Progress) {
+    fn progress(self: &Arc<Self>, id: &PeerId, progress: Progress) {
         let mut guard = self.lock();
         let state = &mut *guard;
         let Some(heard) = state.heard.get_mut(id) else { return };
         match progress {
-            Progress::Certificate(certificate) => self.pin_certificate(state, id, certificate),
+            Progress::Certificate(certificate) => {
+                let install_id = heard.install_id.clone();
+                if !state.pinned.contains_key(&install_id) {
+                    self.pin_certificate(state, &install_id, certificate);
+                }
+                // A namesake's job may be on its first contact too, and must now expect this certificate.
+                let namesakes = state.heard.iter().filter(|(_, heard)| heard.install_id == install_id);
+                for row in namesakes.map(|(row, _)| row.clone()).collect::<Vec<_>>() {
+                    self.reconcile(state, &row);
+                }
+                return;
+            }
             Progress::Nodes(nodes) => {
                 heard.nodes = Some(nodes);
                 let _ = self.updates.send(Update::Snapshot);
@@ -253,9 +280,10 @@ impl Servers {
     }
 
     /// Starts, replaces or ends a peer's job, and brings the table up to date.
-    fn reconcile(self: &Arc<Self>, state: &mut State, id: &InstallId) {
-        let credential = state.credential(id).cloned();
-        let certificate = state.credentials.certificates.get(id).or(state.pinned.get(id)).cloned();
+    fn reconcile(self: &Arc<Self>, state: &mut State, id: &PeerId) {
+        let Some(Heard { install_id, .. }) = state.heard.get(id) else { return };
+        let credential = state.credential(install_id).cloned();
+        let certificate = state.credentials.certificates.get(install_id).or(state.pinned.get(install_id)).cloned();
         // A refusal is forgotten once the server's credential has changed.
         state.refused.retain(|other, (refused, _)| other != id || Some(&*refused) == credential.as_ref());
         let refusal = state.refused.get(id).map(|&(_, status)| Failure::Auth(status));
@@ -284,7 +312,7 @@ impl Servers {
         }
     }
 
-    fn start_job(self: &Arc<Self>, id: &InstallId, plan: Plan) -> Job {
+    fn start_job(self: &Arc<Self>, id: &PeerId, plan: Plan) -> Job {
         let servers = self.clone();
         let id = id.clone();
         let task = tokio::spawn(job::run(plan.clone(), move |progress| servers.progress(&id, progress)));

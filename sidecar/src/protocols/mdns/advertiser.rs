@@ -83,6 +83,10 @@ where
         is_neighbour || from.port() == PORT
     }
 
+    fn is_for_every_port(_: &Transmit) -> bool {
+        false
+    }
+
     fn send_failed(&mut self, transmit: &Transmit) {
         if transmit.to.ip().is_multicast() {
             self.restart_at.get_or_insert(Instant::now() + RETRY);

@@ -1,12 +1,14 @@
 //! `lanyard-sidecar scan`.
 
+mod notes;
+
 use std::io::{self, ErrorKind, Write};
 use std::sync::Arc;
 use std::time::Duration;
 
 use clap::{ArgMatches, Args, ValueEnum};
+use ipnet::Ipv4Net;
 use lanyard_crds::PeerNodeSpec;
-use lanyard_discovery::announce::DEFAULT_INTERVAL;
 use lanyard_telemetry::flags::{duration, switch};
 use lanyard_terminal::joined;
 use tokio_util::sync::CancellationToken;
@@ -14,9 +16,8 @@ use tokio_util::sync::CancellationToken;
 use super::options::Discovery;
 use super::shared::{self, Shared};
 use crate::config::HOUR;
-use crate::net::Report;
 use crate::peers::{Table, Update};
-use crate::protocols::{self, Parts};
+use crate::protocols::Parts;
 
 const DEFAULT_TIME: Duration = Duration::from_secs(6);
 const COLUMNS: [&str; 7] = ["NAME", "SITE", "ADDRESS", "PORT", "ROLES", "PROTOCOL", "NETWORK"];
@@ -78,20 +79,27 @@ pub async fn run(options: Options, flags: ArgMatches, interrupt: CancellationTok
 async fn listen_and_print(options: &Options, shared: &Shared, interrupt: CancellationToken) -> anyhow::Result<()> {
     let time = options.listen_for.unwrap_or(if options.watch { Duration::MAX } else { DEFAULT_TIME });
     let listen = tokio::time::timeout(time, interrupt.cancelled());
+    let reports = &shared.traffic.reports;
+    let subnets: Vec<Ipv4Net> = shared.attached.borrow().keys().copied().collect();
+    notes::print(notes::listening(&subnets, &reports.selection().on, time));
     if options.watch {
-        return tokio::select! {
-            _ = listen => Ok(()),
-            result = watch(&shared.table, options.output) => Ok(result?),
-        };
+        tokio::select! {
+            _ = listen => {}
+            result = watch(&shared.table, options.output) => result?,
+        }
+    } else {
+        let _ = listen.await;
+        let has_interface = shared.attached.borrow().values().any(Option::is_some);
+        anyhow::ensure!(has_interface, "there was no interface to listen on");
+        let specs = shared.table.specs();
+        if specs.is_empty() {
+            notes::print(notes::empty_result(reports, time));
+        }
+        list(&specs, options.output)?;
     }
-    let _ = listen.await;
-    let has_interface = shared.attached.borrow().values().any(Option::is_some);
-    anyhow::ensure!(has_interface, "there was no interface to listen on");
-    let specs = shared.table.specs();
-    if specs.is_empty() {
-        eprintln!("{}", explain_empty_result(&shared.traffic.reports.all(), time));
-    }
-    Ok(list(&specs, options.output)?)
+    notes::print(notes::not_listed(reports));
+    notes::print(notes::filtered_by_kernel(reports));
+    Ok(())
 }
 
 /// Prints the peers once, as a sorted table or as a JSON array.
@@ -145,28 +153,4 @@ fn row(spec: &PeerNodeSpec) -> Vec<String> {
         spec.protocol.clone(),
         spec.network.clone(),
     ]
-}
-
-/// Says for each protocol and network why it may have heard no peers.
-fn explain_empty_result(reports: &[Report], time: Duration) -> String {
-    let mut text = "No peers were heard.".to_owned();
-    for Report { protocol, interface, subnet, dropped, problem, .. } in reports {
-        // A drop whose reason is a protocol's name is that protocol's traffic, on a port that the two share.
-        let is_protocol = |reason: &str| protocols::names().contains(&reason);
-        let faults = dropped.iter().filter(|(reason, _)| !is_protocol(reason));
-        let counts: Vec<String> = faults.map(|(reason, count)| format!("{count} {reason}")).collect();
-        let is_running = |name: &str| reports.iter().any(|report| report.protocol == name);
-        let disabled_protocol = dropped.keys().find(|&reason| is_protocol(reason) && !is_running(reason));
-        let finding = match (problem, disabled_protocol) {
-            (Some(problem), _) => problem.to_string(),
-            _ if !counts.is_empty() => format!("datagrams were dropped: {}", counts.join(", ")),
-            (None, Some(other)) => format!("only another protocol was heard; try --protocols {other}"),
-            (None, None) => "nothing announced itself".to_owned(),
-        };
-        text += &format!("\n  {protocol} on {interface} ({subnet}): {finding}");
-    }
-    if time <= DEFAULT_INTERVAL {
-        text += "\nA version 1 device speaks only every 5 s; listen for longer with --for.";
-    }
-    text
 }

@@ -1,0 +1,36 @@
+//! What `doctor` is told of how well this sidecar hears. It travels as annotations on the sidecar's Lease.
+
+use std::collections::BTreeMap;
+use std::time::Instant;
+
+use lanyard_cluster::{SidecarDetail, SidecarReport};
+
+use super::shell::Inputs;
+use crate::net::{Report, unlisted};
+
+/// The annotations, as they are now.
+pub fn annotations(inputs: &Inputs, node: Option<String>) -> BTreeMap<String, String> {
+    let now = Instant::now();
+    let reports = inputs.reports.all();
+    let annotations = [
+        (SidecarReport::ANNOTATION, serde_json::to_string(&summary(inputs, &reports, now, node))),
+        (SidecarDetail::ANNOTATION, serde_json::to_string(&detail(inputs, &reports, now))),
+    ];
+    annotations.into_iter().filter_map(|(key, value)| Some((key.to_owned(), value.ok()?))).collect()
+}
+
+fn summary(inputs: &Inputs, reports: &[Report], now: Instant, node: Option<String>) -> SidecarReport {
+    let reports = reports.iter().take(SidecarReport::MAX_LISTENERS);
+    let listeners = reports.map(|report| report.summary(now, inputs.hearing.protocols.contains(&report.protocol)));
+    let has_interface = inputs.attached.borrow().values().any(Option::is_some);
+    SidecarReport { node, has_link: has_interface, listeners: listeners.collect() }
+}
+
+fn detail(inputs: &Inputs, reports: &[Report], now: Instant) -> SidecarDetail {
+    let mut detail = SidecarDetail::default();
+    detail.networks = inputs.reports.networks();
+    detail.protocols_off = inputs.reports.selection().off.iter().map(ToString::to_string).collect();
+    detail.waiting_writes = inputs.metrics.unreflected.get().unsigned_abs();
+    detail.set_unlisted(unlisted(reports, now));
+    detail
+}
