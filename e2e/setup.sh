@@ -30,10 +30,10 @@ esac
 [ "$1" != test ] || needs+=(/usr/lib/python3/dist-packages/zeroconf:python3-zeroconf)
 [ "$1" != test ] || needs+=(/usr/share/doc/python3-venv:python3-venv)
 [ "$1" != test ] || needs+=(chromium:chromium chromedriver:chromium-driver /usr/share/fonts/truetype/dejavu:fonts-dejavu-core)
-[ "$1" != test ] || needs+=(arv-fake-gv-camera-0.8:aravis-tools)
+[ "$1" != test ] || needs+=(arv-fake-gv-camera-0.8:aravis-tools sysctl:procps)
 # Only root can run nodes, so only root needs what they use.
 if [ "$1" = test ] && [ "$(id -u)" = 0 ]; then
-  needs+=(iptables:iptables conntrack:conntrack runc:runc buildah:buildah busybox:busybox-static sysctl:procps)
+  needs+=(iptables:iptables conntrack:conntrack runc:runc buildah:buildah busybox:busybox-static)
   needs+=(/usr/lib/cni/bridge:containernetworking-plugins)
 fi
 

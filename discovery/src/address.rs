@@ -27,8 +27,8 @@ impl Peer {
     /// Keeps the addresses that can be reached from the `subnets` on which the peer was heard.
     ///
     /// If the peer has an address in one of them, its other IPv4 addresses go to [`OTHER_ADDRESSES_ATTRIBUTE`]. They
-    /// are most often Docker's, a VPN's or link-local. Otherwise it keeps what it advertises. If none of that is usable,
-    /// it gets the `source` of its datagram.
+    /// are most often Docker's, a VPN's or link-local. Otherwise it keeps what it advertises. If none of that is
+    /// usable, it gets the `source` of its datagram.
     pub fn keep_reachable_addresses(&mut self, subnets: &[Ipv4Net], source: Option<IpAddr>) {
         // A sidecar that is told to use the loopback interface has its peers there.
         let is_near = |address: IpAddr| subnets.iter().any(|&subnet| is_in(subnet, address));

@@ -1,7 +1,7 @@
 //! Simulated devices. Their packets are built here from the protocol's description, not by Lanyard's encoder, so that
 //! a mistake cannot cancel itself out.
 
-use std::net::{Ipv4Addr, SocketAddrV4, UdpSocket};
+use std::net::{Ipv4Addr, SocketAddr, SocketAddrV4, UdpSocket};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::mpsc::{self, RecvTimeoutError};
@@ -157,6 +157,12 @@ impl DeviceSocket {
         Ok(())
     }
 
+    /// Sends a datagram to one host.
+    pub fn send_to(&self, packet: &[u8], to: SocketAddr) -> Result<()> {
+        self.0.send_to(packet, to)?;
+        Ok(())
+    }
+
     /// Reads and discards `count` datagrams. A read that times out, after 100 ms, counts as one.
     pub fn skip(&self, count: usize) {
         for _ in 0..count {
@@ -165,11 +171,7 @@ impl DeviceSocket {
     }
 
     /// Reads until a datagram passes `is_wanted`, and returns it with its source.
-    pub fn wait_for(
-        &self,
-        what: &str,
-        mut is_wanted: impl FnMut(&[u8]) -> bool,
-    ) -> Result<(Vec<u8>, std::net::SocketAddr)> {
+    pub fn wait_for(&self, what: &str, mut is_wanted: impl FnMut(&[u8]) -> bool) -> Result<(Vec<u8>, SocketAddr)> {
         let mut buffer = [0; 2048];
         wait_for(what, || {
             // The loop is bounded, so that a steady stream of other datagrams cannot keep the wait from giving up.

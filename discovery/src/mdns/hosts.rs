@@ -91,8 +91,8 @@ impl Hosts {
         self.hosts.get(name).into_iter().flat_map(|host| &host.instances)
     }
 
-    /// Takes in a record from the device that speaks from `sources`. If that changes the host's addresses, its instances
-    /// are added to `changed`.
+    /// Takes in a record from the device that speaks from `sources`. If that changes the host's addresses, its
+    /// instances are added to `changed`.
     pub fn take_record(
         &mut self,
         now: Instant,

@@ -26,8 +26,9 @@ const ASK_AGAIN: Duration = Duration::from_millis(2500);
 const DOUBT_AGAIN: Duration = Duration::from_secs(1);
 /// One-shot queries grow with the number of browsers, so they are left for this last part of an instance's timeout.
 const LAST_RESORT: Duration = Duration::from_secs(6);
-/// Questions that are due this soon go out with one that is due now.
-const GATHER: Duration = Duration::from_secs(2);
+/// Questions that are due this soon go out with one that is due now. It is longer than a browser's random delay, so
+/// that the browser that asks first asks for all that the others were about to.
+const GATHER: Duration = Duration::from_millis(3500);
 
 /// An instance that is to be asked in the second way, and perhaps in the third.
 pub(super) struct Doubt {

@@ -115,8 +115,8 @@ impl<S, M> PeerTable<S, M> {
         if self.identities.challenge(now, claim, message) { Ok(None) } else { Err(TableFull) }
     }
 
-    /// Finds the row that a goodbye ends. There is none if the sender is unknown, or if its peer has only moved. In that
-    /// case the new sender's messages come from [`poll_admitted`](Self::poll_admitted).
+    /// Finds the row that a goodbye ends. There is none if the sender is unknown, or if its peer has only moved. In
+    /// that case the new sender's messages come from [`poll_admitted`](Self::poll_admitted).
     pub fn identify_goodbye(&mut self, id: &str, sender: SenderKey, is_same: impl Fn(&S) -> bool) -> Option<PeerId> {
         self.identities.withdraw(id, sender);
         let row = self.row_of(id, sender, is_same)?;

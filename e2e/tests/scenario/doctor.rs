@@ -33,7 +33,7 @@ fn install(cluster: &Cluster<'_>, values: &str) -> Result<()> {
 }
 
 /// No webhook runs here, so a cluster is healthy only without injection.
-const NO_WEBHOOK: &str = "--set injection.enabled=false";
+pub const NO_WEBHOOK: &str = "--set injection.enabled=false";
 
 fn the_doctor_finds_each_fault_of_an_installation(lab: &Lab) -> Result<()> {
     let mut cluster = Cluster::empty(lab)?;

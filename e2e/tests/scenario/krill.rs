@@ -12,7 +12,11 @@ use serde_json::{Value, json};
 
 use crate::scenarios;
 
-scenarios![a_secret_leads_to_a_handshake_and_a_changed_certificate_gets_nothing, a_pin_is_sent_only_after_post_trust];
+scenarios![
+    a_secret_leads_to_a_handshake_and_a_changed_certificate_gets_nothing,
+    a_pin_is_sent_only_after_post_trust,
+    a_second_post_trust_sends_a_refused_key_again
+];
 
 const ID: &str = "550e8400-e29b-41d4-a716-446655440000";
 const KEY: &str = "the-right-key";
@@ -150,6 +154,20 @@ fn a_pin_is_sent_only_after_post_trust(lab: &Lab) -> Result<()> {
         assert_eq!(requests(&second), [""; 0]);
         assert_eq!(post_trust(&sidecar, json!({"id": ID, "trustCert": true}))?, "200");
         shows(&sidecar, expected)?;
+    }
+    Ok(())
+}
+
+fn a_second_post_trust_sends_a_refused_key_again(lab: &Lab) -> Result<()> {
+    let lan = lab.lan("192.168.1")?;
+    let pi = lab.host(&lan, 40)?;
+    let files = issue(lab)?;
+    let sidecar = Sidecar::standalone(lab, &lab.host(&lan, 11)?, "--protocols krill")?;
+    for (accepted, handshake) in [("another-key", "auth-error"), (KEY, "success")] {
+        let _server = server(lab, &pi, &files, &format!("--api-key {accepted}"))?;
+        sidecar.wait_for_names(&["krill:pi"])?;
+        assert_eq!(post_trust(&sidecar, json!({"id": ID, "apiKey": KEY}))?, "200");
+        wait_until(handshake, || Ok(sidecar.peers()?[0]["attributes"]["handshake"] == handshake))?;
     }
     Ok(())
 }

@@ -7,9 +7,11 @@ mod chirp;
 mod consumers;
 mod cortex;
 mod doctor;
+mod doctor_device;
 mod faults;
 mod floods;
 mod gige;
+mod hosts;
 mod impostor;
 mod krill;
 mod lan;
@@ -20,6 +22,7 @@ mod operator;
 mod page;
 mod plugin;
 mod pods;
+mod real_devices;
 mod reflection;
 mod scale;
 mod services;
@@ -63,8 +66,10 @@ fn main() -> Result<ExitCode> {
         consumers::ALL,
         cortex::ALL,
         doctor::ALL,
+        doctor_device::ALL,
         faults::ALL,
         gige::ALL,
+        hosts::ALL,
         krill::ALL,
         lan::ALL,
         mdns::ALL,
@@ -73,6 +78,7 @@ fn main() -> Result<ExitCode> {
         operator::ALL,
         page::ALL,
         plugin::ALL,
+        real_devices::ALL,
         reflection::ALL,
         services::ALL,
         sites::ALL,

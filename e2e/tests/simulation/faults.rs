@@ -257,7 +257,9 @@ impl World {
         let now = self.clock(n);
         if says_goodbye && let Some(engine) = &mut self.devices[n].engine {
             engine.say_goodbye(now);
-            self.devices[n].said_goodbye = (self.now >= self.noisy_until + SECOND).then_some(self.now);
+            let is_in_order =
+                self.now >= self.noisy_until + SECOND && self.now > self.devices[n].last_sent + SECOND / 1000;
+            self.devices[n].said_goodbye = is_in_order.then_some(self.now);
         }
         self.step_device(n);
         self.devices[n].engine = None;

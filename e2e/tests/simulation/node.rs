@@ -54,6 +54,8 @@ pub struct Driven<E> {
     pub goodbye: fn(&mut E, Now),
     /// Makes the connections that the engine asks for.
     pub connect: fn(&mut E, Now, IsOpen<'_>),
+    /// Says whether a datagram of the engine's is sent at all.
+    pub is_sent: fn(&[u8]) -> bool,
     address: Ipv4Addr,
     events: VecDeque<PeerEvent>,
 }
@@ -61,7 +63,14 @@ pub struct Driven<E> {
 impl<E: Engine> Driven<E> {
     pub fn start(mut engine: E, now: Now, address: Ipv4Addr) -> Box<Self> {
         engine.start(now, format!("{address}/24").parse().unwrap());
-        Box::new(Self { engine, goodbye: |_, _| {}, connect: |_, _, _| {}, address, events: VecDeque::new() })
+        Box::new(Self {
+            engine,
+            goodbye: |_, _| {},
+            connect: |_, _, _| {},
+            is_sent: |_| true,
+            address,
+            events: VecDeque::new(),
+        })
     }
 }
 
@@ -94,7 +103,9 @@ impl<E: Engine> Node for Driven<E> {
             match output {
                 Output::Event(event) => self.events.push_back(event),
                 Output::Transmit(transmit) => {
-                    if let (Some(port), SocketAddr::V4(to)) = (port_of(transmit.socket), transmit.to) {
+                    if let (Some(port), SocketAddr::V4(to)) = (port_of(transmit.socket), transmit.to)
+                        && (self.is_sent)(&transmit.bytes)
+                    {
                         packets.push(Packet {
                             from: SocketAddrV4::new(self.address, port),
                             to,

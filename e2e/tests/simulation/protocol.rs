@@ -5,6 +5,7 @@ use std::net::{Ipv4Addr, SocketAddrV4};
 use hickory_proto::op::Message;
 use hickory_proto::rr::RecordType;
 use lanyard_discovery::announce::{self, Announcement, Key};
+use lanyard_discovery::chirp::wire::{Beacon, Kind};
 use lanyard_discovery::{Now, chirp, gige, krill, mdns};
 use lanyard_e2e::device::mdns_packet;
 use serde_json::json;
@@ -123,6 +124,8 @@ impl Protocol {
                 let mut node = Driven::start(satellite(&name, 8, seed), now, address);
                 node.engine.set_offers([("control".parse().unwrap(), 9000)].into());
                 node.goodbye = |engine, _| engine.set_offers([].into());
+                // Devices do not hear each other here, so one's REQUEST must not seem to stand in for a sidecar's.
+                node.is_sent = |bytes| Beacon::decode(bytes).is_some_and(|beacon| beacon.kind != Kind::Request);
                 node
             }
             Self::Krill => {

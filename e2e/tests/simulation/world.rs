@@ -39,7 +39,9 @@ pub struct Device {
     /// The number in its name. It is the device's own, unless the device is another's namesake.
     pub identity: u8,
     pub address: Ipv4Addr,
-    /// When it said goodbye on a quiet LAN, if that is how it last stopped.
+    /// When it last sent a packet.
+    pub last_sent: Instant,
+    /// When it said goodbye, if that is how it last stopped, and if no earlier packet can have arrived later.
     pub said_goodbye: Option<Instant>,
     /// When it last started, stopped or moved.
     pub changed: Instant,
@@ -51,7 +53,7 @@ impl Device {
     /// Device number `n`, which does not run yet.
     pub fn new(n: u8, now: Instant) -> Self {
         let address = Ipv4Addr::new(10, 0, 0, 40 + n);
-        Self { engine: None, identity: n, address, said_goodbye: None, changed: now, troubled: now }
+        Self { engine: None, identity: n, address, last_sent: now, said_goodbye: None, changed: now, troubled: now }
     }
 }
 
@@ -211,6 +213,7 @@ impl World {
         let now = self.clock(n);
         let Device { engine: Some(engine), .. } = &mut self.devices[n] else { return };
         for packet in engine.step(now, &|_| false) {
+            self.devices[n].last_sent = self.now;
             for node in 1..=self.sidecars.len() {
                 self.send(Ipv4Addr::new(10, 0, 0, node as u8), &packet);
             }

@@ -32,8 +32,8 @@ pub trait Driver: Send + 'static {
         interface.address.addr()
     }
 
-    /// Whether a multicast or a broadcast goes out by every port in the subnet, or only by the first. One that speaks for
-    /// this host must not, because with two addresses the host would look like two.
+    /// Whether a multicast or a broadcast goes out by every port in the subnet, or only by the first. One that speaks
+    /// for this host must not, because with two addresses the host would look like two.
     fn is_for_every_port(_transmit: &Transmit) -> bool {
         true
     }

@@ -86,8 +86,8 @@ impl Placement {
         }
     }
 
-    /// A peer that has addresses on this host's networks keeps those, such as a red and a blue one. Any other is left as
-    /// it is, because a Node may well register from beyond a router.
+    /// A peer that has addresses on this host's networks keeps those, such as a red and a blue one. Any other is left
+    /// as it is, because a Node may well register from beyond a router.
     fn with_reachable_addresses(&self, peer: &Arc<Peer>) -> Arc<Peer> {
         let is_near = |address: &IpAddr| self.subnets.iter().any(|&subnet| IpNet::V4(subnet).contains(address));
         if !peer.addresses.iter().any(is_near) || peer.addresses.iter().all(is_near) {

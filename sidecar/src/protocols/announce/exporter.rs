@@ -1,7 +1,7 @@
 //! Tells a gateway's bridge of one network's peers.
 //!
-//! It follows the sidecar's table, and not the engine. Where two senders claim one id, the table decides which keeps it,
-//! and the other site must see the same choice after every restart of the gateway.
+//! It follows the sidecar's table, and not the engine. Where two senders claim one id, the table decides which keeps
+//! it, and the other site must see the same choice after every restart of the gateway.
 
 use std::collections::HashSet;
 use std::sync::Arc;

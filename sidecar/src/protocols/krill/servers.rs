@@ -1,8 +1,8 @@
 //! Every Krill peer that is heard, what the user has said of it, and the job that follows from the two.
 //!
 //! A beacon only ever says where a server is. The user decides, by its installId, whether it gets a credential, and its
-//! certificate proves whether it is that server. Several senders may claim one installId, so each is kept under the id of
-//! its row in the engine.
+//! certificate proves whether it is that server. Several senders may claim one installId, so each is kept under the id
+//! of its row in the engine.
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;
