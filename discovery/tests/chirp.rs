@@ -152,7 +152,7 @@ fn a_host_restarts_departs_and_is_lost_as_one_peer() {
     harness.hear_satellite(Kind::Depart, &[("control", 9), ("data", 1), ("control", 0)]);
     assert!(harness.heartbeat("NEW").run(2000).is_empty());
     harness.hear_satellite(Kind::Offer, &[("control", 11), ("heartbeat", 12)]);
-    assert_eq!(harness.run(1500), ["Mariner:Sat1 NEW [11, 12]"]);
+    assert_eq!(harness.run(2000), ["Mariner:Sat1 NEW [11, 12]"]);
     assert!(harness.heartbeat("NEW").run(2400).is_empty());
     assert_eq!(harness.run(200), ["lost"]);
     assert_eq!(harness.heartbeat("INIT").run(200), ["Mariner:Sat1 INIT [11, 12]"]);

@@ -3,15 +3,7 @@
 set -euo pipefail
 cd "$(dirname "$0")/../.."
 
-version=0.51.0
-tool=${XDG_CACHE_HOME:-$HOME/.cache}/lanyard/cargo-semver-checks-$version
-if [ ! -x "$tool/bin/cargo-semver-checks" ]; then
-  echo "Building cargo-semver-checks, once."
-  # A build without optimisation or debug information is the quickest, and still checks a crate in seconds.
-  env -u CARGO_TARGET_DIR CARGO_PROFILE_DEV_DEBUG=false CARGO_INCREMENTAL=0 \
-    cargo install --quiet --locked --debug --root "$tool" "cargo-semver-checks@$version"
-fi
-
+semver_checks=$(e2e/compatibility/semver-checks.sh)
 release=$(e2e/compatibility/release.sh)
 work=$(mktemp -d)
 trap 'rm -rf "$work"' EXIT
@@ -22,7 +14,7 @@ failures=()
 for baseline in "$release"/rustdoc/*.json; do
   crate=$(basename "$baseline" .json)
   echo "Comparing $crate with the release."
-  "$tool/bin/cargo-semver-checks" semver-checks --release-type minor \
+  "$semver_checks" semver-checks --release-type minor \
     --baseline-rustdoc "$baseline" --current-rustdoc "$work/$crate.json" || failures+=("$crate")
 done
 

@@ -87,7 +87,7 @@ impl Hosts {
             if let Some(host) = self.table.state(row.as_str())
                 && let Some(&service) = host.services.keys().next()
             {
-                requests.hasten(now, host.channel, service, Duration::ZERO);
+                requests.urge(now, host.channel, service, Duration::ZERO);
             }
         }
     }
@@ -244,7 +244,7 @@ impl Hosts {
 
         let polled = entry.polled_service(now);
         let overdue_at = entry.overdue_at(self.timeout);
-        let urgent_gap = (self.timeout / URGENT_REQUESTS).mul_f32(1.0 + self.rng.f32() / 5.0);
+        let urgent_gap = self.timeout / URGENT_REQUESTS;
         let next_poll = polled.map(|_| if now < overdue_at { overdue_at } else { now + urgent_gap / 2 });
         let next_review = entry.next_review(now).into_iter().chain(next_poll).min();
         entry.set_timer(next_review.map(|due| due.max(now + TICK)));
@@ -253,7 +253,7 @@ impl Hosts {
         if let Some(service) = polled {
             self.keep_polling(now, channel, service, requests);
             if now >= overdue_at {
-                requests.hasten(now, channel, service, urgent_gap);
+                requests.urge(now, channel, service, urgent_gap);
             }
         }
         for duplicate in self.duplicates_of(now, id) {

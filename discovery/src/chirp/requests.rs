@@ -15,6 +15,7 @@ const HEARTBEAT_INTERVAL: Duration = Duration::from_secs(20);
 const OTHER_INTERVAL: Duration = Duration::from_secs(60);
 /// An OFFER this soon after a REQUEST is taken for its answer.
 const ANSWER_TIME: Duration = Duration::from_secs(1);
+const MAX_URGENT_DELAY: Duration = Duration::from_millis(200);
 
 /// A group's hash, and the way that its hosts are reached.
 pub(super) type Channel = (Uuid, Medium);
@@ -25,6 +26,8 @@ struct Question {
     /// When any host last sent this REQUEST. It does not matter which, because every host hears the answers.
     asked: Option<Instant>,
     due: Instant,
+    /// How long an urgent REQUEST waits, so that one host sends it for all that have missed the same answer.
+    delay: Duration,
 }
 
 /// The schedule of REQUESTs.
@@ -39,7 +42,8 @@ impl RequestSchedule {
     /// Asks a channel for every service from `due`, unless it is being asked already.
     pub fn add(&mut self, channel: Channel, due: Instant) {
         for (service, n) in ServiceId::KNOWN.into_iter().zip(0..) {
-            self.questions.entry((channel, service)).or_insert(Question { asked: None, due: due + REQUEST_GAP * n });
+            let question = Question { asked: None, due: due + REQUEST_GAP * n, delay: Duration::ZERO };
+            self.questions.entry((channel, service)).or_insert(question);
         }
     }
 
@@ -47,6 +51,14 @@ impl RequestSchedule {
     pub fn hasten(&mut self, now: Instant, channel: Channel, service: ServiceId, interval: Duration) {
         if let Some(question) = self.questions.get_mut(&(channel, service)) {
             question.due = question.due.min(question.asked.map_or(now, |asked| asked + interval));
+        }
+    }
+
+    /// Asks for a service soon, but no sooner than `gap` after the last REQUEST, because a host's answer is missing.
+    pub fn urge(&mut self, now: Instant, channel: Channel, service: ServiceId, gap: Duration) {
+        if let Some(question) = self.questions.get_mut(&(channel, service)) {
+            let earliest = question.asked.map_or(now, |asked| now.max(asked + gap));
+            question.due = question.due.min(earliest + question.delay);
         }
     }
 
@@ -60,7 +72,8 @@ impl RequestSchedule {
     pub fn asked(&mut self, now: Instant, channel: Channel, service: ServiceId, jitter: f32) {
         if let Some(question) = self.questions.get_mut(&(channel, service)) {
             let interval = if service == ServiceId::HEARTBEAT { HEARTBEAT_INTERVAL } else { OTHER_INTERVAL };
-            *question = Question { asked: Some(now), due: now + interval.mul_f32(1.0 - jitter / 10.0) };
+            let due = now + interval.mul_f32(1.0 - jitter / 10.0);
+            *question = Question { asked: Some(now), due, delay: MAX_URGENT_DELAY.mul_f32(jitter) };
             let (group, _) = channel;
             self.next_allowed.insert(group, now + REQUEST_GAP);
         }

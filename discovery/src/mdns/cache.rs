@@ -22,6 +22,8 @@ use crate::{Liveness, PeerId, Roles, SenderKey, weight};
 
 /// A goodbye takes effect after this long, unless the record is defended (RFC 6762 §10.1).
 const GOODBYE_DELAY: Duration = Duration::from_secs(1);
+/// Only this many of a host's instances are searched for the other sources of a device, which bounds a record's cost.
+const MAX_SEARCHED: usize = 64;
 
 /// An instance's records, which are held back until it is known whether it has moved or is a second device.
 #[derive(Debug)]
@@ -111,7 +113,7 @@ impl Cache {
     }
 
     pub fn set_address(&mut self, now: Instant, host: &Name, record: AddressRecord) {
-        let instances = self.hosts.instances(host).filter_map(|row| self.table.state(row.as_str()));
+        let instances = self.hosts.instances(host).take(MAX_SEARCHED).filter_map(|row| self.table.state(row.as_str()));
         let sources = instances.map(|instance| &instance.sources[..]).find(|sources| sources.contains(&record.source));
         self.hosts.take_record(now, host, record, sources.unwrap_or_default(), &mut self.changed);
     }

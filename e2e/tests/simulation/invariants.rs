@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use kube::ResourceExt;
 use lanyard_crds::{PeerNode, Phase, Presence};
+use lanyard_discovery::Peer;
 use lanyard_sidecar::internals::{Action, Write};
 
 use crate::operator::{Operator, PERIODS};
@@ -31,7 +32,10 @@ impl World {
             return false;
         }
         let hears_it = |sidecar: &Sidecar| {
-            sidecar.table.values().any(|(peer, since)| peer.addresses == [device.address] && is_old(*since))
+            // After a freeze, a table still has peers that have not been heard within their timeouts.
+            let is_heard = |peer: &Peer| peer.last_heard.get().is_some_and(|liveness| self.now < liveness.expires());
+            let mut peers = sidecar.table.values();
+            peers.any(|(peer, since)| peer.addresses == [device.address] && is_old(*since) && is_heard(peer))
         };
         // A new sidecar waits for any namesake, before it gives an orphan to a device at another address.
         let mut running = self.sidecars.iter().flatten().filter(|sidecar| is_old(sidecar.started + 11 * SECOND));
@@ -142,7 +146,8 @@ impl World {
         }
         for sidecar in self.sidecars.iter_mut().flatten() {
             assert!(sidecar.table.len() <= self.max_peers, "5: a table is over its limit");
-            assert!(sidecar.packets_sent <= 20, "7: {} floods the LAN", sidecar.me.name);
+            // A quiet peer may be asked for three records, each in a packet of its own.
+            assert!(sidecar.packets_sent <= 12 + 3 * self.max_peers as u32, "7: {} floods the LAN", sidecar.me.name);
             sidecar.packets_sent = 0;
         }
     }

@@ -48,6 +48,10 @@ impl World {
         self.check_recovery();
         assert!(names.len() == 2 && names[0] != names[1], "{names:?}");
         assert_eq!(self.dns_names(), names);
+        for PeerNode { spec, status, .. } in self.peers.objects.values() {
+            let has_fallback_name = status.as_ref().is_some_and(|status| status.dns_name.contains("--"));
+            assert_eq!(has_fallback_name, spec.shared_id().is_some(), "the keeper of the id must keep the name");
+        }
     }
 
     fn dns_names(&self) -> Vec<String> {

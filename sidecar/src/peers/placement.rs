@@ -107,3 +107,27 @@ impl Placement {
         peer.addresses.iter().find_map(holding).or(self.subnets.first()).copied()
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use lanyard_crds::labels::OTHER_ADDRESSES;
+    use lanyard_telemetry::metrics::Registry;
+
+    use super::*;
+
+    #[test]
+    fn a_peer_keeps_its_addresses_on_this_hosts_networks() {
+        let table = Table::new(None, &mut Registry::default());
+        let mut placement = Placement::new(table.clone(), "test");
+        let mut peer = Peer::new("test", PeerId::new("a"), "a:b".into());
+        peer.addresses = ["172.17.0.1", "10.1.0.7", "10.2.0.7"].map(|address| address.parse().unwrap()).into();
+        placement.publish(PeerEvent::Present(peer.into()));
+        let steps = [("10.9.0.0/24", 3, None), ("10.1.0.0/24 10.2.0.0/24", 2, Some("172.17.0.1"))];
+        for (subnets, published, others) in steps {
+            placement.set_subnets(subnets.split(' ').map(|subnet| subnet.parse().unwrap()).collect());
+            let [spec] = &table.specs()[..] else { panic!("expected one peer") };
+            assert_eq!(spec.addresses.len(), published);
+            assert_eq!(spec.attributes.get(OTHER_ADDRESSES).map(String::as_str), others);
+        }
+    }
+}

@@ -105,6 +105,21 @@ impl Harness {
 }
 
 #[test]
+fn a_new_sidecar_listens_for_a_namesake_before_it_moves_an_orphan() {
+    let at = |host: u8| {
+        let mut peer = peer("a:b", 1);
+        peer.addresses = vec![[10, 0, 0, host].into()];
+        peer.sender = Some(SenderKey::new([10, 0, 0, host], 80));
+        peer
+    };
+    for (heard, wait) in [(7, 0), (8, 10)] {
+        let mut harness = Harness::new();
+        harness.see(at(7), "gone@node1", Present, Phase::Unknown).hear(at(heard), Present);
+        assert_eq!(harness.next(), Some((Action::Claim, wait)));
+    }
+}
+
+#[test]
 fn each_situation_has_its_write_and_its_wait() {
     use Action::{Claim, Mark};
     use Phase::{Offline, Online, Suspect, Unknown};
