@@ -220,10 +220,14 @@ impl Engine {
     fn take_request(&mut self, now: Instant, channel: Channel, service: ServiceId) {
         let jitter = self.rng.f32();
         self.note_request(now, channel, service, jitter);
+        let (group, medium) = channel;
+        // This engine would send its multicast REQUEST as this very broadcast.
+        if medium == Medium::Broadcast && self.hosts.has_any_on(channel) {
+            self.note_request(now, (group, Medium::Multicast), service, jitter);
+        }
         if !self.offers.contains_key(&service) {
             return;
         }
-        let (group, _) = channel;
         self.answered_channels.insert(channel);
         self.unanswered.insert((channel, service));
         // In a group without a capital, nothing shows which hash of this host's name the asker expects.

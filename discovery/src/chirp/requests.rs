@@ -75,7 +75,7 @@ impl RequestSchedule {
             let due = now + interval.mul_f32(1.0 - jitter / 10.0);
             *question = Question { asked: Some(now), due, delay: MAX_URGENT_DELAY.mul_f32(jitter) };
             let (group, _) = channel;
-            self.next_allowed.insert(group, now + REQUEST_GAP);
+            self.next_allowed.insert(group, now + REQUEST_GAP.mul_f32(1.0 + jitter / 8.0));
         }
     }
 

@@ -44,7 +44,10 @@ impl Browse {
     /// The answers that the type `name` need not give. One past half its life is left out, so that it is renewed.
     fn known_answers(&self, now: Instant, name: &Name) -> impl Iterator<Item = KnownAnswer> {
         let fresh = self.answers.iter().filter(move |(_, (heard, ttl))| now < *heard + *ttl / 2);
-        fresh.map(move |(target, &(heard, ttl))| KnownAnswer {
+        // In a fixed order, the same seed always gives the same datagrams.
+        let mut fresh: Vec<_> = fresh.collect();
+        fresh.sort_unstable_by_key(|&(target, &(heard, _))| (heard, target));
+        fresh.into_iter().map(move |(target, &(heard, ttl))| KnownAnswer {
             name: name.clone(),
             target: Name::clone(target),
             ttl: (heard + ttl - now).as_secs() as u32,

@@ -74,8 +74,8 @@ pub(super) struct Instance {
     pub ravenna: Ravenna,
     /// The sources of its SRV record, the oldest first.
     pub sources: Vec<IpAddr>,
-    /// Whether it has ever been heard by multicast. If not, only one-shot queries are known to work.
-    pub answers_by_multicast: bool,
+    /// Whether it took a one-shot query to find it or to end its last long silence, and no multicast has come since.
+    pub needs_one_shots: bool,
     /// Whether it answers one-shot queries as RFC 6762 §6.7 says. Such a responder also gives up a name that is taken.
     pub is_conforming: bool,
     /// When it was found, or last given another host.
@@ -98,7 +98,7 @@ impl Instance {
             text: None,
             ravenna: Ravenna::Unrelated,
             sources: Vec::new(),
-            answers_by_multicast: false,
+            needs_one_shots: true,
             is_conforming: false,
             found: arrival.now,
             is_held_back: true,
@@ -179,10 +179,11 @@ impl EntryMut<'_, Instance> {
 
     /// Takes a sign of life from `sender`.
     pub(super) fn keep_alive(&mut self, arrival: Arrival, sender: SenderKey) {
+        let was_in_doubt = Instance::is_in_doubt(arrival.now, self.liveness().heard);
         self.renew(arrival.liveness(sender));
         let instance = self.state_mut();
         instance.leaves_at = None;
-        instance.answers_by_multicast |= !arrival.is_unicast;
+        instance.needs_one_shots = arrival.is_unicast && (instance.needs_one_shots || was_in_doubt);
         if !instance.is_held_back {
             instance.ask_when_quiet(arrival.now, arrival.jitter);
         }

@@ -33,7 +33,7 @@ const GATHER: Duration = Duration::from_millis(3500);
 /// An instance that is to be asked in the second way, and perhaps in the third.
 pub(super) struct Doubt {
     pub name: Arc<Name>,
-    /// Whether it has only ever answered one-shot queries, so that its type must be browsed in that way.
+    /// Whether it seems to answer only one-shot queries, so that its type must be browsed in that way too.
     pub needs_one_shot_browse: bool,
     /// The one-shot questions for it, and where they go.
     pub questions: Vec<Question>,
@@ -88,7 +88,7 @@ impl Cache {
 
     fn doubt(&self, now: Instant, row: &PeerId, is_urgent: bool) -> Option<Doubt> {
         let instance = self.table.state(row.as_str())?;
-        let needs_one_shot_browse = instance.location.is_some() && !instance.answers_by_multicast;
+        let needs_one_shot_browse = instance.location.is_some() && instance.needs_one_shots;
         let to = match instance.best_source() {
             Some(IpAddr::V4(source)) if !instance.is_held_back => source,
             // Some responders hear only the group.

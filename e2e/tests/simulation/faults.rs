@@ -180,7 +180,9 @@ impl World {
         let octet = 40 + n as u8 + 100 * self.rng.u8(..2);
         // In less time, its last packet could be overtaken by its first, and it would look like two devices.
         self.later(period.max(SECOND), move |world| {
-            world.stop_device(n, false);
+            if world.devices[n].engine.is_some() {
+                return;
+            }
             world.devices[n].address = Ipv4Addr::new(10, 0, 0, octet);
             world.start_device(n);
         });
@@ -257,8 +259,7 @@ impl World {
         let now = self.clock(n);
         if says_goodbye && let Some(engine) = &mut self.devices[n].engine {
             engine.say_goodbye(now);
-            let is_in_order =
-                self.now >= self.noisy_until + SECOND && self.now > self.devices[n].last_sent + SECOND / 1000;
+            let is_in_order = self.now >= self.noisy_until + SECOND;
             self.devices[n].said_goodbye = is_in_order.then_some(self.now);
         }
         self.step_device(n);

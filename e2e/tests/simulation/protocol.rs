@@ -70,7 +70,7 @@ impl Protocol {
                 let config = mdns::Config::new(vec!["_rtsp._tcp".parse().unwrap()], max_peers);
                 Driven::start(mdns::Engine::new(config, now.instant, seed), now, address)
             }
-            Self::Chirp => Driven::start(satellite("sidecar", max_peers, seed), now, address),
+            Self::Chirp => Driven::start(satellite(&format!("sidecar.{address}"), max_peers, seed), now, address),
             Self::Krill => {
                 let mut node =
                     Driven::start(krill::Engine::new(krill::Config::new(timeout, max_peers), seed), now, address);

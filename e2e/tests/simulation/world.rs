@@ -39,8 +39,6 @@ pub struct Device {
     /// The number in its name. It is the device's own, unless the device is another's namesake.
     pub identity: u8,
     pub address: Ipv4Addr,
-    /// When it last sent a packet.
-    pub last_sent: Instant,
     /// When it said goodbye, if that is how it last stopped, and if no earlier packet can have arrived later.
     pub said_goodbye: Option<Instant>,
     /// When it last started, stopped or moved.
@@ -53,7 +51,7 @@ impl Device {
     /// Device number `n`, which does not run yet.
     pub fn new(n: u8, now: Instant) -> Self {
         let address = Ipv4Addr::new(10, 0, 0, 40 + n);
-        Self { engine: None, identity: n, address, last_sent: now, said_goodbye: None, changed: now, troubled: now }
+        Self { engine: None, identity: n, address, said_goodbye: None, changed: now, troubled: now }
     }
 }
 
@@ -113,6 +111,8 @@ pub struct World {
     /// What has happened, one line for each event.
     pub log: Vec<String>,
     start: Instant,
+    /// When the latest packet from one host to another arrives.
+    last_arrivals: BTreeMap<(Ipv4Addr, Ipv4Addr), Instant>,
     /// How far each host's wall clock is ahead.
     skews: Vec<Duration>,
     /// The pending events, by their time. A random number orders those that have the same time.
@@ -143,6 +143,7 @@ impl World {
             tally: Tally::default(),
             log: Vec::new(),
             start: now,
+            last_arrivals: BTreeMap::new(),
             skews: (0..16).map(|_| MAX_SKEW.mul_f64(rng.f64())).collect(),
             events: BTreeMap::new(),
             rng,
@@ -213,7 +214,6 @@ impl World {
         let now = self.clock(n);
         let Device { engine: Some(engine), .. } = &mut self.devices[n] else { return };
         for packet in engine.step(now, &|_| false) {
-            self.devices[n].last_sent = self.now;
             for node in 1..=self.sidecars.len() {
                 self.send(Ipv4Addr::new(10, 0, 0, node as u8), &packet);
             }
@@ -279,7 +279,13 @@ impl World {
         let copies = if is_noisy { [0, 0, 0, 1, 1, 1, 1, 1, 2, 3][self.rng.usize(..10)] } else { 1 };
         let max_delay_ms = if is_noisy { 400 } else { 1 };
         for _ in 0..copies {
-            let delay = self.milliseconds(max_delay_ms);
+            let mut delay = self.milliseconds(max_delay_ms);
+            if !is_noisy {
+                // A quiet LAN keeps the packets from one host to another in order.
+                let last = self.last_arrivals.entry((*packet.from.ip(), host)).or_insert(self.now);
+                *last = (*last + Duration::from_micros(1)).max(self.now + delay);
+                delay = *last - self.now;
+            }
             self.after(delay, Event::Packet(host, packet.clone()));
         }
     }
