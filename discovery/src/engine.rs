@@ -53,6 +53,9 @@ pub trait Engine {
     /// Who speaks for a peer, and how long it may stay silent. `None` if the peer is not in the table.
     fn liveness(&self, id: &PeerId) -> Option<Liveness>;
 
+    /// How many senders are held back, until it is known whether each is a peer that has moved or a second one.
+    fn held_back(&self) -> usize;
+
     /// What was heard and is not listed, in the order in which it first came.
     fn refusals(&self) -> &[Refusal];
 }

@@ -336,6 +336,10 @@ impl engine::Engine for Engine {
         self.roster.table.liveness(id.as_str())
     }
 
+    fn held_back(&self) -> usize {
+        self.roster.table.held_back()
+    }
+
     fn refusals(&self) -> &[Refusal] {
         self.roster.table.refusals.all()
     }

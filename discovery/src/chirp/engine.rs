@@ -325,6 +325,10 @@ impl engine::Engine for Engine {
         self.hosts.table.liveness(id.as_str())
     }
 
+    fn held_back(&self) -> usize {
+        self.hosts.table.held_back()
+    }
+
     fn refusals(&self) -> &[Refusal] {
         self.hosts.table.refusals.all()
     }

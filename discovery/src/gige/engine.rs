@@ -172,6 +172,10 @@ impl engine::Engine for Engine {
         self.table.liveness(id.as_str())
     }
 
+    fn held_back(&self) -> usize {
+        self.table.held_back()
+    }
+
     fn refusals(&self) -> &[Refusal] {
         self.table.refusals.all()
     }

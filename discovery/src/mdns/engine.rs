@@ -297,6 +297,10 @@ impl engine::Engine for Engine {
         self.cache.table.liveness(id.as_str())
     }
 
+    fn held_back(&self) -> usize {
+        self.cache.table.held_back()
+    }
+
     fn refusals(&self) -> &[Refusal] {
         self.cache.table.refusals.all()
     }

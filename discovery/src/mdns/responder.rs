@@ -365,6 +365,10 @@ impl engine::Engine for Responder {
         None
     }
 
+    fn held_back(&self) -> usize {
+        0
+    }
+
     fn refusals(&self) -> &[Refusal] {
         self.refusals.all()
     }

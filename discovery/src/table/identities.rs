@@ -23,7 +23,8 @@ pub(super) struct Identities<M> {
     /// The id that the sender of each extra row claims.
     shared_ids: HashMap<PeerId, PeerId>,
     deadlines: DeadlineQueue<PeerId>,
-    challengers: usize,
+    /// How many there are, of all ids.
+    pub challengers: usize,
     admitted: VecDeque<Admitted<M>>,
     /// The rows whose senders are to be asked whether they are still there.
     pub questions: VecDeque<PeerId>,

@@ -95,6 +95,11 @@ impl<S, M> PeerTable<S, M> {
         self.identities.challengers(id)
     }
 
+    /// How many senders' messages are being held back.
+    pub fn held_back(&self) -> usize {
+        self.identities.challengers
+    }
+
     /// Finds the row for a message. It returns `None` if the message is held back, because other senders have its id.
     pub fn identify(
         &mut self,

@@ -25,6 +25,7 @@ scenarios![
     avahi_on_two_ports_of_one_lan_is_one_peer,
     a_device_that_answers_only_by_unicast_is_found_on_the_right_network,
     a_bare_scan_finds_what_is_there_and_names_the_rest,
+    a_bare_scan_waits_for_the_beat_that_shows_two_namesakes,
 ];
 
 fn namesakes_have_their_own_objects_and_names_whichever_a_sidecar_hears_first(lab: &Lab) -> Result<()> {
@@ -183,4 +184,23 @@ fn a_bare_scan_finds_what_is_there_and_names_the_rest(lab: &Lab) -> Result<()> {
         anyhow::ensure!(expected.iter().all(|text| said.contains(text)), "{}", scan.log());
         Ok(true)
     })
+}
+
+fn a_bare_scan_waits_for_the_beat_that_shows_two_namesakes(lab: &Lab) -> Result<()> {
+    let lan = lab.lan("192.168.1")?;
+    let laptop = lab.host(&lan, 9)?;
+    let hosts = [lab.host(&lan, 40)?, lab.host(&lan, 41)?];
+    let listener = DeviceSocket::open(&hosts[0])?;
+    let mut scan = laptop.enter(|| lab.start("scan", &mut command("lanyard-sidecar", ["scan"])?))?;
+    // The third round of one-shot queries shows that half of the scan's time has passed.
+    for _ in 0..3 {
+        listener.wait_for("the scan asks", |query| {
+            query.starts_with(b"LY") && query.windows(4).any(|text| text == b"_ndi")
+        })?;
+    }
+    let start = |host| Announcing::every(Duration::from_secs(5), host, &[Device::new("unnamed:0")]);
+    let _devices = [start(&hosts[0])?, start(&hosts[1])?];
+    assert!(scan.wait()?.success());
+    assert_eq!(scan.log().matches("unnamed:0").count(), 2, "{}", scan.log());
+    Ok(())
 }

@@ -27,16 +27,16 @@ pub enum Protocol {
     Gige,
 }
 
-/// What an mDNS device answers. None of these probes for its name, or says goodbye.
+/// How an mDNS device departs from the specification. None of these probes for its name, or says goodbye.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum MdnsFault {
-    OnlyPtr,
-    OnlyTheFirstQuestion,
-    OnlyByUnicast,
+    IgnoresSrv,
+    ReadsOneQuestion,
+    AnswersByUnicast,
 }
 
 impl MdnsFault {
-    pub const ALL: [Self; 3] = [Self::OnlyPtr, Self::OnlyTheFirstQuestion, Self::OnlyByUnicast];
+    pub const ALL: [Self; 3] = [Self::IgnoresSrv, Self::ReadsOneQuestion, Self::AnswersByUnicast];
 }
 
 impl Protocol {
@@ -159,12 +159,12 @@ impl MdnsFault {
         let query = Message::from_vec(&packet.bytes).ok()?;
         let instance = format!("{name}._rtsp._tcp.local.");
         let is_known = query.answers.iter().any(|known| known.data.to_string() == instance);
-        let read = if self == Self::OnlyTheFirstQuestion { 1 } else { usize::MAX };
+        let read = if self == Self::ReadsOneQuestion { 1 } else { usize::MAX };
         let is_asked = query.queries.iter().take(read).any(|question| match question.query_type() {
             RecordType::PTR => question.name().to_ascii() == "_rtsp._tcp.local." && !is_known,
-            _ => self != Self::OnlyPtr && question.name().to_ascii() == instance,
+            _ => self != Self::IgnoresSrv && question.name().to_ascii() == instance,
         });
-        let is_by_unicast = self == Self::OnlyByUnicast || packet.from.port() != mdns::PORT;
+        let is_by_unicast = self == Self::AnswersByUnicast || packet.from.port() != mdns::PORT;
         is_asked.then_some(if is_by_unicast { packet.from } else { MDNS_GROUP })
     }
 }

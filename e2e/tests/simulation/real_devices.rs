@@ -104,7 +104,7 @@ fn forty_devices_on_a_lossy_link_stay_and_a_crashed_one_goes() {
 /// An answer that comes only by unicast is heard by its asker alone, so such devices are left out.
 #[test]
 fn eight_sidecars_ask_about_as_much_as_one() {
-    let faulty = [MdnsFault::OnlyPtr, MdnsFault::OnlyTheFirstQuestion].map(|fault| Protocol::Mdns(Some(fault)));
+    let faulty = [MdnsFault::IgnoresSrv, MdnsFault::ReadsOneQuestion].map(|fault| Protocol::Mdns(Some(fault)));
     for protocol in [Protocol::Mdns(None), Protocol::Chirp].into_iter().chain(faulty) {
         let [one, eight] = [1, 8].map(|sidecars| {
             let mut world = lossy_lan(protocol, sidecars);

@@ -128,6 +128,10 @@ impl Reception {
         self.is_full_copy_due = false;
     }
 
+    pub fn set_held_back(&self, senders: usize) {
+        self.report.lock().held_back = senders;
+    }
+
     pub fn count_sent(&self) {
         self.traffic.metrics.sent.get_or_create(&self.labels).inc();
     }

@@ -64,6 +64,9 @@ pub struct Report {
     /// Absent while all is well.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub problem: Option<Problem>,
+    /// How many senders the engine holds back, because each claims the id of a known peer.
+    #[serde(skip)]
+    pub held_back: usize,
     /// What the engine heard and did not list.
     #[serde(skip)]
     pub refusals: Vec<Refusal>,
@@ -137,6 +140,11 @@ impl Reports {
 
     pub fn all(&self) -> Vec<Report> {
         self.lock().values().map(|report| report.lock().clone()).collect()
+    }
+
+    /// How many senders are held back, on all networks.
+    pub fn held_back(&self) -> usize {
+        self.lock().values().map(|report| report.lock().held_back).sum()
     }
 
     /// Each network that a driver is attached to.

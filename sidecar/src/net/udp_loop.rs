@@ -148,6 +148,7 @@ impl<D: Driver> UdpLoop<D> {
         self.run_timers();
         if let Some(attachment) = &mut self.attachment {
             attachment.reception.copy_refusals(self.driver.engine().refusals());
+            attachment.reception.set_held_back(self.driver.engine().held_back());
         }
     }
 

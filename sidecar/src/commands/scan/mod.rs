@@ -16,10 +16,13 @@ use tokio_util::sync::CancellationToken;
 use super::options::Discovery;
 use super::shared::{self, Shared};
 use crate::config::HOUR;
+use crate::net::Reports;
 use crate::peers::{Table, Update};
 use crate::protocols::Parts;
 
 const DEFAULT_TIME: Duration = Duration::from_secs(6);
+/// How often a scan that has run for its time looks whether it may end.
+const SETTLE_STEP: Duration = Duration::from_millis(100);
 const COLUMNS: [&str; 7] = ["NAME", "SITE", "ADDRESS", "PORT", "ROLES", "PROTOCOL", "NETWORK"];
 /// The widths of the columns with `--watch`, which cannot know its widest cells in advance.
 const WATCH_WIDTHS: [usize; 7] = [28, 4, 15, 5, 16, 8, 0];
@@ -89,6 +92,9 @@ async fn listen_and_print(options: &Options, shared: &Shared, interrupt: Cancell
         }
     } else {
         let _ = listen.await;
+        if options.listen_for.is_none() {
+            let _ = tokio::time::timeout(DEFAULT_TIME, interrupt.run_until_cancelled(namesakes_settle(reports))).await;
+        }
         let has_interface = shared.attached.borrow().values().any(Option::is_some);
         anyhow::ensure!(has_interface, "there was no interface to listen on");
         let specs = shared.table.specs();
@@ -97,9 +103,17 @@ async fn listen_and_print(options: &Options, shared: &Shared, interrupt: Cancell
         }
         list(&specs, options.output)?;
     }
+    notes::print(notes::held_back(reports));
     notes::print(notes::not_listed(reports));
     notes::print(notes::filtered_by_kernel(reports));
     Ok(())
+}
+
+/// Waits until no sender is held back. It takes two beats to know that two devices have one name.
+async fn namesakes_settle(reports: &Reports) {
+    while reports.held_back() > 0 {
+        tokio::time::sleep(SETTLE_STEP).await;
+    }
 }
 
 /// Prints the peers once, as a sorted table or as a JSON array.

@@ -59,6 +59,14 @@ pub fn empty_result(reports: &Reports, time: Duration) -> Vec<String> {
     lines
 }
 
+/// Says if the scan has ended before it knew whether two devices have one name.
+pub fn held_back(reports: &Reports) -> Vec<String> {
+    if reports.held_back() == 0 {
+        return Vec::new();
+    }
+    vec!["A second sender has claimed the id of a listed peer. To see if there are two, listen for longer.".to_owned()]
+}
+
 /// Names what was heard and is not listed, with the reason and the remedy.
 pub fn not_listed(reports: &Reports) -> Vec<String> {
     let mut entries = unlisted(&reports.all(), Instant::now());
