@@ -74,7 +74,8 @@ impl Cache {
     pub fn doubts(&mut self, now: Instant) -> Vec<Doubt> {
         let mut doubts = Vec::new();
         while let Some(row) = self.table.poll_question() {
-            doubts.extend(self.doubt(now, &row, true));
+            // A datagram to the device's own address would reach only one of the responders on its host.
+            doubts.extend(self.doubt(now, &row, true).map(|doubt| Doubt { to: GROUP_V4, ..doubt }));
         }
         for row in self.due_by(now, |instance| instance.doubt_at) {
             let Some(mut entry) = self.table.get_mut(row.as_str()) else { continue };

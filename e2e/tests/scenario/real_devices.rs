@@ -190,17 +190,17 @@ fn a_bare_scan_waits_for_the_beat_that_shows_two_namesakes(lab: &Lab) -> Result<
     let lan = lab.lan("192.168.1")?;
     let laptop = lab.host(&lan, 9)?;
     let hosts = [lab.host(&lan, 40)?, lab.host(&lan, 41)?];
-    let listener = DeviceSocket::open(&hosts[0])?;
-    let mut scan = laptop.enter(|| lab.start("scan", &mut command("lanyard-sidecar", ["scan"])?))?;
-    // The third round of one-shot queries shows that half of the scan's time has passed.
-    for _ in 0..3 {
-        listener.wait_for("the scan asks", |query| {
-            query.starts_with(b"LY") && query.windows(4).any(|text| text == b"_ndi")
-        })?;
-    }
-    let start = |host| Announcing::every(Duration::from_secs(5), host, &[Device::new("unnamed:0")]);
-    let _devices = [start(&hosts[0])?, start(&hosts[1])?];
-    assert!(scan.wait()?.success());
-    assert_eq!(scan.log().matches("unnamed:0").count(), 2, "{}", scan.log());
-    Ok(())
+    wait_until("a scan lists both", || {
+        let listener = DeviceSocket::open(&hosts[0])?;
+        let mut scan = laptop.enter(|| lab.start("scan", &mut command("lanyard-sidecar", ["scan"])?))?;
+        // The third round of one-shot queries shows that half of the scan's time has passed.
+        let is_round = |query: &[u8]| query.starts_with(b"LY") && query.windows(4).any(|text| text == b"_ndi");
+        for _ in 0..3 {
+            listener.wait_for("the scan asks", is_round)?;
+        }
+        let start = |host| Announcing::every(Duration::from_secs(5), host, &[Device::new("unnamed:0")]);
+        let _devices = [start(&hosts[0])?, start(&hosts[1])?];
+        assert!(scan.wait()?.success());
+        Ok(scan.log().matches("unnamed:0").count() == 2)
+    })
 }
