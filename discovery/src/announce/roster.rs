@@ -78,7 +78,7 @@ impl Roster {
         let mut sender = Sender {
             address: *from.ip(),
             source_port: from.port(),
-            is_in_subnet: self.table.subnet().is_some_and(|subnet| subnet.contains(from.ip())),
+            is_in_subnet: self.table.is_in_subnet((*from.ip()).into()),
             announcement,
             form,
             heard: now,

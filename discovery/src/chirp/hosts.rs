@@ -96,7 +96,7 @@ impl Hosts {
     /// or a challenger lends its key where it may be that program.
     fn key_of(&self, id: &PeerId, heard: &Heard) -> SenderKey {
         let Beacon { service, port, .. } = heard.beacon;
-        let is_in_subnet = |address| self.table.subnet().is_some_and(|subnet| subnet.contains(&address));
+        let is_in_subnet = |address: Ipv4Addr| self.table.is_in_subnet(address.into());
         let has_port = |host: &Host| {
             // A satellite speaks on all its interfaces, and a router may carry the group from one to the other.
             let is_same_machine = host.address == heard.from || is_in_subnet(host.address) != is_in_subnet(heard.from);

@@ -78,7 +78,7 @@ impl Engine {
     fn take_answer(&mut self, now: Instant, from: IpAddr, bytes: &[u8]) -> Result<(), Dropped> {
         let camera = wire::decode(bytes)?;
         let address = match from {
-            IpAddr::V4(address) if self.table.subnet().is_some_and(|subnet| subnet.contains(&address)) => address,
+            IpAddr::V4(address) if self.table.is_in_subnet(from) => address,
             _ => return Err(Dropped::Source),
         };
         let claim = Claim { id: &camera.id(), sender: SenderKey::new(address, PORT), wait: MOVE_WAIT };

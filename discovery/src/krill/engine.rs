@@ -15,7 +15,6 @@ use super::describe::describe;
 use super::probes::{self, Probes};
 use super::state::{Heard, LONG_SILENCE, State};
 use super::{Dropped, GROUP, InstallId, MAX_DATAGRAM, PORT, Pins};
-use crate::address::is_in;
 use crate::engine::{self, Datagram, Output, Socket, Transmit};
 use crate::table::{Admitted, Claim, Due, Ending, EntryMut, PeerTable, Wait};
 use crate::{Liveness, Now, PeerEvent, PeerId, Refusal, SenderKey};
@@ -188,7 +187,7 @@ impl Engine {
     /// Whether a program that speaks from two addresses keeps the `known` one. It has the lower in the subnet, for as
     /// long as that is heard.
     fn is_better_address(&self, now: Instant, known: Liveness, other: SenderKey) -> bool {
-        let rank = |key: SenderKey| (!self.table.subnet().is_some_and(|subnet| is_in(subnet, key.address())), key);
+        let rank = |key: SenderKey| (!self.table.is_in_subnet(key.address()), key);
         let is_still_heard = now < known.expires() - LAST_CHANCE.min(known.timeout / 2);
         is_still_heard && rank(known.sender) < rank(other)
     }

@@ -16,7 +16,7 @@ use super::hosts::{AddressRecord, Hosts};
 use super::instance::{Arrival, Instance, Location, Ravenna, Text};
 use super::lifetime::Lifetime;
 use super::wire::Record;
-use crate::address::{is_in, is_usable};
+use crate::address::is_usable;
 use crate::table::{Due, Ending, PeerTable};
 use crate::{Liveness, PeerId, Roles, SenderKey, weight};
 
@@ -175,7 +175,7 @@ impl Cache {
 
     /// Whether an address tells a device from others. One such as Docker's does not, because many devices have it.
     pub fn is_near(&self, address: IpAddr, source: Option<IpAddr>) -> bool {
-        source == Some(address) || self.table.subnet().is_some_and(|subnet| is_in(subnet, address))
+        source == Some(address) || self.table.is_in_subnet(address)
     }
 
     fn publish_one(&mut self, now: Instant, row: PeerId, jitter: Duration) -> Option<()> {

@@ -185,7 +185,7 @@ impl Engine {
     /// A unicast datagram may have been routed from anywhere, unless its source shows otherwise.
     fn is_on_link(&self, source: IpAddr) -> bool {
         let IpAddr::V4(source) = source else { return false };
-        source.is_link_local() || self.cache.table.subnet().is_some_and(|subnet| subnet.contains(&source))
+        source.is_link_local() || self.cache.table.is_in_subnet(source.into())
     }
 
     /// Browses the types that a response has led to, and returns its result.

@@ -1,6 +1,7 @@
 //! The table itself: peers by their ids.
 
 use std::collections::VecDeque;
+use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
 use ipnet::Ipv4Net;
@@ -11,6 +12,7 @@ use super::entry::{Due, Ending, Entry, EntryMut, Totals};
 use super::identities::{Identities, Rows};
 use super::memory::MemoryLimit;
 use super::refusals::Refusals;
+use crate::address::is_in;
 use crate::{Liveness, PeerEvent, PeerId, SenderKey};
 
 /// After a pause, the datagrams that have waited are read within this.
@@ -64,6 +66,11 @@ impl<S, M> PeerTable<S, M> {
     /// The network that the peers are heard on, once it is known.
     pub fn subnet(&self) -> Option<Ipv4Net> {
         self.totals.subnet
+    }
+
+    /// Whether `address` is on that network. No address is, until the network is known.
+    pub fn is_in_subnet(&self, address: IpAddr) -> bool {
+        self.subnet().is_some_and(|subnet| is_in(subnet, address))
     }
 
     /// Sets the network from this host's address on it. It decides which of a peer's addresses are published.

@@ -1,6 +1,7 @@
 //! The peers that this sidecar hears, by every protocol, and those that other sidecars have written of.
 
 mod directory;
+pub(crate) mod hashes;
 mod keeper;
 mod placement;
 mod present;

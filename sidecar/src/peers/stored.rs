@@ -1,13 +1,13 @@
 //! What the PeerNodes of one network say of who has which id.
 
 use std::collections::{HashMap, HashSet};
-use std::hash::{DefaultHasher, Hash, Hasher};
-use std::net::IpAddr;
 
 use lanyard_cluster::Change;
 use lanyard_crds::names::object_name;
 use lanyard_crds::{PeerNode, Presence};
 use lanyard_discovery::{Peer, PeerId};
+
+use super::hashes::{endpoint, hash};
 
 /// A protocol, and an id that its senders claim.
 pub type Claimed = (String, PeerId);
@@ -83,14 +83,4 @@ impl StoredPeers {
         self.with_sender.insert(key, claimed.clone());
         claimed
     }
-}
-
-fn endpoint(addresses: &[IpAddr], port: Option<u16>) -> u64 {
-    hash((addresses.first(), port))
-}
-
-fn hash(value: impl Hash) -> u64 {
-    let mut hasher = DefaultHasher::new();
-    value.hash(&mut hasher);
-    hasher.finish()
 }

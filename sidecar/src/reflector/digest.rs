@@ -1,12 +1,12 @@
 //! The little that a sidecar remembers of a PeerNode.
 
-use std::hash::{DefaultHasher, Hash, Hasher};
 use std::sync::Arc;
 
 use lanyard_crds::{PeerNode, PeerNodeSpec, Phase, Presence};
 use lanyard_discovery::weight;
 
 use super::Identity;
+use crate::peers::hashes::{endpoint, hash};
 
 /// An object counts as one more for each this many bytes of attributes, which cost the operator about half as much as
 /// an object without any.
@@ -40,11 +40,10 @@ impl Content {
     pub fn of(mut spec: PeerNodeSpec) -> Self {
         spec.observer = None;
         spec.presence = Presence::Present;
-        let endpoint = hash((spec.addresses.first(), spec.services.first().map(|service| service.port)));
         Self {
             all: hash(&spec),
             session: hash(&spec.session),
-            endpoint,
+            endpoint: endpoint(&spec.addresses, spec.services.first().map(|service| service.port)),
             size: 1 + weight(&spec.attributes) / PLAIN_OBJECT,
         }
     }
@@ -72,12 +71,4 @@ impl Digest {
     pub fn active_observer(&self) -> Option<&Arc<str>> {
         if self.presence == Presence::Present && !self.is_orphaned { self.observer.as_ref() } else { None }
     }
-}
-
-/// A hash that is the same in every sidecar of one release. If two releases hash differently, their sidecars only take
-/// turns less well.
-pub fn hash(value: impl Hash) -> u64 {
-    let mut hasher = DefaultHasher::new();
-    value.hash(&mut hasher);
-    hasher.finish()
 }

@@ -11,10 +11,11 @@ use lanyard_crds::names::object_name;
 use lanyard_crds::{PeerNode, PeerNodeSpec, Presence};
 
 use super::Identity;
-use super::digest::{Content, Digest, hash};
+use super::digest::{Content, Digest};
 use super::evidence::{self, MissedGoodbye};
 use super::network::{Network, size};
 use super::rules::{self, Action, Creation, Local, Situation};
+use crate::peers::hashes::hash;
 use crate::peers::{Sighting, spec};
 
 /// Limits the writes for a flapping peer. Every sidecar spends a token on every change that it sees, whoever made it,

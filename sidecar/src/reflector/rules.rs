@@ -9,7 +9,8 @@ use std::time::{Duration, Instant};
 use lanyard_crds::Presence::{self, Departed, Lost, Present};
 use lanyard_discovery::Peer;
 
-use super::digest::{Content, Digest, hash};
+use super::digest::{Content, Digest};
+use crate::peers::hashes::hash;
 
 /// Sidecars that heard the same last packet time a peer out within this. Whoever still lists it heard a later one.
 const TIMEOUT_SPREAD: Duration = Duration::from_millis(250);
