@@ -15,6 +15,7 @@ mod hosts;
 mod impostor;
 mod krill;
 mod lan;
+mod link_fairness;
 mod mdns;
 mod nmos;
 mod nmos_api;
@@ -29,6 +30,7 @@ mod services;
 mod sites;
 mod startup;
 mod traces;
+mod write_fairness;
 
 use std::process::ExitCode;
 use std::sync::RwLock;
@@ -72,6 +74,7 @@ fn main() -> Result<ExitCode> {
         hosts::ALL,
         krill::ALL,
         lan::ALL,
+        link_fairness::ALL,
         mdns::ALL,
         nmos::ALL,
         nmos_api::ALL,
@@ -84,6 +87,7 @@ fn main() -> Result<ExitCode> {
         sites::ALL,
         startup::ALL,
         traces::ALL,
+        write_fairness::ALL,
     ];
     let light = light.concat().into_iter().map(|(name, scenario)| {
         Trial::test(name, move || {
