@@ -25,4 +25,15 @@ impl FailureLog {
             tracing::warn!("cannot {action}, and will keep trying: {error}");
         }
     }
+
+    /// Reports that a write of `object`, such as "the PeerNode a", succeeded, and that `fields` are not as it set them.
+    pub fn report_altered(&mut self, object: &str, fields: &[String]) {
+        if self.0.allows(Instant::now(), "altered") {
+            tracing::warn!(
+                "the API server did not store {} of {object} as sent, and the write is not repeated; look for an \
+                 outdated CRD, or a mutating webhook or policy",
+                fields.join(", ")
+            );
+        }
+    }
 }

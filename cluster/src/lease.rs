@@ -16,7 +16,7 @@ use crate::{Error, call};
 pub const LABEL: &str = "lanyard.dev/lease";
 /// The name of a Lease that the chart installs and nobody renews. It owns the others, so that an uninstall deletes
 /// them.
-const OWNER: &str = "lanyard";
+pub const OWNER: &str = "lanyard";
 
 /// A name for this run of this process. It is never reused, so a restarted daemon cannot be taken to vouch for what
 /// its predecessor heard.

@@ -1,26 +1,32 @@
 //! How both daemons talk to the API server: with a deadline on every call, errors that say what to do, watches that
-//! resume after any failure, and a limit on their own rate.
+//! resume after any failure, a limit on their own rate, and a back-off for each object.
 
 mod client;
+mod difference;
 mod error;
 mod failure_log;
 pub mod lease;
 mod link_report;
 mod pace;
+mod retry;
 mod schedule;
 mod sidecar_detail;
 mod sidecar_report;
 mod watch;
+mod write_report;
 
 pub use client::{call, connect};
+pub use difference::differences;
 pub use error::Error;
 pub use failure_log::FailureLog;
 pub use link_report::LinkReport;
 pub use pace::{Backoff, Pacer, TokenBucket};
+pub use retry::{Retry, RetryLimit};
 pub use schedule::Schedule;
 pub use sidecar_detail::{AttachedNetwork, SidecarDetail, Unlisted};
 pub use sidecar_report::{Fault, Listener, SidecarReport};
 pub use watch::{Change, Mirror, version_of, watch};
+pub use write_report::{Cause, Subject, WriteProblem, WriteReport};
 
 /// An older name of [`FailureLog`].
 #[deprecated(note = "use `FailureLog`")]

@@ -22,11 +22,7 @@ impl Backoff {
 
     /// How long to wait after `error`: at least as long as the API server asked.
     pub fn after(&mut self, error: &Error) -> Duration {
-        let pause = self.0.next_pause(fastrand::f32());
-        match error {
-            Error::Throttled(asked) => *asked + pause,
-            _ => pause,
-        }
+        error.retry_after() + self.0.next_pause(fastrand::f32())
     }
 
     /// Starts over, after a success.
@@ -71,7 +67,7 @@ impl TokenBucket {
     }
 }
 
-/// Decides when the next write may start: within a rate, and not right after a failure.
+/// Decides when the next write may start: within a rate, and not right after a failure that concerns all writes.
 #[derive(Debug)]
 pub struct Pacer {
     bucket: TokenBucket,
@@ -109,12 +105,27 @@ impl Pacer {
         self.backoff.reset();
     }
 
-    /// Logs a failure to do `action`. It also pauses all writes, unless only the one object was invalid.
+    /// Logs a failure to do `action`. It also pauses all writes, unless the failure concerns only the one object.
     pub fn failed(&mut self, now: Instant, action: &str, error: &Error) {
         self.failure_log.report(action, error);
-        if !matches!(error, Error::Invalid(_)) {
-            self.paused_until = Some(now + self.backoff.after(error));
+        if error.is_general() {
+            self.pause(now, error);
         }
+    }
+
+    /// Logs a failure of a write that has failed before. That says nothing of other writes, so they pause only if the
+    /// API server asks for it.
+    pub fn failed_again(&mut self, now: Instant, action: &str, error: &Error) {
+        self.failure_log.report(action, error);
+        if !error.retry_after().is_zero() {
+            self.pause(now, error);
+        }
+    }
+
+    /// Pauses all writes. A pause that is under way is never cut short.
+    fn pause(&mut self, now: Instant, error: &Error) {
+        let until = now + self.backoff.after(error);
+        self.paused_until = self.paused_until.max(Some(until));
     }
 }
 
@@ -135,6 +146,19 @@ mod tests {
         let mut unlimited = TokenBucket::per_second(0);
         unlimited.spend(now);
         assert_eq!(unlimited.available_at(now), now);
+    }
+
+    #[test]
+    fn a_refusal_pauses_nothing_and_nothing_shortens_the_pause_that_the_server_asks_for() {
+        let now = Instant::now();
+        let mut pacer = Pacer::new(0);
+        pacer.failed(now, "write", &Error::Forbidden("no guests".into()));
+        pacer.failed_again(now, "write", &Error::Unavailable("no answer".into()));
+        assert_eq!(pacer.open_at(now), now);
+        pacer.failed_again(now, "write", &Error::Throttled(Duration::from_secs(16)));
+        pacer.failed(now, "write", &Error::Unavailable("no answer".into()));
+        pacer.succeeded();
+        assert!(pacer.open_at(now) > now + Duration::from_secs(16));
     }
 
     #[test]

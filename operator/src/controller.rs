@@ -1,218 +1,177 @@
-//! The I/O around the [`Index`]. It feeds the index from the watches, keeps the zone, the live page and the [`Exports`]
-//! in step with it, and sends the writes that are planned.
+//! The I/O around the [`Reconcilers`]. It feeds them from the watches, keeps the zone and the live page in step with
+//! the index, and sends the writes that the [`Dispatcher`] hands out.
 
 use std::time::{Duration, Instant};
 
 use futures::future::BoxFuture;
-use futures::stream::{self, BoxStream, FuturesUnordered};
+use futures::stream::FuturesUnordered;
 use futures::{FutureExt, StreamExt};
-use kube::Api;
-use kube::runtime::watcher::Config;
-use lanyard_cluster::{Error, Pacer, watch};
+use lanyard_cluster::{Cause, Error, WriteReport};
 use lanyard_crds::Phase;
-use tracing::Instrument;
+use lanyard_telemetry::trace;
+use tracing::{Instrument, Span};
 
-use crate::cli::Options;
-use crate::exports::{self, Exports};
-use crate::index::{Index, Input};
+use crate::index::Input;
+use crate::reconcile::{Dispatcher, Job, Kind, Request, send};
+use crate::reconcilers::{OtherInput, Reconcilers};
 use crate::shared::Shared;
 use crate::time::{Now, sleep_until};
-use crate::writes::Write;
 
-/// Gauges, Site counts and old Leases are looked at this often.
+/// Gauges and old Leases are looked at this often.
 const CHORE_INTERVAL: Duration = Duration::from_secs(1);
+/// Planning goes on for at most this long before the watches are read again.
+const PLANNING_SLICE: Duration = Duration::from_millis(2);
 
-/// The pause before a write that the API server called invalid is tried again.
-const RETRY_AFTER_INVALID: Duration = Duration::from_secs(60);
+/// A write, and the resource version that it has led to.
+type Finished = (Job, Result<Option<String>, Error>);
 
 /// The operator's main loop.
 pub struct Controller {
     shared: Shared,
-    index: Index,
-    /// `None` when EndpointSlices are turned off.
-    exports: Option<Exports>,
-    pacer: Pacer,
-    in_flight: FuturesUnordered<BoxFuture<'static, (Write, Result<(), Error>)>>,
+    reconcilers: Reconcilers,
+    dispatcher: Dispatcher,
+    in_flight: FuturesUnordered<BoxFuture<'static, Finished>>,
+    was_leader: bool,
 }
 
 impl Controller {
     /// A controller that knows nothing of the cluster yet.
-    pub fn new(shared: Shared, options: &Options) -> Self {
-        Self {
-            shared,
-            index: Index::new(options.zone.clone(), options.periods()),
-            exports: if options.no_endpoint_slices { None } else { Some(Exports::default()) },
-            pacer: Pacer::new(options.write_rate),
-            in_flight: FuturesUnordered::new(),
-        }
+    pub fn new(shared: Shared, reconcilers: Reconcilers, write_rate: u32) -> Self {
+        let dispatcher = Dispatcher::new(write_rate);
+        Self { shared, reconcilers, dispatcher, in_flight: FuturesUnordered::new(), was_leader: false }
     }
 
     /// Runs for ever. No failure of the API server ends it.
     pub async fn run(mut self) {
-        let mut watches = self.watches();
-        let mut export_watches = self.export_watches();
+        let mut index_watches = Reconcilers::index_watches(&self.shared.client, &self.shared.namespace);
+        let mut other_watches = self.reconcilers.other_watches(&self.shared.client, &self.shared.namespace);
         let mut chores = tokio::time::interval(CHORE_INTERVAL);
         chores.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Skip);
         loop {
             let next_write = self.start_writes();
+            // What DNS depends on is read first.
             tokio::select! {
                 biased;
-                Some((write, result)) = self.in_flight.next() => self.finish_write(write, result),
+                Some((job, result)) = self.in_flight.next() => self.finish_write(job, result),
                 _ = chores.tick() => self.do_chores(),
-                Some(input) = watches.next() => self.observe(input),
-                Some(input) = export_watches.next() => {
-                    if let Some(exports) = &mut self.exports {
-                        exports.observe(input, self.index.peers());
-                    }
-                }
+                Some(input) = index_watches.next() => self.observe(input),
+                Some(input) = other_watches.next() => self.observe_other(input),
                 () = self.shared.leadership.changed() => {}
                 () = sleep_until(next_write) => {}
             }
         }
     }
 
-    /// The watches that feed the index.
-    fn watches(&self) -> BoxStream<'static, Input> {
-        let client = &self.shared.client;
-        let peers = watch(Api::all(client.clone()), Config::default());
-        let sites = watch(Api::all(client.clone()), Config::default());
-        let nodes = watch(Api::all(client.clone()), Config::default());
-        let leases = watch(Api::namespaced(client.clone(), &self.shared.namespace), Config::default());
-        let inputs = [
-            peers.map(|change| Input::Peer(Box::new(change))).boxed(),
-            sites.map(|change| Input::Site(Box::new(change))).boxed(),
-            nodes.map(|change| Input::Node(Box::new(change))).boxed(),
-            leases.map(|change| Input::Lease(Box::new(change))).boxed(),
-        ];
-        stream::select_all(inputs).boxed()
-    }
-
-    /// The watches that feed the exports. With EndpointSlices turned off, nothing is watched.
-    fn export_watches(&self) -> BoxStream<'static, exports::Input> {
-        if self.exports.is_none() {
-            return stream::pending().boxed();
-        }
-        let client = &self.shared.client;
-        let (label, value) = exports::MANAGED_BY;
-        let services = watch(Api::all(client.clone()), Config::default());
-        let own_slices = watch(Api::all(client.clone()), Config::default().labels(&format!("{label}={value}")));
-        let service_inputs = services.map(|change| exports::Input::Service(Box::new(change)));
-        let slice_inputs = own_slices.map(|change| exports::Input::Slice(Box::new(change)));
-        stream::select(service_inputs, slice_inputs).boxed()
-    }
-
     fn observe(&mut self, input: Input) {
+        let now = Now::read();
         if let Some(error) = input.failure() {
             self.shared.readiness.still_waiting(error);
         }
-        let now = Instant::now();
-        for replacement in self.index.observe(now, input) {
-            self.shared.zone.replace(now, &replacement);
-            self.shared.page_model.replace(&replacement);
-            if let Some(exports) = &mut self.exports {
-                exports.replace(&replacement);
-            }
+        if input.is_end_of_list() {
+            self.dispatcher.retry_altered(now.instant);
         }
-        if self.index.is_synced() {
+        for replacement in self.reconcilers.observe(now, input) {
+            self.shared.zone.replace(now.instant, &replacement);
+            self.shared.page_model.replace(&replacement);
+        }
+        if self.reconcilers.index.is_synced() {
             self.shared.zone.write().is_open = true;
             self.shared.page_model.set_synced();
             self.shared.readiness.set_ready();
         }
     }
 
-    /// Looks at what changes with time alone, and updates the gauges.
+    fn observe_other(&mut self, input: OtherInput) {
+        let now = Now::read();
+        if input.is_end_of_list() {
+            self.dispatcher.retry_altered(now.instant);
+        }
+        self.reconcilers.observe_other(now, input);
+    }
+
+    /// Looks at what changes with time alone, and updates the gauges and the report on writes.
     fn do_chores(&mut self) {
-        let now = Instant::now();
-        self.index.do_chores(now);
-        self.shared.zone.write().expire(now);
+        let now = Now::read();
+        self.reconcilers.do_chores(now);
+        self.dispatcher.sweep(now.instant);
+        self.shared.zone.write().expire(now.instant);
 
         let metrics = &self.shared.metrics;
+        let index = &self.reconcilers.index;
         for phase in [Phase::Online, Phase::Suspect, Phase::Unknown, Phase::Offline] {
-            let count = self.index.counts().in_phase(phase);
-            metrics.peers.get_or_create(&[("phase", phase.as_str())]).set(count.into());
+            metrics.peers.get_or_create(&[("phase", phase.as_str())]).set(index.counts().in_phase(phase).into());
         }
-        metrics.sidecars.set(self.index.leases().live_sidecars() as i64);
-        metrics.in_touch.set(self.index.leases().is_in_touch(now).into());
+        metrics.sidecars.set(index.leases().live_sidecars() as i64);
+        metrics.in_touch.set(index.leases().is_in_touch(now.instant).into());
+
+        let report = if self.shared.leadership.holds() { self.dispatcher.report() } else { WriteReport::default() };
+        for &cause in Cause::ALL {
+            metrics.write_problems.get_or_create(&[("cause", cause.label())]).set(report.total(cause) as i64);
+        }
+        self.shared.leadership.publish(report);
     }
 
     /// Starts the writes that are due and allowed, and says when to look again.
     fn start_writes(&mut self) -> Option<Instant> {
-        while self.shared.leadership.holds() && self.in_flight.len() < Pacer::MAX_IN_FLIGHT {
+        let began = Instant::now();
+        while self.is_leader() {
             let now = Now::read();
-            let due = self.write_deadline(now.instant)?;
-            let start = due.max(self.pacer.open_at(now.instant));
-            if start > now.instant {
-                return Some(start);
+            let mut reconcilers = self.reconcilers.all();
+            let due = self.dispatcher.deadline(now.instant, &reconcilers)?;
+            if due > now.instant || now.instant > began + PLANNING_SLICE {
+                return Some(due);
             }
-            if let Some(write) = self.poll_write(now) {
-                self.pacer.started(now.instant);
-                self.send(write);
+            if let Some(job) = self.dispatcher.poll(now, &mut reconcilers) {
+                self.send(job);
+            }
+            for (service, notice) in self.reconcilers.exports.iter_mut().flat_map(|exports| exports.take_notices()) {
+                self.shared.events.record(service, notice);
             }
         }
         None
     }
 
-    /// The exports, once they may write. Until the index is synced, they would leave out peers that exist.
-    fn writable_exports(&mut self) -> Option<&mut Exports> {
-        if self.index.is_synced() { self.exports.as_mut() } else { None }
-    }
-
-    /// When the exports or the index may next have a write.
-    fn write_deadline(&mut self, now: Instant) -> Option<Instant> {
-        let of_exports = self.writable_exports().and_then(|exports| exports.deadline(now));
-        let of_index = self.index.deadline(now);
-        [of_exports, of_index].into_iter().flatten().min()
-    }
-
-    /// The next write that is due. EndpointSlices go first.
-    fn poll_write(&mut self, now: Now) -> Option<Write> {
-        if let Some(exports) = self.writable_exports()
-            && let Some(changes) = exports.poll(now.instant)
-        {
-            return Some(Write::Slices(changes));
+    /// Whether this replica leads. It also prepares the reconcilers if it has just begun to.
+    fn is_leader(&mut self) -> bool {
+        let is_leader = self.shared.leadership.holds();
+        let has_just_begun = is_leader && !self.was_leader;
+        if has_just_begun && let Some(links) = &mut self.reconcilers.links {
+            links.restart_periods(Instant::now());
         }
-        self.index.poll(now)
+        self.was_leader = is_leader;
+        is_leader
     }
 
-    fn send(&mut self, write: Write) {
+    fn send(&mut self, job: Job) {
         let client = self.shared.client.clone();
-        let namespace = self.shared.namespace.clone();
-        let span = write.span();
+        let span = span(&job);
         let request = async move {
-            let result = write.send(client, &namespace).await;
-            (write, result)
+            let result = send(&client, &job.write).await;
+            (job, result)
         };
         self.in_flight.push(request.instrument(span).boxed());
     }
 
-    fn finish_write(&mut self, write: Write, result: Result<(), Error>) {
-        let result_label = match &result {
-            Ok(()) => "ok",
-            Err(error) => error.label(),
-        };
-        self.shared.metrics.writes.get_or_create(&[("kind", write.label()), ("result", result_label)]).inc();
-        let now = Instant::now();
-        let is_invalid = matches!(result, Err(Error::Invalid(_)));
-        let retry_at = if is_invalid { now + RETRY_AFTER_INVALID } else { now };
-        if let Write::Slices(changes) = &write
-            && let Some(exports) = &mut self.exports
-        {
-            exports.finish(changes, result.is_ok(), retry_at);
+    fn finish_write(&mut self, job: Job, result: Result<Option<String>, Error>) {
+        let result_label = result.as_ref().map_or_else(Error::label, |_| "ok");
+        self.shared.metrics.writes.get_or_create(&[("kind", job.write.label), ("result", result_label)]).inc();
+        if let (Kind::Certificate, Some(rotation), Err(error)) = (job.key.kind, &self.reconcilers.rotation, &result) {
+            rotation.readiness.still_waiting(error);
         }
-        match result {
-            Ok(()) => {
-                self.pacer.succeeded();
-                let Some((object, notices)) = write.into_notices() else { return };
-                for notice in notices {
-                    self.shared.events.record(object.clone(), notice);
-                }
-            }
-            // Someone else wrote first. The watch will bring their version, which is then reconciled.
-            Err(error) if error.is_race() => {}
-            Err(error) => {
-                self.pacer.failed(now, &format!("make a {} write", write.label()), &error);
-                self.index.retry(&write, retry_at);
-            }
+        if let (Some(message), Ok(_)) = (job.write.log_message, &result) {
+            tracing::info!(name = &*job.key.name, "{message}");
+        }
+        let subject = job.write.subject.clone();
+        for notice in self.dispatcher.finish(Instant::now(), job, &result) {
+            self.shared.events.record(subject.clone(), notice);
         }
     }
+}
+
+/// The span to send a write in. Only a PeerNode's status has one.
+fn span(Job { key, write, .. }: &Job) -> Span {
+    if key.kind != Kind::PeerNode || !matches!(write.request, Request::PatchStatus(_)) {
+        return Span::none();
+    }
+    trace::continuing(tracing::info_span!("peernode.status", peernode = &*key.name), write.trace.as_deref())
 }

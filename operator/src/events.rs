@@ -97,6 +97,7 @@ async fn publish(
         if let Err(error) = call(recorder.publish(&notice.into_event(), &object)).await {
             dropped.inc();
             failure_log.report("record an Event", &error);
+            tokio::time::sleep(error.retry_after()).await;
         }
     }
 }

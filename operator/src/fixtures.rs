@@ -2,9 +2,14 @@
 
 use std::time::Duration;
 
+use kube::api::Patch;
 use lanyard_crds::{PeerNode, PeerNodeSpec, Role, Service, names};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use serde_json::json;
 
 use crate::phase::Periods;
+use crate::reconcile::{Request, Write};
 use crate::time::Now;
 
 /// The flags' defaults.
@@ -30,4 +35,17 @@ pub fn peer(name: &str) -> PeerNode {
     let mut object = PeerNode::new(&names::object_name("static", "", name), spec);
     object.metadata.generation = Some(1);
     object
+}
+
+/// The object as a write leaves it. It is `None` after a deletion.
+pub fn written<K: Serialize + DeserializeOwned>(old: Option<&K>, write: &Write) -> Option<K> {
+    match &write.request {
+        Request::Create(body) | Request::Replace(body) => serde_json::from_slice(&body().unwrap()).unwrap(),
+        Request::Patch(Patch::Merge(patch)) | Request::PatchStatus(Patch::Merge(patch)) => {
+            let mut object = json!(old);
+            json_patch::merge(&mut object, patch);
+            serde_json::from_value(object).unwrap()
+        }
+        _ => None,
+    }
 }

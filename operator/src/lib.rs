@@ -18,12 +18,13 @@ mod links;
 mod metrics;
 mod page;
 mod phase;
+mod reconcile;
+mod reconcilers;
 mod replacement;
 mod shared;
 mod status;
 mod time;
 mod webhook;
-mod writes;
 
 use std::process::ExitCode;
 
@@ -37,8 +38,12 @@ use tokio_util::sync::CancellationToken;
 
 use cli::{Cli, Command, Options};
 use controller::Controller;
+use exports::Exports;
+use index::Index;
 use leader::Election;
+use links::Links;
 use metrics::Metrics;
+use reconcilers::Reconcilers;
 use shared::Shared;
 
 /// The parts that the simulation and the fuzzers drive. This is not a stable interface.
@@ -48,9 +53,9 @@ pub mod internals {
     pub use crate::exports::selector;
     pub use crate::index::{Index, Input};
     pub use crate::phase::Periods;
+    pub use crate::reconcile::{Dispatcher, Job, Kind, Request, Write};
     pub use crate::time::Now;
     pub use crate::webhook::{Template, request};
-    pub use crate::writes::Write;
 }
 
 /// Runs the whole program, with the arguments and the environment of this process.
@@ -82,7 +87,7 @@ async fn run(options: Options, shutdown: CancellationToken) -> anyhow::Result<()
     tokio::spawn(http::serve(listener, lanyard_telemetry::routes(registry, readiness.clone())));
     tracing::info!(identity, namespace, zone = %options.zone, dns = %options.dns_listen, "started");
 
-    let mut election = Election::new(Api::namespaced(client.clone(), &namespace), identity.clone(), metrics.clone());
+    let election = Election::new(Api::namespaced(client.clone(), &namespace), identity.clone(), metrics.clone());
     let shared = Shared {
         events: events::Events::start(client.clone(), identity, metrics.clone()),
         leadership: election.leadership(),
@@ -94,17 +99,26 @@ async fn run(options: Options, shutdown: CancellationToken) -> anyhow::Result<()
         readiness,
     };
     page::start(&options, shared.page_model.clone(), shared.client.clone()).await?;
+    let reconcilers = reconcilers(&options, &shared).await?;
+    // The election has a task of its own, so that no backlog of the controller's delays a renewal.
+    let election = tokio::spawn(election.run(shutdown.clone()));
+    shutdown.run_until_cancelled(Controller::new(shared, reconcilers, options.write_rate).run()).await;
+    Ok(election.await?)
+}
+
+/// The reconcilers that the flags ask for. It also starts the webhook, whose certificate one of them keeps.
+async fn reconcilers(options: &Options, shared: &Shared) -> anyhow::Result<Reconcilers> {
+    let index = Index::new(options.zone.clone(), options.periods());
+    let mut reconcilers = Reconcilers { index, exports: None, links: None, rotation: None };
+    if !options.no_endpoint_slices {
+        reconcilers.exports = Some(Exports::default());
+    }
     if let Some(template) = &options.sidecar_template {
-        webhook::start(template, &options, &shared).await?;
+        reconcilers.rotation = Some(webhook::start(template, options, shared).await?);
     }
     if let Some(template) = &options.gateway_template {
-        links::start(template, shared.clone())?;
+        let template = json::read(template).context("cannot use the gateway template")?;
+        reconcilers.links = Some(Links::new(shared.namespace.clone(), serde_json::Value::Object(template)));
     }
-    tokio::select! {
-        () = shutdown.cancelled() => {}
-        () = Controller::new(shared, &options).run() => {}
-        () = election.campaign() => {}
-    }
-    election.resign().await;
-    Ok(())
+    Ok(reconcilers)
 }

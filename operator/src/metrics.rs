@@ -10,6 +10,7 @@ pub struct Metrics {
     pub leader: Gauge,
     pub in_touch: Gauge,
     pub writes: Labelled<Counter, 2>,
+    pub write_problems: Labelled<Gauge, 1>,
     pub admissions: Labelled<Counter, 1>,
     pub certificate_expiry: Gauge,
     pub events_dropped: Counter,
@@ -35,6 +36,7 @@ impl Metrics {
                 "1 while this replica's watch shows the API server to be answering",
             ),
             writes: register(registry, "operator_writes", "Writes attempted"),
+            write_problems: register(registry, "write_problems", "Writes that do not take effect"),
             admissions: register(registry, "admissions", "Pods seen by the injection webhook"),
             certificate_expiry: register(
                 registry,

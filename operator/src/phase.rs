@@ -12,6 +12,8 @@ use crate::time::Now;
 
 /// How often a verdict is looked at again while it waits for a sign that the API server works.
 const RECHECK_INTERVAL: Duration = Duration::from_millis(250);
+/// The most by which a lost peer's Suspect period is lengthened, while others that its observer lost are being claimed.
+const MAX_WAIT_FOR_BACKLOG: Duration = Duration::from_secs(15);
 
 /// How long a peer stays in each phase that ends by itself.
 #[derive(Clone, Copy, Debug)]
@@ -46,14 +48,20 @@ pub struct Evidence {
     pub trusted_from: Instant,
     /// When the API server was last seen to take a write.
     pub last_contact: Option<Instant>,
+    /// When another peer that the same observer had lost was last claimed in time.
+    pub last_rescue: Option<Instant>,
 }
 
 impl Evidence {
     /// When a lost peer's chance of being claimed is over. An outage takes longer to show than `suspect` lasts, so the
     /// API server must also be seen to work after the claims were due.
+    ///
+    /// An observer that goes deaf loses all its peers at once, and their claims queue up. So the period starts anew
+    /// with each claim to one of them.
     fn end_of_claims(self, suspect: Duration, now: Instant) -> Instant {
         let could_claim = self.last_contact >= Some(self.spec_seen + suspect / 2);
-        let end = self.spec_seen + suspect;
+        let start = self.last_rescue.unwrap_or(self.spec_seen);
+        let end = start.clamp(self.spec_seen, self.spec_seen + MAX_WAIT_FOR_BACKLOG) + suspect;
         if could_claim { end } else { end.max(now + RECHECK_INTERVAL) }
     }
 
@@ -192,7 +200,8 @@ mod tests {
         status.observed_generation = Some(1);
         let trusted_from = if trusted { start.instant } else { later(start, age + 1).instant };
         let now = later(start, age);
-        let evidence = Evidence { observer, spec_seen: start.instant, trusted_from, last_contact: Some(now.instant) };
+        let last_contact = Some(now.instant);
+        let evidence = Evidence { observer, spec_seen: start.instant, trusted_from, last_contact, last_rescue: None };
         judge(&object, evidence, PERIODS, now)
     }
 

@@ -7,6 +7,8 @@ use lanyard_crds::PeerNode;
 /// One PeerNode before and after a change.
 #[derive(Debug)]
 pub struct Replacement {
+    /// The object's name.
+    pub name: Arc<str>,
     /// `None` if the object has just been created.
     pub old: Option<Arc<PeerNode>>,
     /// `None` if the object has been deleted.

@@ -9,7 +9,7 @@ use crate::leader::Leadership;
 use crate::metrics::Metrics;
 use crate::page::PageModel;
 
-/// The handles that the controller, the webhook and the SiteLink reconciler use. A clone refers to the same state.
+/// The handles that the controller and the webhook use. A clone refers to the same state.
 #[derive(Clone)]
 pub struct Shared {
     pub client: Client,

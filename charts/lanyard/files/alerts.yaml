@@ -42,6 +42,12 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.pod }} has had PeerNode writes waiting for ten minutes."
+      - alert: LanyardWritesHaveNoEffect
+        expr: lanyard_write_problems > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $value }} writes of {{ $labels.pod }} are {{ $labels.cause }}; kubectl lanyard doctor says why."
       - alert: LanyardLinkDown
         expr: lanyard_link_connected == 0
         for: 1m

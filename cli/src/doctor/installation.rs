@@ -8,9 +8,10 @@ use k8s_openapi::api::coordination::v1::Lease;
 use k8s_openapi::api::core::v1::{Node, PodSpec, Taint};
 use k8s_openapi::jiff::Timestamp;
 use kube::{Api, Client, ResourceExt};
-use lanyard_cluster::{Error, SidecarDetail, SidecarReport, call, lease};
+use lanyard_cluster::{Error, SidecarDetail, SidecarReport, WriteReport, call, lease};
 
 use super::finding::{Finding, Findings};
+use super::writes::Writer;
 use crate::cluster;
 use crate::text::counted;
 
@@ -39,10 +40,7 @@ pub struct Sidecar {
 impl Sidecar {
     /// The start of a sentence about it.
     pub fn subject(&self) -> String {
-        match &self.report.node {
-            Some(node) => format!("The sidecar on {node}"),
-            None => format!("The sidecar {}", self.name),
-        }
+        sidecar_subject(&self.name, self.report.node.as_deref())
     }
 }
 
@@ -85,6 +83,18 @@ impl Installation {
             })
         };
         self.live_leases.iter().filter_map(sidecar).collect()
+    }
+
+    /// The live daemons whose Leases carry a report on their writes.
+    pub fn writers(&self) -> Vec<Writer> {
+        let writer = |lease: &Lease| {
+            let subject = match SidecarReport::of(lease) {
+                Some(report) => sidecar_subject(&lease.name_any(), report.node.as_deref()),
+                None => "The operator".to_owned(),
+            };
+            Some(Writer { subject, report: WriteReport::of(lease)? })
+        };
+        self.live_leases.iter().filter_map(writer).collect()
     }
 
     /// Checks that an operator leads.
@@ -143,6 +153,13 @@ impl Installation {
 
     fn advice_on_sidecar_pods(&self) -> String {
         format!("see why with: kubectl -n {} describe pods -l app.kubernetes.io/component=sidecar", self.namespace)
+    }
+}
+
+fn sidecar_subject(name: &str, node: Option<&str>) -> String {
+    match node {
+        Some(node) => format!("The sidecar on {node}"),
+        None => format!("The sidecar {name}"),
     }
 }
 

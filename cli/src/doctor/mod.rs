@@ -11,6 +11,7 @@ mod installation;
 mod objects;
 mod pods;
 mod report;
+mod writes;
 mod zone;
 
 use std::io::Write;
@@ -55,6 +56,7 @@ pub async fn run(
     report.add("sidecars", installation.sidecars(client).await)?;
     report.add("hearing", hearing::silence(&sidecars))?;
     report.add("packets", hearing::refusals(&sidecars))?;
+    report.add("writes", writes::check(&installation.writers()))?;
     let known_peers = peers.as_deref().unwrap_or_default().to_vec();
     report.add("peers", peers.and_then(|peers| objects::peers(&peers)))?;
     report.add("links", objects::links(client, &installation).await)?;

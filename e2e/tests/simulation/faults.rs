@@ -40,6 +40,33 @@ impl World {
         assert_eq!(self.tally.writes, writes, "3: no write at rest");
     }
 
+    /// Runs a schedule in which every invented device is refused and every write is altered. Each real device must be
+    /// in DNS within a second of being heard all the same.
+    pub fn play_bad_neighbours(&mut self) {
+        self.max_peers = self.devices.len();
+        self.start_daemons();
+        self.outdate_crd(3600 * SECOND);
+        for n in DEVICES..self.devices.len() {
+            self.devices[n].refused_until = Some(self.now + 3600 * SECOND);
+            self.start_device(n);
+        }
+        for n in 0..DEVICES {
+            let seconds = self.rng.u32(3..20);
+            self.run_and_check(seconds);
+            self.start_device(n);
+            let address = self.devices[n].address;
+            let hears_it = |sidecar: &Sidecar| sidecar.table.values().any(|(peer, _)| peer.addresses == [address]);
+            while !self.sidecars.iter().flatten().any(hears_it) {
+                self.run_for(SECOND / 10);
+            }
+            self.run_for(SECOND);
+            let operator = self.operators[0].as_ref().unwrap();
+            let is_served = self.peers.objects.values().any(|object| operator.resolve(object) == [address]);
+            assert!(is_served, "8: device {n} waits for its neighbours");
+        }
+        assert!(self.tally.refusals > 0 && self.tally.prunings > 0, "the faults must bite");
+    }
+
     pub fn start_daemons(&mut self) {
         self.record(format!("{:?}", self.protocol));
         for n in 0..self.operators.len() {
@@ -67,7 +94,7 @@ impl World {
         let now = self.now;
         let until = now + period;
         let object = self.rng.choice(self.peers.objects.keys().cloned()).unwrap_or_default();
-        let what = match self.rng.u8(..17) {
+        let what = match self.rng.u8(..19) {
             0 => {
                 self.noisy_until = self.noisy_until.max(until);
                 for device in &mut self.devices {
@@ -157,6 +184,16 @@ impl World {
                 self.freeze_sidecar(node, until);
                 format!("node {node}'s sidecar is frozen")
             }
+            16 => {
+                for n in (DEVICES..self.devices.len()).chain([device]) {
+                    self.devices[n].refused_until = self.devices[n].refused_until.max(Some(until));
+                }
+                format!("a policy refuses device {device}, and all that are invented")
+            }
+            17 => {
+                self.outdate_crd(period);
+                "the CRD is outdated".into()
+            }
             _ => {
                 self.flood(period / 4);
                 "a host sends rubbish, and invents peers".into()
@@ -228,6 +265,19 @@ impl World {
             self.start_device(n);
             self.later(period, move |world| world.stop_device(n, false));
         }
+    }
+
+    /// Has the store drop some fields for `period`. The CRD's upgrade then makes every watch list again.
+    pub fn outdate_crd(&mut self, period: Duration) {
+        self.crd_outdated_until = self.crd_outdated_until.max(self.now + period);
+        self.later(period, |world| {
+            for sidecar in world.sidecars.iter_mut().flatten() {
+                sidecar.watch.0 = None;
+            }
+            for operator in world.operators.iter_mut().flatten() {
+                operator.watches[0].0 = None;
+            }
+        });
     }
 
     /// Schedules `work` for when `period` has passed.

@@ -14,7 +14,7 @@ use crate::time::SECOND;
 use crate::world::{DEVICES, MAX_SKEW, World};
 
 /// The number of the device with these addresses. A device that moves keeps the last two digits of its address.
-fn device_at(addresses: &[IpAddr]) -> usize {
+pub fn device_at(addresses: &[IpAddr]) -> usize {
     let IpAddr::V4(address) = addresses[0] else { unreachable!() };
     usize::from(address.octets()[3] % 100 - 40)
 }
@@ -29,6 +29,10 @@ impl World {
         let device = &self.devices[n];
         let is_old = |at| at + period <= self.now;
         if n >= DEVICES || device.engine.is_none() || !is_old(device.changed) {
+            return false;
+        }
+        // After a refusal, a write is tried again within 30 s.
+        if device.refused_until.is_some_and(|until| !is_old(until + 30 * SECOND)) {
             return false;
         }
         let hears_it = |sidecar: &Sidecar| {
@@ -112,6 +116,15 @@ impl World {
         }
         if phase(old) != phase(new) {
             self.phase_since.insert(name.to_owned(), self.now);
+        }
+    }
+
+    /// Checks a write that has changed nothing. One may be repeated after a lost answer, or after a new list.
+    pub fn check_write_in_vain(&mut self, writer: &str, object: &PeerNode) {
+        if self.now >= self.flaky_until {
+            let count = self.writes_in_vain.entry((writer.to_owned(), object.resource_version())).or_default();
+            *count += 1;
+            assert!(*count <= 6, "8: {writer} keeps repeating a write that changes nothing");
         }
     }
 

@@ -11,6 +11,7 @@ mod operator;
 mod protocol;
 mod real_devices;
 mod sidecar;
+mod storage;
 mod store;
 mod time;
 mod world;
@@ -67,12 +68,23 @@ fn every_invariant_holds_in_every_schedule() {
     println!("{writes} writes for {joins} joins; {conflicts} conflicts; {handovers} handovers");
     assert!(writes * 10 <= joins * 22, "3: a join costs about two writes");
     assert!(conflicts > joins / 10 && handovers > joins / 10, "the faults must bite");
+    assert!(sum(|one| one.refusals) > joins / 10 && sum(|one| one.prunings) > joins / 10, "so must those of admission");
 }
 
 #[test]
 fn namesakes_keep_their_objects_through_every_restart() {
+    assert_eq!(failures_in_a_tenth(World::play_namesakes), 0);
+}
+
+#[test]
+fn refused_and_altered_writes_delay_no_other_device() {
+    assert_eq!(failures_in_a_tenth(World::play_bad_neighbours), 0);
+}
+
+/// Runs a tenth of the usual number of schedules, and counts those that fail.
+fn failures_in_a_tenth(schedule: fn(&mut World)) -> usize {
     let seeds = setting("SEED").map_or(0..setting("SCHEDULES").unwrap_or(SCHEDULES) / 10, |seed| seed..seed + 1);
-    assert_eq!(seeds.filter(|&seed| run(seed, World::play_namesakes).is_none()).count(), 0);
+    seeds.filter(|&seed| run(seed, schedule).is_none()).count()
 }
 
 #[test]

@@ -1,4 +1,4 @@
-//! An operator replica's shell around its index and its zone.
+//! An operator replica's shell around its index, its dispatcher and its zone.
 
 use std::collections::HashSet;
 use std::net::IpAddr;
@@ -6,9 +6,9 @@ use std::time::{Duration, Instant};
 
 use k8s_openapi::api::coordination::v1::{Lease, LeaseSpec};
 use kube::ResourceExt;
-use lanyard_cluster::{Change, Error, Pacer};
+use lanyard_cluster::{Change, Error};
 use lanyard_crds::PeerNode;
-use lanyard_operator::internals::{Index, Input, Now, Periods, Write, Zone};
+use lanyard_operator::internals::{Dispatcher, Index, Input, Job, Now, Periods, Zone};
 
 use crate::store::{Connection, Store, Watch};
 use crate::time::SECOND;
@@ -28,7 +28,7 @@ pub struct Operator {
     contact_since: Instant,
     last_contact: Instant,
     index: Index,
-    pacer: Pacer,
+    dispatcher: Dispatcher,
     /// When it next does the work that recurs each second.
     next_tick: Instant,
     /// It may write until then, as the leader.
@@ -53,7 +53,7 @@ impl Operator {
             contact_since: now,
             last_contact: now,
             index,
-            pacer: Pacer::new(200),
+            dispatcher: Dispatcher::new(200),
             next_tick: now,
             leads_until: now,
             lease_version: None,
@@ -70,7 +70,7 @@ impl Operator {
     }
 
     /// Reads its watches, takes part in the leader election, and returns the writes that it starts.
-    pub fn step(&mut self, clocks: Now, peers: &Store<PeerNode>, leases: &mut Store<Lease>) -> Vec<Write> {
+    pub fn step(&mut self, clocks: Now, peers: &Store<PeerNode>, leases: &mut Store<Lease>) -> Vec<Job> {
         let now = clocks.instant;
         let lag = self.connection.lag;
         if self.connection.is_up(now) {
@@ -83,30 +83,32 @@ impl Operator {
                 peers.read(&mut self.watches[0], now, lag).into_iter().map(|change| Input::Peer(change.into()));
             let of_leases =
                 leases.read(&mut self.watches[1], now, lag).into_iter().map(|change| Input::Lease(change.into()));
-            for replacement in of_peers.chain(of_leases).flat_map(|input| self.index.observe(now, input)) {
-                self.zone.replace(now, replacement.old.as_ref(), replacement.new.as_ref());
+            for input in of_peers.chain(of_leases) {
+                if input.is_end_of_list() {
+                    self.dispatcher.retry_altered(now);
+                }
+                for replacement in self.index.observe(now, input) {
+                    self.zone.replace(now, replacement.old.as_ref(), replacement.new.as_ref());
+                }
             }
         }
         if self.next_tick <= now {
             self.next_tick = now + SECOND;
             self.index.do_chores(now);
+            self.dispatcher.sweep(now);
             self.zone.expire(now);
             self.campaign(now, leases);
         }
         let mut writes = Vec::new();
         while self.next_write(now).is_some_and(|at| at <= now) {
-            if let Some(write) = self.index.poll(clocks) {
-                self.pacer.started(now);
-                writes.push(write);
-            }
+            writes.extend(self.dispatcher.poll(clocks, &mut self.index));
         }
         writes
     }
 
-    /// Handles a failed write. A success or a conflict needs no handling, because the watch brings the newer object.
-    pub fn fail(&mut self, now: Instant, write: &Write) {
-        self.pacer.failed(now, "write", &Error::Unavailable(String::new()));
-        self.index.retry(write, now);
+    /// Takes in the answer to a write.
+    pub fn finish(&mut self, now: Instant, job: Job, result: &Result<Option<String>, Error>) {
+        self.dispatcher.finish(now, job, result);
     }
 
     /// For how long it has been in contact with the API server. An outage of a few seconds does not count, since no
@@ -143,7 +145,7 @@ impl Operator {
 
     /// When it can start its next write, if it has one and will still lead then.
     fn next_write(&self, now: Instant) -> Option<Instant> {
-        let at = self.index.deadline(now)?.max(self.pacer.open_at(now));
+        let at = self.dispatcher.deadline(now, &self.index)?.max(now);
         if at < self.leads_until { Some(at) } else { None }
     }
 }

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use k8s_openapi::api::coordination::v1::Lease;
-use lanyard_cluster::{Error, Pacer, lease};
+use lanyard_cluster::{Pacer, lease};
 use lanyard_crds::{Observer, PeerNode, Presence};
 use lanyard_discovery::{Now, Peer, PeerId};
 use lanyard_sidecar::internals::{Hearing, Identity, Ledger, Outcome, PresentPeers, Sighting, Write};
@@ -157,12 +157,13 @@ impl Sidecar {
     }
 
     pub fn finish(&mut self, now: Instant, write: &Write, outcome: Outcome) {
-        match outcome {
-            Outcome::Failed => self.pacer.failed(now, "write", &Error::Unavailable(String::new())),
+        match &outcome {
+            Outcome::Failed(error) if write.is_retry() => self.pacer.failed_again(now, "write", error),
+            Outcome::Failed(error) => self.pacer.failed(now, "write", error),
             Outcome::Written(_) => self.pacer.succeeded(),
             _ => {}
         }
-        self.ledger.finish(now, &write.name, outcome);
+        self.ledger.finish(now, write, outcome);
     }
 
     /// When the next write may start, if its Lease still holds then.

@@ -7,14 +7,12 @@ use std::time::{Duration, Instant};
 
 use fastrand::Rng;
 use k8s_openapi::api::coordination::v1::Lease;
-use k8s_openapi::apimachinery::pkg::apis::meta::v1::Time;
 use k8s_openapi::jiff::Timestamp;
-use kube::ResourceExt;
+use lanyard_cluster::Error;
 use lanyard_crds::{Observer, PeerNode};
 use lanyard_discovery::Now;
 use lanyard_operator::internals as operator;
 use lanyard_sidecar::internals::{self as sidecar, Outcome};
-use serde_json::json;
 
 use crate::node::{Node, Packet};
 use crate::operator::Operator;
@@ -31,7 +29,7 @@ pub const MAX_SKEW: Duration = Duration::from_secs(16);
 // The hosts' numbers for `World::clock`. A device has its own number.
 pub const FIRST_SIDECAR_CLOCK: usize = 8;
 pub const FIRST_OPERATOR_CLOCK: usize = 12;
-const API_SERVER_CLOCK: usize = 15;
+pub const API_SERVER_CLOCK: usize = 15;
 
 pub struct Device {
     /// Its engine, while it runs.
@@ -45,13 +43,23 @@ pub struct Device {
     pub changed: Instant,
     /// When its packets last had trouble getting through, or will stop having it.
     pub troubled: Instant,
+    /// Until when a policy refuses its PeerNode, if one ever has.
+    pub refused_until: Option<Instant>,
 }
 
 impl Device {
     /// Device number `n`, which does not run yet.
     pub fn new(n: u8, now: Instant) -> Self {
         let address = Ipv4Addr::new(10, 0, 0, 40 + n);
-        Self { engine: None, identity: n, address, said_goodbye: None, changed: now, troubled: now }
+        Self {
+            engine: None,
+            identity: n,
+            address,
+            said_goodbye: None,
+            changed: now,
+            troubled: now,
+            refused_until: None,
+        }
     }
 }
 
@@ -61,8 +69,8 @@ pub enum Event {
     Packet(Ipv4Addr, Packet),
     SidecarRequest(Observer, sidecar::Write),
     SidecarReply(Observer, sidecar::Write, Outcome),
-    OperatorRequest(String, operator::Write),
-    OperatorFailure(String, operator::Write),
+    OperatorRequest(String, operator::Job),
+    OperatorReply(String, operator::Job, Result<Option<String>, Error>),
     /// Scheduled work, such as the end of a fault.
     Later(Box<dyn FnOnce(&mut World)>),
 }
@@ -76,6 +84,9 @@ pub struct Tally {
     pub join_writes: u64,
     pub conflicts: u64,
     pub handovers: u64,
+    pub refusals: u64,
+    /// The writes that were stored under an outdated CRD.
+    pub prunings: u64,
     /// The packets that sidecars have sent.
     pub queries: u64,
     /// How often any sidecar has stopped hearing a device.
@@ -103,6 +114,10 @@ pub struct World {
     /// Until when requests fail, before or after they take effect, or meet another writer.
     pub flaky_until: Instant,
     pub api_down_until: Instant,
+    /// Until when the store drops some fields.
+    pub crd_outdated_until: Instant,
+    /// How many writes have changed nothing, by their writer and the object's version.
+    pub writes_in_vain: BTreeMap<(String, Option<String>), u32>,
     /// When each PeerNode entered its phase, in virtual time, without any host's skew.
     pub phase_since: BTreeMap<String, Instant>,
     /// When each PeerNode last came to say Departed.
@@ -138,6 +153,8 @@ impl World {
             noisy_until: now,
             flaky_until: now,
             api_down_until: now,
+            crd_outdated_until: now,
+            writes_in_vain: BTreeMap::new(),
             phase_since: BTreeMap::new(),
             departed_since: BTreeMap::new(),
             tally: Tally::default(),
@@ -311,29 +328,29 @@ impl World {
                 let outcome = if is_unanswered { None } else { applied };
                 let delay =
                     if outcome.is_none() && self.rng.bool() { 10 * SECOND } else { lag.mul_f32(2.0 * self.rng.f32()) };
-                self.after(delay, Event::SidecarReply(me, write, outcome.unwrap_or(Outcome::Failed)));
+                self.after(delay, Event::SidecarReply(me, write, outcome.unwrap_or(Outcome::Failed(no_answer()))));
             }
             Event::SidecarReply(me, write, outcome) => {
                 let Some(sidecar) = self.sidecars.iter_mut().flatten().find(|each| each.me == me) else { return };
-                if matches!(outcome, Outcome::Failed) {
+                if matches!(&outcome, Outcome::Failed(error) if error.is_general()) {
                     sidecar.connection.troubled = sidecar.connection.troubled.max(now);
                 }
                 sidecar.finish(now, &write, outcome);
             }
-            Event::OperatorRequest(name, write) => {
-                let is_cut =
-                    self.operators.iter().flatten().any(|each| each.name == name && !each.connection.is_up(now));
-                if !is_cut && !is_refused {
-                    self.apply_operator_write(&name, &write);
-                }
-                if is_cut || is_refused || is_unanswered {
-                    let delay = self.milliseconds(3000);
-                    self.after(delay, Event::OperatorFailure(name, write));
-                }
+            Event::OperatorRequest(name, job) => {
+                let operator = self.operators.iter().flatten().find(|each| each.name == name);
+                let is_cut = operator.is_some_and(|each| !each.connection.is_up(now));
+                let lag = operator.map_or(SECOND, |each| each.connection.lag);
+                let applied = if is_cut || is_refused { None } else { Some(self.apply_operator_write(&name, &job)) };
+                let (delay, result) = match applied {
+                    Some(result) if !is_unanswered => (lag.mul_f32(2.0 * self.rng.f32()), result),
+                    _ => (self.milliseconds(3000), Err(no_answer())),
+                };
+                self.after(delay, Event::OperatorReply(name, job, result));
             }
-            Event::OperatorFailure(name, write) => {
-                for operator in self.operators.iter_mut().flatten().filter(|each| each.name == name) {
-                    operator.fail(now, &write);
+            Event::OperatorReply(name, job, result) => {
+                if let Some(operator) = self.operators.iter_mut().flatten().find(|each| each.name == name) {
+                    operator.finish(now, job, &result);
                 }
             }
         }
@@ -356,80 +373,8 @@ impl World {
             self.step_sidecar(n);
         }
     }
+}
 
-    /// Does what the API server would with a sidecar's create or patch.
-    fn apply_sidecar_write(&mut self, me: &Observer, write: &sidecar::Write) -> Outcome {
-        self.tally.writes += 1;
-        let new = match (write.new_object(me, "local"), self.peers.objects.get(&*write.name)) {
-            (Some(mut new), None) => {
-                let unix_seconds = self.clock(API_SERVER_CLOCK).unix_ms / 1000;
-                let created = Time(Timestamp::from_second(unix_seconds as i64).unwrap());
-                new.metadata.uid = Some(self.tally.writes.to_string());
-                new.metadata.creation_timestamp = Some(created);
-                new.metadata.generation = Some(1);
-                new
-            }
-            (None, Some(old)) if old.resource_version() == Some(write.version.to_string()) => {
-                let patch: json_patch::Patch = serde_json::from_value(write.patch(me, None)).unwrap();
-                let mut value = json!(old);
-                json_patch::patch(&mut value, &patch).unwrap();
-                let mut new: PeerNode = serde_json::from_value(value).unwrap();
-                new.metadata.generation = old.metadata.generation.map(|count| count + i64::from(new.spec != old.spec));
-                self.tally.handovers += u64::from(new.spec.observer != old.spec.observer);
-                new
-            }
-            (_, other) => {
-                self.tally.conflicts += 1;
-                return Outcome::Raced(other.cloned().map(Box::new));
-            }
-        };
-        self.record(format!("{}: {:?} {} {:?}", me.name, write.action, new.spec.name, new.spec.addresses));
-        self.check_change(None, &write.name, Some(&new));
-        Outcome::Written(self.peers.put(self.now, new).into())
-    }
-
-    /// Does what the API server would with an operator's write to a PeerNode. Writes to other kinds are ignored.
-    fn apply_operator_write(&mut self, writer: &str, write: &operator::Write) {
-        use operator::Write::{DeletePeer, PeerLabels, PeerStatus};
-        let (PeerStatus(seen, ..) | PeerLabels(seen, _) | DeletePeer(seen)) = write else { return };
-        self.tally.writes += 1;
-        let name = seen.name_any();
-        let current = self.peers.objects.get(&name);
-        let Some(mut new) = current.filter(|object| object.resource_version() == seen.resource_version()).cloned()
-        else {
-            self.tally.conflicts += 1;
-            return;
-        };
-        match write {
-            PeerStatus(_, status, _) => {
-                self.record(format!("{writer}: {} is {}", new.spec.name, status.conditions[0].reason));
-                new.status = Some(*status.clone());
-            }
-            PeerLabels(_, changes) => {
-                for (key, value) in changes {
-                    if let Some(value) = value {
-                        new.labels_mut().insert(key.clone(), value.clone());
-                    } else {
-                        new.labels_mut().remove(key);
-                    }
-                }
-            }
-            _ => {
-                self.record(format!("{writer}: {} is deleted", new.spec.name));
-                self.check_change(Some(writer), &name, None);
-                self.peers.delete(self.now, &name);
-                return;
-            }
-        }
-        self.check_change(Some(writer), &name, Some(&new));
-        self.peers.put(self.now, new);
-    }
-
-    /// Adds a label and an annotation to an object, as a user would.
-    pub fn label(&mut self, name: &str) {
-        let Some(mut object) = self.peers.objects.get(name).cloned() else { return };
-        object.labels_mut().insert("rack".into(), self.rng.u16(..).to_string());
-        object.annotations_mut().insert("note".into(), "mine".into());
-        self.peers.put(self.now, object);
-    }
+fn no_answer() -> Error {
+    Error::Unavailable("no answer".into())
 }

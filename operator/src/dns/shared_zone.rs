@@ -23,7 +23,7 @@ impl SharedZone {
     }
 
     /// Applies a change to one PeerNode, and traces it unless it is part of the first list.
-    pub fn replace(&self, now: Instant, Replacement { old, new }: &Replacement) {
+    pub fn replace(&self, now: Instant, Replacement { old, new, .. }: &Replacement) {
         let span = match new {
             Some(new) if self.read().is_open => publication_span(old.as_deref(), new),
             _ => Span::none(),

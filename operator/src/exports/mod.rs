@@ -1,29 +1,33 @@
 //! Services whose endpoints are peers. Like the index, it does no I/O.
 
+mod endpoints;
 mod export;
 mod labels;
+mod packing;
 pub mod selector;
-mod slices;
+mod slice;
+#[cfg(test)]
+mod tests;
 
-use std::collections::{BTreeMap, HashMap, HashSet};
+use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use k8s_openapi::api::core::v1::{ObjectReference, Service};
 use k8s_openapi::api::discovery::v1::EndpointSlice;
 use kube::{Resource, ResourceExt};
-use lanyard_cluster::{Change, Mirror};
+use lanyard_cluster::{Change, Schedule};
 use lanyard_crds::PeerNode;
 use lanyard_crds::labels::PEER_SELECTOR;
 
 use crate::events::Notice;
+use crate::reconcile::{Key, Kind, Lane, Reconciler, Write};
 use crate::replacement::Replacement;
+use crate::time::Now;
 use export::Export;
 pub use labels::MANAGED_BY;
 use labels::service_key;
-
-/// Every Node hears of every slice, so one Service's changes are gathered for this long after each write.
-const WRITE_INTERVAL: Duration = Duration::from_millis(250);
+use slice::StoredSlice;
 
 /// A change from one of the two watches that feed the exports.
 #[derive(Debug)]
@@ -32,193 +36,147 @@ pub enum Input {
     Slice(Box<Change<EndpointSlice>>),
 }
 
-/// The writes and the Events that one Service needs.
-#[derive(Debug)]
-pub struct SliceChanges {
-    /// The Service's `<namespace>/<name>`.
-    key: String,
-    pub service: ObjectReference,
-    /// The slices to create or replace. Those that exist have their resource version.
-    pub put: Vec<EndpointSlice>,
-    pub delete: Vec<EndpointSlice>,
-    pub notices: Vec<Notice>,
-}
-
-/// The state of a Service that may need a write.
-#[derive(Debug, Default)]
-struct QueueEntry {
-    /// Whether anything has changed since the Service was last reconciled.
-    is_dirty: bool,
-    is_in_flight: bool,
-    not_before: Option<Instant>,
-}
-
 /// Every annotated Service, and Lanyard's EndpointSlices. All keys are `<namespace>/<name>`.
 #[derive(Debug, Default)]
 pub struct Exports {
-    exports: HashMap<String, Export>,
+    exports: HashMap<Arc<str>, Export>,
+    slices: BTreeMap<String, StoredSlice>,
     services_are_synced: bool,
-    slices: Mirror<EndpointSlice>,
-    queue: HashMap<String, QueueEntry>,
+    slices_are_synced: bool,
+    /// Whether the index has listed every peer. Until then, the slices would leave out peers that exist.
+    pub peers_are_synced: bool,
+    schedule: Schedule,
+    /// The warnings that have yet to be recorded, each with its Service.
+    notices: Vec<(ObjectReference, Notice)>,
 }
 
 impl Exports {
     /// Takes in a change from a watch. A Service that is new or changed selects its members from `peers`.
-    pub fn observe<'a>(&mut self, input: Input, peers: impl Iterator<Item = &'a Arc<PeerNode>>) {
+    pub fn observe<'a>(
+        &mut self,
+        now: Instant,
+        input: Input,
+        peers: impl Iterator<Item = (&'a Arc<str>, &'a Arc<PeerNode>)>,
+    ) {
         let affected = match input {
             Input::Service(change) => self.observe_service(*change, peers),
             Input::Slice(change) => self.observe_slice(*change),
         };
         for key in affected {
-            self.queue.entry(key).or_default().is_dirty = true;
+            self.schedule.add(&key, now);
         }
     }
 
     /// Takes in a change to one PeerNode.
-    pub fn replace(&mut self, Replacement { old, new }: &Replacement) {
+    pub fn replace(&mut self, now: Instant, Replacement { name, old, new }: &Replacement) {
+        let is_same_endpoint = matches!((old, new), (Some(old), Some(new)) if is_same_to_services(old, new));
         for (key, export) in &mut self.exports {
-            let mut is_affected = false;
-            if let Some(old) = old {
-                is_affected |= export.remove(old);
-            }
-            if let Some(new) = new {
-                is_affected |= export.add_if_selected(new);
-            }
-            if is_affected {
-                self.queue.entry(key.clone()).or_default().is_dirty = true;
+            if export.replace_peer(name, new.as_ref()) && !is_same_endpoint {
+                // A comparison goes through all the members, so a crowd's changes are gathered.
+                let earliest = export.last_planned.map_or(now, |last| last + packing::WRITE_INTERVAL);
+                self.schedule.add(key, earliest.max(now));
             }
         }
     }
 
-    /// When [`poll`](Self::poll) may next have work.
-    pub fn deadline(&self, now: Instant) -> Option<Instant> {
-        if !self.is_synced() {
-            return None;
-        }
-        self.waiting().map(|(_, entry)| entry.not_before.unwrap_or(now)).min()
-    }
-
-    /// One Service's changes. Their result must be given to [`finish`](Self::finish).
-    pub fn poll(&mut self, now: Instant) -> Option<Box<SliceChanges>> {
-        if !self.is_synced() {
-            return None;
-        }
-        loop {
-            let (key, _) = self.waiting().find(|(_, entry)| entry.not_before.is_none_or(|at| at <= now))?;
-            let key = key.clone();
-            self.queue.remove(&key);
-            if let Some(changes) = self.reconcile(&key) {
-                self.queue.insert(key, QueueEntry { is_in_flight: true, ..QueueEntry::default() });
-                return Some(Box::new(changes));
-            }
-        }
-    }
-
-    /// Takes the result of a write. The Service is reconciled again either way, which after a success finds nothing
-    /// to do.
-    pub fn finish(&mut self, changes: &SliceChanges, succeeded: bool, retry_at: Instant) {
-        let entry = QueueEntry { is_dirty: true, is_in_flight: false, not_before: Some(retry_at + WRITE_INTERVAL) };
-        self.queue.insert(changes.key.clone(), entry);
-        if succeeded && let Some(export) = self.exports.get_mut(&changes.key) {
-            export.recorded_notes.extend(changes.notices.iter().map(|notice| notice.note.clone()));
-        }
+    /// Takes the warnings that planning has found.
+    pub fn take_notices(&mut self) -> Vec<(ObjectReference, Notice)> {
+        std::mem::take(&mut self.notices)
     }
 
     fn is_synced(&self) -> bool {
-        self.services_are_synced && self.slices.is_synced
-    }
-
-    /// The Services that have changed, and have no write in flight.
-    fn waiting(&self) -> impl Iterator<Item = (&String, &QueueEntry)> {
-        self.queue.iter().filter(|(_, entry)| entry.is_dirty && !entry.is_in_flight)
+        self.services_are_synced && self.slices_are_synced && self.peers_are_synced
     }
 
     /// Returns the keys of the Services that the change affects.
     fn observe_service<'a>(
         &mut self,
         change: Change<Service>,
-        peers: impl Iterator<Item = &'a Arc<PeerNode>>,
-    ) -> Vec<String> {
+        peers: impl Iterator<Item = (&'a Arc<str>, &'a Arc<PeerNode>)>,
+    ) -> Vec<Arc<str>> {
         match change {
             Change::Applied(service) if service.annotations().contains_key(PEER_SELECTOR) => {
-                let key = Change::<Service>::key(&service.metadata);
+                let key: Arc<str> = Change::<Service>::key(&service.metadata).into();
                 let mut export = Export::new(service);
                 if let Some(old) = self.exports.remove(&key)
                     && old.service.uid() == export.service.uid()
                 {
                     export.recorded_notes = old.recorded_notes;
                 }
-                for peer in peers {
-                    export.add_if_selected(peer);
+                for (name, peer) in peers {
+                    export.replace_peer(name, Some(peer));
                 }
                 self.exports.insert(key.clone(), export);
                 vec![key]
             }
             Change::Applied(Service { metadata, .. }) | Change::Deleted(metadata) => {
-                let key = Change::<Service>::key(&metadata);
-                let was_exported = self.exports.remove(&key).is_some();
-                if was_exported { vec![key] } else { Vec::new() }
+                let removed = self.exports.remove_entry(Change::<Service>::key(&metadata).as_str());
+                removed.map(|(key, _)| key).into_iter().collect()
             }
             Change::Listed(keys) => {
                 self.services_are_synced = true;
-                self.exports.extract_if(|key, _| !keys.contains(key)).map(|(key, _)| key).collect()
+                self.exports.extract_if(|key, _| !keys.contains(&**key)).map(|(key, _)| key).collect()
             }
             Change::Failed(_) => Vec::new(),
         }
     }
 
     /// Returns the keys of the Services that the change affects.
-    fn observe_slice(&mut self, change: Change<EndpointSlice>) -> Vec<String> {
-        let affected = match &change {
-            Change::Applied(EndpointSlice { metadata, .. }) | Change::Deleted(metadata) => vec![service_key(metadata)],
-            Change::Listed(_) => self.exports.keys().cloned().collect(),
-            Change::Failed(_) => Vec::new(),
-        };
-        self.slices.apply(change);
-        affected
-    }
-
-    /// Compares a Service's slices with what they should be. One that is not exported should have none.
-    fn reconcile(&mut self, key: &str) -> Option<SliceChanges> {
-        // A slice's name starts with its Service's.
-        let candidates = self.slices.objects.range(key.to_owned()..).take_while(|(name, _)| name.starts_with(key));
-        let owned = candidates.map(|(_, slice)| slice).filter(|slice| service_key(&slice.metadata) == key);
-        let mut existing: BTreeMap<String, &EndpointSlice> = owned.map(|slice| (slice.name_any(), slice)).collect();
-
-        let namespace = key.split_once('/').map(|(namespace, _)| namespace.to_owned());
-        let service = ObjectReference { namespace, ..ObjectReference::default() };
-        let mut changes = SliceChanges { key: key.to_owned(), service, put: vec![], delete: vec![], notices: vec![] };
-        if let Some(export) = self.exports.get_mut(key) {
-            let (desired, mut notices) = export.desired();
-            match desired {
-                Some(desired) => changes.put = slices_to_put(desired, &mut existing),
-                // A mistyped selector must not take away a Service's endpoints, so no slice is deleted.
-                None => existing.clear(),
+    fn observe_slice(&mut self, change: Change<EndpointSlice>) -> Vec<Arc<str>> {
+        let owner = |slice: &StoredSlice| service_key(&slice.metadata).into();
+        match change {
+            Change::Applied(slice) => {
+                let slice = StoredSlice::of(slice);
+                let new_owner = owner(&slice);
+                let old = self.slices.insert(Change::<EndpointSlice>::key(&slice.metadata), slice);
+                old.iter().map(owner).chain([new_owner]).collect()
             }
-            let current_notes: HashSet<&String> = notices.iter().map(|notice| &notice.note).collect();
-            export.recorded_notes.retain(|note| current_notes.contains(note));
-            notices.retain(|notice| !export.recorded_notes.contains(&notice.note));
-            changes.notices = notices;
-            changes.service = export.service.object_ref(&());
+            Change::Deleted(metadata) => {
+                self.slices.remove(&Change::<EndpointSlice>::key(&metadata)).iter().map(owner).collect()
+            }
+            Change::Listed(keys) => {
+                self.slices_are_synced = true;
+                self.slices.extract_if(.., |key, _| !keys.contains(key)).map(|(_, slice)| owner(&slice)).collect()
+            }
+            Change::Failed(_) => Vec::new(),
         }
-        changes.delete = existing.into_values().cloned().collect();
-        let is_up_to_date = changes.put.is_empty() && changes.delete.is_empty() && changes.notices.is_empty();
-        if is_up_to_date { None } else { Some(changes) }
     }
 }
 
-/// The desired slices that are missing or differ. Every desired slice is taken out of `existing`, which leaves there
-/// those that are not wanted.
-fn slices_to_put(desired: Vec<EndpointSlice>, existing: &mut BTreeMap<String, &EndpointSlice>) -> Vec<EndpointSlice> {
-    let ports = |slice: &EndpointSlice| slice.ports.clone().unwrap_or_default();
-    let mut put = Vec::new();
-    for slice in desired {
-        match existing.remove(&slice.name_any()) {
-            None => put.push(slice),
-            Some(old) if old.endpoints == slice.endpoints && ports(old) == ports(&slice) => {}
-            // The metadata is kept, so that other people's labels and annotations stay.
-            Some(old) => put.push(EndpointSlice { metadata: old.metadata.clone(), ..slice }),
-        }
+impl Reconciler for Exports {
+    fn deadline(&self) -> Option<Instant> {
+        if self.is_synced() { self.schedule.deadline() } else { None }
     }
-    put
+
+    fn pop_due(&mut self, now: Instant) -> Option<(Key, Lane)> {
+        if !self.is_synced() {
+            return None;
+        }
+        let name = self.schedule.pop_due(now)?;
+        Some((Key { kind: Kind::Service, name }, Lane::Endpoints))
+    }
+
+    fn plan(&mut self, now: Now, Key { kind, name }: &Key) -> Vec<Write> {
+        if *kind != Kind::Service {
+            return Vec::new();
+        }
+        // A slice's name starts with its Service's.
+        let prefix = format!("{name}-");
+        let candidates = self.slices.range(prefix.clone()..).take_while(|(key, _)| key.starts_with(&prefix));
+        let stored: Vec<&StoredSlice> =
+            candidates.map(|(_, slice)| slice).filter(|slice| service_key(&slice.metadata) == **name).collect();
+        let Some(export) = self.exports.get_mut(name) else { return packing::delete(&stored) };
+        let (writes, notices) = export.plan(now.instant, &stored);
+        self.notices.extend(notices.into_iter().map(|notice| (export.service.object_ref(&()), notice)));
+        writes
+    }
+}
+
+/// Whether a change to a PeerNode leaves every Service as it is. A handover between sidecars does.
+fn is_same_to_services(old: &PeerNode, new: &PeerNode) -> bool {
+    old.is_ready() == new.is_ready()
+        && old.labels() == new.labels()
+        && old.spec.addresses == new.spec.addresses
+        && old.spec.services == new.spec.services
+        && slice::digest_of(old) == slice::digest_of(new)
 }

@@ -40,16 +40,21 @@ impl PeerCounts {
     }
 
     fn adjust(&mut self, object: &PeerNode, step: i32) {
-        let Some(status) = &object.status else { return };
-        let Some(phase) = status.phase else { return };
+        let Some((site_name, phase)) = counted_as(object) else { return };
         *self.phases.entry(phase).or_default() += step;
-        let site = self.sites.entry(status.site.clone()).or_default();
+        let site = self.sites.entry(site_name.to_owned()).or_default();
         site.all += step;
         if phase.is_ready() {
             site.ready += step;
         }
         if site.all == 0 {
-            self.sites.remove(&status.site);
+            self.sites.remove(site_name);
         }
     }
+}
+
+/// The site and the phase that an object counts towards, if it has a phase.
+pub fn counted_as(object: &PeerNode) -> Option<(&str, Phase)> {
+    let status = object.status.as_ref()?;
+    Some((&status.site, status.phase?))
 }

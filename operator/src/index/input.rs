@@ -16,6 +16,15 @@ pub enum Input {
 }
 
 impl Input {
+    /// Whether it ends a list of one of Lanyard's own kinds. A change to a CRD makes its watches list again.
+    pub fn is_end_of_list(&self) -> bool {
+        match self {
+            Self::Peer(change) => matches!(**change, Change::Listed(_)),
+            Self::Site(change) => matches!(**change, Change::Listed(_)),
+            Self::Node(_) | Self::Lease(_) => false,
+        }
+    }
+
     /// Why the watch is interrupted, if it is.
     pub fn failure(&self) -> Option<&Error> {
         match self {

@@ -9,6 +9,7 @@ use std::time::{Duration, Instant};
 
 use k8s_openapi::api::coordination::v1::Lease;
 use kube::ResourceExt;
+use kube::api::ObjectMeta;
 use lanyard_cluster::{Change, lease};
 
 use super::Name;
@@ -27,8 +28,12 @@ const KEEP_LAPSED: Duration = Duration::from_secs(600);
 #[derive(Debug)]
 struct Sidecar {
     liveness: Liveness,
-    /// Its Lease's resource version, while it has a Lease.
-    version: Option<String>,
+    /// The name and the resource version of its Lease, while it has one.
+    lease: Option<ObjectMeta>,
+    /// Whether its Lease lapsed more than [`KEEP_LAPSED`] ago.
+    is_abandoned: bool,
+    /// When a peer that it had lost was last claimed in time.
+    last_rescue: Option<Instant>,
     /// When this replica last saw its Lease renewed, or else first heard of the sidecar.
     renewed: Instant,
     duration: Duration,
@@ -53,8 +58,8 @@ pub struct Leases {
     contact: Option<Contact>,
     /// The longest lease duration that has been seen, up to [`MAX_WAIT_AFTER_OUTAGE`].
     wait_after_outage: Duration,
-    /// The Leases that lapsed more than [`KEEP_LAPSED`] ago.
-    abandoned: Vec<String>,
+    /// The abandoned Leases that the last sweep found, and that have not been taken yet.
+    abandoned: Vec<Name>,
 }
 
 impl Leases {
@@ -96,6 +101,18 @@ impl Leases {
         if let Some(sidecar) = self.sidecars.get_mut(sidecar) {
             sidecar.peers.remove(peer);
         }
+    }
+
+    /// Notes that a peer which `sidecar` had lost has been claimed while it was still served.
+    pub fn note_rescue(&mut self, now: Instant, sidecar: &str) {
+        if let Some(sidecar) = self.sidecars.get_mut(sidecar) {
+            sidecar.last_rescue = Some(now);
+        }
+    }
+
+    /// When a peer that `sidecar` had lost was last claimed in time.
+    pub fn last_rescue(&self, sidecar: &str) -> Option<Instant> {
+        self.sidecars.get(sidecar)?.last_rescue
     }
 
     /// Takes in a change, and returns the peers whose observer's liveness changed.
@@ -143,20 +160,26 @@ impl Leases {
             if silence > sidecar.duration {
                 peers.extend(sidecar.set_liveness(Liveness::Lapsed));
             }
-            if silence > sidecar.duration + KEEP_LAPSED && sidecar.has_lease() {
-                self.abandoned.push(name.clone());
+            sidecar.is_abandoned = silence > sidecar.duration + KEEP_LAPSED && sidecar.has_lease();
+            if sidecar.is_abandoned {
+                self.abandoned.push(name.as_str().into());
             }
         }
         peers
     }
 
-    /// Whether there is a Lease to delete.
-    pub fn has_abandoned(&self) -> bool {
-        !self.abandoned.is_empty()
+    /// Since when there has been a Lease to delete, if there is one.
+    pub fn abandoned_since(&self) -> Option<Instant> {
+        if self.abandoned.is_empty() { None } else { self.last_contact() }
+    }
+
+    /// The metadata of a sidecar's Lease, if it is to be deleted.
+    pub fn abandoned_lease(&self, sidecar: &str) -> Option<&ObjectMeta> {
+        self.sidecars.get(sidecar).filter(|sidecar| sidecar.is_abandoned)?.lease.as_ref()
     }
 
     /// Takes the name of a Lease to delete.
-    pub fn pop_abandoned(&mut self) -> Option<String> {
+    pub fn pop_abandoned(&mut self) -> Option<Name> {
         self.abandoned.pop()
     }
 
@@ -168,10 +191,13 @@ impl Leases {
         // A Lease in the first list may have been renewed a moment ago, or last week.
         let liveness = if self.is_synced { Liveness::Live } else { Liveness::Unproven };
         let sidecar = self.sidecar_entry(now, &lease.name_any());
-        if sidecar.version == lease.metadata.resource_version {
+        let ObjectMeta { name, namespace, resource_version, deletion_timestamp, .. } = lease.metadata;
+        if sidecar.lease.as_ref().is_some_and(|known| known.resource_version == resource_version) {
             return Vec::new();
         }
-        sidecar.version = lease.metadata.resource_version;
+        sidecar.lease =
+            Some(ObjectMeta { name, namespace, resource_version, deletion_timestamp, ..Default::default() });
+        sidecar.is_abandoned = false;
         sidecar.renewed = now;
         sidecar.duration = duration;
         sidecar.set_liveness(liveness)
@@ -181,7 +207,9 @@ impl Leases {
     fn sidecar_entry(&mut self, now: Instant, name: &str) -> &mut Sidecar {
         self.sidecars.entry(name.to_owned()).or_insert_with(|| Sidecar {
             liveness: Liveness::Unproven,
-            version: None,
+            lease: None,
+            is_abandoned: false,
+            last_rescue: None,
             renewed: now,
             duration: DEFAULT_DURATION,
             peers: HashSet::new(),
@@ -191,7 +219,7 @@ impl Leases {
 
 impl Sidecar {
     fn has_lease(&self) -> bool {
-        self.version.is_some()
+        self.lease.is_some()
     }
 
     /// Sets the liveness, and returns the sidecar's peers if that is a change.
@@ -205,7 +233,7 @@ impl Sidecar {
 
     /// Notes that the Lease was deleted, and returns the sidecar's peers if it had not lapsed already.
     fn lose_lease(&mut self) -> Vec<Name> {
-        self.version = None;
+        self.lease = None;
         self.set_liveness(Liveness::Lapsed)
     }
 }

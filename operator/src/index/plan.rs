@@ -1,77 +1,86 @@
-//! Compares each scheduled PeerNode with what it should be.
+//! Compares each scheduled object with what it should be.
 
 use std::collections::BTreeMap;
 use std::time::Instant;
 
+use k8s_openapi::api::coordination::v1::Lease;
 use kube::ResourceExt;
-use lanyard_crds::{PeerNode, labels, names};
+use kube::api::Patch;
+use lanyard_crds::{PeerNode, PeerNodeStatus, Presence, labels, names};
+use serde_json::json;
 
 use super::Name;
 use super::state::{Index, Record};
 use crate::identity::identity;
-use crate::phase::{self, Evidence};
+use crate::phase::{self, Evidence, Reason};
+use crate::reconcile::{Key, Kind, Lane, Reconciler, Write};
 use crate::status::{self, StatusInputs};
 use crate::time::Now;
-use crate::writes::Write;
 
-impl Index {
-    /// When [`poll`](Self::poll) may next have a write.
-    pub fn deadline(&self, now: Instant) -> Option<Instant> {
+impl Reconciler for Index {
+    fn deadline(&self) -> Option<Instant> {
         if !self.is_synced() {
             return None;
         }
-        if self.sites.may_have_work() || self.leases.has_abandoned() {
-            return Some(now);
-        }
-        self.schedule.deadline()
+        let deadlines = [
+            self.placement_due,
+            self.sites.schedule.deadline(),
+            self.schedule.deadline(),
+            self.leases.abandoned_since(),
+        ];
+        deadlines.into_iter().flatten().min()
     }
 
-    /// The next write that is due. If it fails, give it to [`retry`](Self::retry).
-    pub fn poll(&mut self, now: Now) -> Option<Write> {
-        if let Some(write) = self.sites.poll(now, &self.counts) {
-            return Some(write);
+    fn pop_due(&mut self, now: Instant) -> Option<(Key, Lane)> {
+        if !self.is_synced() {
+            return None;
         }
-        while let Some(name) = self.schedule.pop_due(now.instant) {
-            if let Some(write) = self.reconcile(now, &name) {
-                self.peers.get_mut(&name)?.is_outdated = true;
-                return Some(write);
+        self.place_all_if_due(now);
+        let lane = |changes_dns| if changes_dns { Lane::Dns } else { Lane::Upkeep };
+        if let Some(name) = self.sites.schedule.pop_due(now) {
+            let lane = lane(self.sites.lacks_id(&name));
+            return Some((Key { kind: Kind::Site, name }, lane));
+        }
+        if let Some(name) = self.schedule.pop_due(now) {
+            let lane = lane(self.peers.get(&name).is_some_and(|record| may_change_dns(&record.object)));
+            return Some((Key { kind: Kind::PeerNode, name }, lane));
+        }
+        let name = self.leases.pop_abandoned()?;
+        Some((Key { kind: Kind::Lease, name }, Lane::Upkeep))
+    }
+
+    fn plan(&mut self, now: Now, Key { kind, name }: &Key) -> Vec<Write> {
+        match kind {
+            Kind::PeerNode => self.plan_peer(now, name),
+            Kind::Site => self.sites.plan(now, name, self.counts.in_site(name)).into_iter().collect(),
+            Kind::Lease => {
+                let lease = self.leases.abandoned_lease(name);
+                lease.and_then(|lease| Write::delete::<Lease>("lease_delete", lease)).into_iter().collect()
             }
-        }
-        self.leases.pop_abandoned().map(Write::DeleteLease)
-    }
-
-    /// Takes back a write that failed, so that it is planned again. For a PeerNode, that happens at the time `at`.
-    pub fn retry(&mut self, write: &Write, at: Instant) {
-        match write {
-            Write::PeerStatus(object, ..) | Write::PeerLabels(object, _) | Write::DeletePeer(object) => {
-                let name = object.name_any().into();
-                if let Some(record) = self.peers.get_mut(&name) {
-                    record.is_outdated = false;
-                    self.schedule.add(&name, at);
-                }
-            }
-            Write::SiteStatus(..) | Write::CreateLocalSite => self.sites.retry(),
-            Write::DeleteLease(_) | Write::Slices(_) => {}
+            _ => Vec::new(),
         }
     }
+}
 
-    /// The one write that a peer needs next: its deletion, its status or its labels.
-    fn reconcile(&mut self, now: Now, name: &Name) -> Option<Write> {
-        let record = self.peers.get(name).filter(|record| !record.is_outdated)?;
+impl Index {
+    /// The writes that a peer needs: its deletion, or else its status and its labels.
+    fn plan_peer(&mut self, now: Now, name: &Name) -> Vec<Write> {
+        let Some(record) = self.peers.get(name) else { return Vec::new() };
         let object = &record.object;
+        let observer = object.spec.observer.as_ref().map(|observer| observer.name.as_str());
         let evidence = Evidence {
-            observer: object.spec.observer.as_ref().map(|observer| self.leases.liveness(&observer.name)),
+            observer: observer.map(|observer| self.leases.liveness(observer)),
             spec_seen: record.spec_seen,
             trusted_from: self.leases.trusted_from(now.instant),
             last_contact: self.leases.last_contact(),
+            last_rescue: observer.and_then(|observer| self.leases.last_rescue(observer)),
         };
         let verdict = phase::judge(object, evidence, self.periods, now);
         if let Some(at) = verdict.review_at {
             self.schedule.add(name, at);
         }
         if verdict.is_expired {
-            let is_being_deleted = object.metadata.deletion_timestamp.is_some();
-            return if is_being_deleted { None } else { Some(Write::DeletePeer(object.clone())) };
+            return Write::delete::<PeerNode>("peernode_delete", &object.metadata).into_iter().collect();
         }
 
         let displaced_by = self.displaced_by(record);
@@ -83,12 +92,8 @@ impl Index {
         };
         let inputs = StatusInputs { reason: verdict.reason, placement: &record.placement, dns_name, displaced_by };
         let status = status::desired(object, inputs, now);
-        if object.status.as_ref() != Some(&status) {
-            let notices = status::notices(object.status.as_ref(), &status, verdict.reason);
-            return Some(Write::PeerStatus(object.clone(), Box::new(status), notices));
-        }
-        let changes = label_changes(object, &record.placement.name);
-        if changes.is_empty() { None } else { Some(Write::PeerLabels(object.clone(), changes)) }
+        let writes = [status_write(object, &status, verdict.reason), label_write(object, &record.placement.name)];
+        writes.into_iter().flatten().collect()
     }
 
     /// The PeerNode that holds the DNS name which `record` wants, if it belongs to a different peer.
@@ -97,6 +102,34 @@ impl Index {
         let holder = self.peers.get(holder_name)?;
         if identity(&holder.object) == identity(&record.object) { None } else { Some(holder_name) }
     }
+}
+
+/// Whether a peer is served and should not be, or the other way round.
+fn may_change_dns(object: &PeerNode) -> bool {
+    object.is_ready() != (object.spec.presence == Presence::Present)
+}
+
+fn status_write(object: &PeerNode, status: &PeerNodeStatus, reason: Reason) -> Option<Write> {
+    let current = object.status.as_ref();
+    if current == Some(status) {
+        return None;
+    }
+    let mut write = Write::status("peernode_status", object, current, status);
+    write.notices = status::notices(current, status, reason);
+    // The first status for a spec continues the trace of the packet that caused it.
+    let is_new_spec = current.is_none_or(|current| current.observed_generation != object.metadata.generation);
+    let parent = if is_new_spec { object.annotations().get(labels::TRACEPARENT) } else { None };
+    write.trace = parent.cloned();
+    Some(write)
+}
+
+fn label_write(object: &PeerNode, site: &str) -> Option<Write> {
+    let changes = label_changes(object, site);
+    if changes.is_empty() {
+        return None;
+    }
+    let fields = changes.keys().map(|key| format!("the label {key}")).collect();
+    Some(Write::patch("peernode_labels", object, Patch::Merge, json!({"metadata": {"labels": changes}}), fields))
 }
 
 /// The merge patch that brings Lanyard's own labels up to date. `None` removes a label.

@@ -1,127 +1,89 @@
-//! Gives Sites their ids, and keeps their statuses.
-//!
-//! No write starts until the watch has shown the result of the one before. That keeps two Sites from getting one id.
+//! Gives Sites their ids, and keeps their statuses. A change to one Site costs the same however many there are.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::{BTreeSet, HashMap, HashSet};
 use std::time::{Duration, Instant};
 
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::Time;
 use kube::ResourceExt;
-use lanyard_cluster::{Change, Mirror};
+use kube::api::ObjectMeta;
+use lanyard_cluster::{Change, Schedule};
 use lanyard_crds::assignment::SiteMap;
-use lanyard_crds::{LOCAL_SITE, READY, Site, SiteStatus};
+use lanyard_crds::{LOCAL_SITE, READY, Site, SiteSpec};
 
-use super::counts::PeerCounts;
+use super::Name;
+use super::counts::SiteCounts;
+use super::site_ids::{SiteId, SiteIds};
 use crate::events::Notice;
+use crate::reconcile::Write;
 use crate::status::Conditions;
 use crate::time::Now;
-use crate::writes::Write;
 
-/// Every sidecar watches Sites, so a change in counts alone is written no more often than this.
-const COUNT_WRITE_INTERVAL: Duration = Duration::from_secs(3);
+/// Every sidecar watches Sites, so once one has its id, its status is written no more often than this.
+const WRITE_INTERVAL: Duration = Duration::from_secs(3);
+/// Changes to a Site's counts are gathered for this long, so that they do not compete with the peers' own writes.
+const COUNT_DELAY: Duration = Duration::from_secs(1);
 
-/// A write whose result the watch has yet to show.
-#[derive(Debug)]
-struct PendingWrite {
-    site: String,
-    /// The resource version that the write was planned from, or `None` if it creates the Site.
-    version: Option<String>,
-}
-
-/// Every Site, and the state of the writes to them.
+/// Every Site, and the rules that place a peer at one.
 #[derive(Debug, Default)]
 pub struct Sites {
-    mirror: Mirror<Site>,
-    /// The rules that place a peer at a site.
+    /// The Sites, without the CIDRs, which are in `map`.
+    objects: HashMap<Name, Site>,
+    /// Whether the first list has arrived.
+    pub is_synced: bool,
     pub map: SiteMap,
-    pending: Option<PendingWrite>,
-    /// When each Site's status was last written.
-    last_written: HashMap<String, Instant>,
-    /// Whether the Sites have been compared with what they should be since the last change or review.
-    is_reconciled: bool,
+    ids: SiteIds,
+    /// The Sites that have yet to be offered an id, oldest first.
+    unoffered: BTreeSet<(Option<Time>, Name)>,
+    /// The Sites that ask for an id which another has.
+    conflicting: HashSet<Name>,
+    /// When each Site is next to be reconciled.
+    pub schedule: Schedule,
 }
 
 impl Sites {
-    /// Whether the first list has arrived.
-    pub fn is_synced(&self) -> bool {
-        self.mirror.is_synced
-    }
-
     /// Takes in a change, and says whether peers may belong elsewhere because of it.
-    pub fn observe(&mut self, change: Change<Site>) -> bool {
-        self.mirror.apply(change);
-        let sites = &self.mirror.objects;
-        if let Some(pending) = &self.pending
-            && sites.get(&pending.site).and_then(ResourceExt::resource_version) != pending.version
-        {
-            self.pending = None;
-        }
-        self.last_written.retain(|name, _| sites.contains_key(name));
-        self.is_reconciled = false;
-        let map: SiteMap = sites.values().collect();
-        let has_changed = map != self.map;
-        self.map = map;
-        has_changed
-    }
-
-    /// Makes the next poll look at every Site again, since its counts may have changed.
-    pub fn review(&mut self) {
-        self.is_reconciled = false;
-    }
-
-    /// Forgets the pending write, which has failed.
-    pub fn retry(&mut self) {
-        self.pending = None;
-    }
-
-    /// Whether [`poll`](Self::poll) may have a write.
-    pub fn may_have_work(&self) -> bool {
-        self.pending.is_none() && !self.is_reconciled
-    }
-
-    /// The next write: the creation of the local Site, or else the status of the oldest Site that needs a new one.
-    pub fn poll(&mut self, now: Now, counts: &PeerCounts) -> Option<Write> {
-        if !self.may_have_work() {
-            return None;
-        }
-        self.is_reconciled = true;
-        if !self.mirror.objects.contains_key(LOCAL_SITE) {
-            self.pending = Some(PendingWrite { site: LOCAL_SITE.to_owned(), version: None });
-            return Some(Write::CreateLocalSite);
-        }
-        let mut sites: Vec<&Site> = self.mirror.objects.values().collect();
-        sites.sort_by_key(|site| site.creation_timestamp());
-        for site in sites {
-            let (status, notices) = self.desired(site, counts, now);
-            if self.is_write_due(site, &status, now.instant) {
-                self.last_written.insert(site.name_any(), now.instant);
-                self.pending = Some(PendingWrite { site: site.name_any(), version: site.resource_version() });
-                return Some(Write::SiteStatus(Box::new(site.clone()), status, notices));
+    pub fn observe(&mut self, now: Instant, change: Change<Site>) -> bool {
+        match change {
+            Change::Applied(site) => self.replace(now, site.name_any().into(), Some(site)),
+            Change::Deleted(metadata) => self.replace(now, metadata.name.unwrap_or_default().into(), None),
+            Change::Listed(listed) => {
+                self.is_synced = true;
+                self.schedule.add(&LOCAL_SITE.into(), now);
+                let gone: Vec<Name> = self.objects.keys().filter(|name| !listed.contains(&***name)).cloned().collect();
+                let mut peers_may_move = false;
+                for name in gone {
+                    peers_may_move |= self.replace(now, name, None);
+                }
+                peers_may_move
             }
+            Change::Failed(_) => false,
         }
-        None
     }
 
-    fn is_write_due(&self, site: &Site, desired: &SiteStatus, now: Instant) -> bool {
-        let Some(current) = &site.status else { return true };
-        if current == desired {
-            return false;
+    /// Notes that the Site with this name has more or fewer peers.
+    pub fn count_changed(&mut self, now: Instant, name: &str) {
+        if let Some((name, _)) = self.objects.get_key_value(name) {
+            self.schedule.add(name, now + COUNT_DELAY);
         }
-        let only_counts_differ = current.id == desired.id && current.conditions == desired.conditions;
-        let was_just_written =
-            self.last_written.get(&site.name_any()).is_some_and(|&at| now < at + COUNT_WRITE_INTERVAL);
-        !(only_counts_differ && was_just_written)
     }
 
-    /// The status that a Site should have, and the Events to record when it is written.
-    fn desired(&self, site: &Site, counts: &PeerCounts, now: Now) -> (SiteStatus, Vec<Notice>) {
+    /// Whether the Site with this name exists and has no id, so that its peers wait for its status.
+    pub fn lacks_id(&self, name: &Name) -> bool {
+        self.objects.get(name).is_some_and(|site| id_of(site).assigned.is_none())
+    }
+
+    /// The write that a Site needs: its status, or for the local Site, its creation.
+    pub fn plan(&mut self, now: Now, name: &Name, counts: SiteCounts) -> Option<Write> {
+        if **name == *LOCAL_SITE && !self.objects.contains_key(name) {
+            let metadata = ObjectMeta { name: Some(LOCAL_SITE.to_owned()), ..ObjectMeta::default() };
+            let build = |metadata| Site { metadata, spec: SiteSpec::default(), status: None };
+            return Some(Write::put("site", metadata, 0, "spec", build));
+        }
+        let id = self.id_for(name)?;
+        let site = self.objects.get(name)?;
         let mut status = site.status.clone().unwrap_or_default();
-        let site_counts = counts.in_site(&site.name_any());
-        status.peers = site_counts.all;
-        status.ready_peers = site_counts.ready;
-        let id = match status.id {
-            Some(id) => Ok(id),
-            None => self.choose_id(site),
-        };
+        status.peers = counts.all;
+        status.ready_peers = counts.ready;
         status.id = id.as_ref().ok().copied();
         let notice = match id {
             Ok(id) => Notice::normal("IdAssigned", format!("The Site has id {id}.")),
@@ -131,26 +93,77 @@ impl Sites {
             status.conditions.iter().any(|condition| condition.type_ == READY && condition.message == notice.note);
         let mut conditions = Conditions { list: &mut status.conditions, metadata: &site.metadata, now };
         conditions.set(READY, !notice.is_warning, notice.reason, &notice.note);
-        let notices = if is_already_reported { Vec::new() } else { vec![notice] };
-        (status, notices)
+        if site.status.as_ref() == Some(&status) {
+            return None;
+        }
+
+        let mut write = Write::status("site", site, site.status.as_ref(), &status);
+        if status.id.is_some() {
+            write.interval = WRITE_INTERVAL;
+        }
+        if !is_already_reported {
+            write.notices.push(notice);
+        }
+        Some(write)
     }
 
-    /// The id that the Site asks for, or else the lowest that is free. An error says why it can have none.
-    fn choose_id(&self, site: &Site) -> Result<u16, String> {
-        if site.name_any() == LOCAL_SITE {
-            return Ok(0);
+    /// Adds, changes or removes a Site, and says whether peers may belong elsewhere because of it.
+    fn replace(&mut self, now: Instant, name: Name, new: Option<Site>) -> bool {
+        let old = self.objects.remove(&name);
+        let old_id = old.as_ref().map(id_of).unwrap_or_default();
+        let has_freed_id = self.ids.replace(&name, old_id, new.as_ref().map(id_of));
+        self.conflicting.remove(&name);
+        if let Some(old) = old {
+            self.unoffered.remove(&(old.creation_timestamp(), name.clone()));
         }
-        let mut sites = self.mirror.objects.values();
-        let assigned_id = |site: &Site| site.status.as_ref()?.id;
-        if let Some(id) = site.spec.id {
-            return match sites.find(|other| assigned_id(other) == Some(id)) {
-                Some(other) => {
-                    Err(format!("The Site {} has id {id}; choose another, or remove spec.id.", other.name_any()))
-                }
-                None => Ok(id),
-            };
+        if has_freed_id {
+            for name in std::mem::take(&mut self.conflicting) {
+                self.enqueue(now, &name);
+            }
         }
-        let taken: HashSet<u16> = sites.flat_map(|other| [assigned_id(other), other.spec.id]).flatten().collect();
-        (1..=u16::MAX).find(|id| !taken.contains(id)).ok_or_else(|| "Every id is taken.".to_owned())
+
+        let Some(mut site) = new else {
+            self.enqueue(now, &name);
+            return self.map.remove(&name);
+        };
+        let peers_may_move = self.map.insert(&site);
+        site.spec.cidrs = Vec::new();
+        site.metadata.annotations = None;
+        self.objects.insert(name.clone(), site);
+        self.enqueue(now, &name);
+        peers_may_move
     }
+
+    /// Schedules a Site, and lines it up for an id if it has none.
+    fn enqueue(&mut self, now: Instant, name: &Name) {
+        self.schedule.add(name, now);
+        if let Some(site) = self.objects.get(name).filter(|site| id_of(site).assigned.is_none()) {
+            self.unoffered.insert((site.creation_timestamp(), name.clone()));
+        }
+    }
+
+    /// The id that a Site has or should get, or why it can have none. It is `None` if there is no such Site.
+    fn id_for(&mut self, name: &Name) -> Option<Result<u16, String>> {
+        if let Some(id) = id_of(self.objects.get(name)?).assigned {
+            return Some(Ok(id));
+        }
+        // Older Sites choose first, in whatever order the statuses are written.
+        while let Some((_, older)) = self.unoffered.pop_first() {
+            self.offer(&older);
+        }
+        self.offer(name)
+    }
+
+    fn offer(&mut self, name: &Name) -> Option<Result<u16, String>> {
+        let requested = if **name == *LOCAL_SITE { Some(0) } else { self.objects.get(name)?.spec.id };
+        let offer = self.ids.offer(name, requested);
+        if offer.is_err() {
+            self.conflicting.insert(name.clone());
+        }
+        Some(offer)
+    }
+}
+
+fn id_of(site: &Site) -> SiteId {
+    SiteId { assigned: site.status.as_ref().and_then(|status| status.id), requested: site.spec.id }
 }

@@ -2,18 +2,18 @@
 
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use k8s_openapi::api::core::v1::Node;
 use kube::ResourceExt;
 use kube::core::PartialObjectMeta;
 use lanyard_cluster::{Change, Mirror, Schedule};
 use lanyard_crds::assignment::Placement;
-use lanyard_crds::{PeerNode, names};
+use lanyard_crds::{PeerNode, Presence, names};
 
 use super::Name;
 use super::claims::{Claims, Seniority};
-use super::counts::PeerCounts;
+use super::counts::{PeerCounts, counted_as};
 use super::input::Input;
 use super::leases::Leases;
 use super::sites::Sites;
@@ -25,6 +25,8 @@ use crate::replacement::Replacement;
 /// Of two senders that claim one id, the one that keeps the id should keep the name too. Their PeerNodes may be created
 /// in either order, so the other's counts as this many seconds younger.
 const NAMESAKE_HANDICAP: i64 = 60;
+/// Changes to Sites are gathered, so that every peer is placed again no more often than this.
+const PLACEMENT_INTERVAL: Duration = Duration::from_millis(250);
 
 /// One PeerNode, and what the index has worked out about it.
 #[derive(Debug)]
@@ -36,8 +38,6 @@ pub(super) struct Record {
     /// The DNS name that the peer asks for, relative to the zone.
     pub wanted_name: Name,
     seniority: Seniority,
-    /// Whether a write was planned from this version. If so, no other is planned until the watch brings the next.
-    pub is_outdated: bool,
 }
 
 impl Record {
@@ -67,6 +67,9 @@ pub struct Index {
     pub(super) counts: PeerCounts,
     /// When each peer is next to be reconciled.
     pub(super) schedule: Schedule,
+    /// When every peer is to be placed again, if the Sites or the list of Nodes have changed since the last time.
+    pub(super) placement_due: Option<Instant>,
+    last_placement: Option<Instant>,
 }
 
 impl Index {
@@ -85,17 +88,19 @@ impl Index {
             claims: Claims::default(),
             counts: PeerCounts::default(),
             schedule: Schedule::default(),
+            placement_due: None,
+            last_placement: None,
         }
     }
 
     /// Whether every watch has delivered its first list.
     pub fn is_synced(&self) -> bool {
-        self.peers_are_synced && self.nodes.is_synced && self.sites.is_synced() && self.leases.is_synced
+        self.peers_are_synced && self.nodes.is_synced && self.sites.is_synced && self.leases.is_synced
     }
 
-    /// Every PeerNode, in no particular order.
-    pub fn peers(&self) -> impl Iterator<Item = &Arc<PeerNode>> {
-        self.peers.values().map(|record| &record.object)
+    /// Every PeerNode with its name, in no particular order.
+    pub fn peers(&self) -> impl Iterator<Item = (&Name, &Arc<PeerNode>)> {
+        self.peers.iter().map(|(name, record)| (name, &record.object))
     }
 
     /// How many PeerNodes there are in each phase and at each site.
@@ -113,9 +118,9 @@ impl Index {
         match input {
             Input::Peer(change) => return self.observe_peer(now, *change),
             Input::Site(change) => {
-                let peers_may_move = self.sites.observe(*change);
+                let peers_may_move = self.sites.observe(now, *change);
                 if peers_may_move {
-                    self.place_again(now, None);
+                    self.place_all_soon(now);
                 }
             }
             Input::Node(change) => self.observe_node(now, *change),
@@ -131,7 +136,19 @@ impl Index {
     pub fn do_chores(&mut self, now: Instant) {
         let peers = self.leases.sweep();
         self.enqueue(now, &peers);
-        self.sites.review();
+    }
+
+    /// Places every peer again, if that is due.
+    pub(super) fn place_all_if_due(&mut self, now: Instant) {
+        if self.placement_due.take_if(|due| *due <= now).is_some() {
+            self.last_placement = Some(now);
+            self.place_again(now, self.peers.keys().cloned().collect());
+        }
+    }
+
+    fn place_all_soon(&mut self, now: Instant) {
+        let earliest = self.last_placement.map_or(now, |last| last + PLACEMENT_INTERVAL);
+        self.placement_due.get_or_insert(earliest.max(now));
     }
 
     fn observe_peer(&mut self, now: Instant, change: Change<PeerNode>) -> Vec<Replacement> {
@@ -171,8 +188,12 @@ impl Index {
             Change::Failed(_) => return,
         };
         self.nodes.apply(change);
-        if self.nodes.is_synced {
-            self.place_again(now, changed_node.as_ref());
+        match changed_node {
+            Some(node) if self.nodes.is_synced => {
+                self.place_again(now, self.by_node.get(&node).into_iter().flatten().cloned().collect());
+            }
+            Some(_) => {}
+            None => self.place_all_soon(now),
         }
     }
 
@@ -182,22 +203,14 @@ impl Index {
         self.sites.map.place(&object.spec, node.map(ResourceExt::labels))
     }
 
-    /// Moves peers to the sites where they belong: those that are observed from `node`, or all if there is no `node`.
-    fn place_again(&mut self, now: Instant, node: Option<&String>) {
-        let names: Vec<&Name> = match node {
-            Some(node) => self.by_node.get(node).into_iter().flatten().collect(),
-            None => self.peers.keys().collect(),
-        };
-        let mut moved = Vec::new();
+    /// Moves these peers to the sites where they belong.
+    fn place_again(&mut self, now: Instant, names: Vec<Name>) {
         for name in names {
-            if let Some(record) = self.peers.get(name)
+            if let Some(record) = self.peers.get(&name)
                 && self.place(&record.object) != record.placement
             {
-                moved.push((name.clone(), record.object.clone()));
+                self.replace(now, name, Some(record.object.clone()));
             }
-        }
-        for (name, object) in moved {
-            self.replace(now, name, Some(object));
         }
     }
 
@@ -219,7 +232,7 @@ impl Index {
                 self.enqueue(now, &affected);
             }
         }
-        let mut replacement = Replacement { old: old.map(|old| old.object), new: None };
+        let mut replacement = Replacement { name: name.clone(), old: old.map(|old| old.object), new: None };
         if let Some(new) = new {
             self.add_to_tables(now, &name, &new.object);
             if !is_same_claim {
@@ -230,7 +243,25 @@ impl Index {
             replacement.new = Some(new.object.clone());
             self.peers.insert(name, new);
         }
+        self.note_change(now, &replacement);
         replacement
+    }
+
+    /// Tells the Sites and the Leases what a change to a peer means for them.
+    fn note_change(&mut self, now: Instant, Replacement { old, new, .. }: &Replacement) {
+        let counted = [old, new].map(|object| counted_as(object.as_ref()?));
+        if counted[0] != counted[1] {
+            for (site, _) in counted.into_iter().flatten() {
+                self.sites.count_changed(now, site);
+            }
+        }
+        let is_present = new.as_ref().is_some_and(|new| new.spec.presence == Presence::Present);
+        if let Some(old) = old.as_ref().filter(|old| old.spec.presence == Presence::Lost && old.is_ready())
+            && let Some(observer) = &old.spec.observer
+            && is_present
+        {
+            self.leases.note_rescue(now, &observer.name);
+        }
     }
 
     /// Counts a peer, and lists it under its observer and its observer's Node.
@@ -275,8 +306,7 @@ impl Index {
             Some(old) if old.object.metadata.generation == object.metadata.generation => old.spec_seen,
             _ => now,
         };
-        let is_outdated = old.is_some_and(|old| old.is_outdated && Arc::ptr_eq(&old.object, &object));
-        Record { object, spec_seen, placement, wanted_name, seniority, is_outdated }
+        Record { object, spec_seen, placement, wanted_name, seniority }
     }
 
     fn seniority_of_new_claim(&self, object: &PeerNode, wanted_name: &str) -> Seniority {

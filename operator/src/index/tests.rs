@@ -6,15 +6,15 @@ use k8s_openapi::apimachinery::pkg::apis::meta::v1::Time;
 use k8s_openapi::jiff::Timestamp;
 use kube::ResourceExt;
 use lanyard_cluster::Change;
-use lanyard_crds::{Observer, PeerNode, Phase, Presence, labels, names};
+use lanyard_crds::{Observer, PeerNode, Phase, Presence, Site, labels, names};
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
 use super::plan::label_changes;
 use super::{Index, Input};
-use crate::fixtures::{PERIODS, later, peer};
+use crate::fixtures::{PERIODS, later, peer, written};
+use crate::reconcile::{Kind, Reconciler};
 use crate::time::Now;
-use crate::writes::Write;
 
 /// An index of an empty cluster, whose watches have all delivered their first list.
 fn synced() -> Index {
@@ -38,21 +38,11 @@ fn settle(index: &mut Index) -> usize {
 /// Feeds each planned PeerNode write back in, and returns how many there were.
 fn settle_at(index: &mut Index, now: Now) -> usize {
     let mut writes = 0;
-    while let Some(write) = index.poll(now) {
-        let object = match write {
-            Write::PeerStatus(object, status, _) => PeerNode { status: Some(*status), ..(*object).clone() },
-            Write::PeerLabels(object, changes) => {
-                let mut object = (*object).clone();
-                for (key, value) in changes {
-                    match value {
-                        Some(value) => object.labels_mut().insert(key, value),
-                        None => object.labels_mut().remove(&key),
-                    };
-                }
-                object
-            }
-            _ => continue,
+    while let Some((key, _)) = index.pop_due(now.instant) {
+        let Some(write) = index.plan(now, &key).into_iter().next().filter(|_| key.kind == Kind::PeerNode) else {
+            continue;
         };
+        let object = written(Some(&*index.peers[&key.name].object), &write).unwrap();
         writes += 1;
         index.observe(now.instant, Input::Peer(Change::Applied(object).into()));
     }
@@ -122,10 +112,56 @@ fn a_loss_becomes_offline_only_if_the_api_server_could_take_a_claim() {
                 index.observe(now.instant, Input::Lease(Change::Applied(Lease::default()).into()));
             }
             settle_at(&mut index, now);
-            index.peers().all(|object| object.status.as_ref().unwrap().phase == Some(Phase::Offline))
+            index.peers().all(|(_, object)| object.status.as_ref().unwrap().phase == Some(Phase::Offline))
         };
         assert_eq!((0..30).find(is_offline_at), expected, "{renewals:?}");
     }
+}
+
+#[test]
+fn a_lost_peer_stays_suspect_while_others_of_its_observer_are_being_claimed() {
+    // Each case has the seconds for which claims keep coming, and the second when the last peer is Offline.
+    for (claims, expected) in [(0, 2), (6, 8), (60, 17)] {
+        let mut index = synced();
+        let start = Now::read();
+        let observe = |index: &mut Index, now: Now, n: u64, observer: &str, presence| {
+            let mut object = peer(&format!("cam:{n}"));
+            object.status = index.peers.get(object.name_any().as_str()).and_then(|old| old.object.status.clone());
+            object.spec.presence = presence;
+            object.spec.observer = Some(Observer::new(observer, None));
+            index.observe(now.instant, Input::Peer(Change::Applied(object).into()));
+        };
+        observe(&mut index, start, 0, "deaf", Presence::Lost);
+        let last: super::Name = peer("cam:0").name_any().into();
+        let is_offline_at = |&second: &u64| {
+            let now = later(start, second);
+            index.observe(now.instant, Input::Lease(Change::Applied(Lease::default()).into()));
+            if second <= claims {
+                observe(&mut index, now, second + 1, "deaf", Presence::Lost);
+                settle_at(&mut index, now);
+                observe(&mut index, now, second + 1, "other", Presence::Present);
+            }
+            settle_at(&mut index, now);
+            !index.peers[&last].object.is_ready()
+        };
+        assert_eq!((0..100).find(is_offline_at), Some(expected), "{claims}");
+    }
+}
+
+#[test]
+fn sites_get_distinct_ids_by_age_although_no_write_is_stored() {
+    let mut index = synced();
+    for (name, age) in [("a", 3), ("b", 1), ("c", 2)] {
+        let mut site = Site::new(name, Default::default());
+        site.metadata.creation_timestamp = Some(Time(Timestamp::from_second(age).unwrap()));
+        index.observe(Instant::now(), Input::Site(Change::Applied(site).into()));
+    }
+    let mut ids = BTreeMap::new();
+    while let Some((key, _)) = index.pop_due(Instant::now()) {
+        let site = written(Some(&Site::new(&key.name, Default::default())), &index.plan(Now::read(), &key)[0]);
+        ids.insert(key.name.to_string(), site.unwrap().status.and_then(|status| status.id));
+    }
+    assert_eq!(serde_json::json!(ids), serde_json::json!({"a": 3, "b": 1, "c": 2, "local": null}));
 }
 
 proptest! {

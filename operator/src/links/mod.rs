@@ -1,237 +1,219 @@
-//! Runs a gateway for each SiteLink, and reports on it. Links are few, so every change reconsiders them all.
+//! Runs a gateway for each SiteLink, and reports on it. Like the index, it does no I/O.
 
 mod gateway;
 mod status;
 
 use std::collections::HashMap;
-use std::path::Path;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use anyhow::Context;
-use futures::StreamExt;
 use k8s_openapi::api::apps::v1::Deployment;
 use k8s_openapi::api::coordination::v1::Lease;
 use k8s_openapi::api::core::v1::Pod;
-use kube::api::{DeleteParams, PatchParams, PostParams};
-use kube::runtime::watcher::Config;
-use kube::{Api, Resource, ResourceExt};
-use lanyard_cluster::{Backoff, Error, FailureLog, LinkReport, Mirror, call, lease, watch};
-use lanyard_crds::{Site, SiteLink};
-use serde_json::{Value, json};
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::OwnerReference;
+use kube::api::ObjectMeta;
+use kube::{Resource, ResourceExt};
+use lanyard_cluster::{Change, LinkReport, Mirror, Schedule, lease};
+use lanyard_crds::{Site, SiteLink, SiteSpec, SiteStatus};
+use serde_json::Value;
 
-use crate::shared::Shared;
-use crate::time::{Now, sleep_until};
-use crate::writes::{delete_if_unchanged, patch_if_unchanged};
-use gateway::{Ends, LINK_LABEL, REVISION};
+use crate::reconcile::{Key, Kind, Lane, Reconciler, Write, hash};
+use crate::time::Now;
+pub use gateway::LINK_LABEL;
+use gateway::{Ends, REVISION};
 
 /// A report counts for this long after it was last seen to be renewed.
 const REPORT_LIFETIME: Duration = Duration::from_secs(20);
-/// Changes are gathered for this long, which also lets the watches catch up with the last writes.
-const RECONCILE_INTERVAL: Duration = Duration::from_millis(500);
+/// The changes to a link's status, and to its Deployment, are gathered for this long.
+const WRITE_INTERVAL: Duration = Duration::from_millis(500);
 
-/// The latest version of a gateway's Lease, which carries the gateway's report.
+/// A change from one of the three watches that only SiteLinks need.
+#[derive(Debug)]
+pub enum Input {
+    Link(Box<Change<SiteLink>>),
+    Deployment(Box<Change<Deployment>>),
+    Pod(Box<Change<Pod>>),
+}
+
+/// The latest version of a gateway's Lease.
+#[derive(Debug)]
 struct Renewal {
-    version: Option<String>,
+    metadata: ObjectMeta,
+    report: Option<LinkReport>,
     first_seen: Instant,
 }
 
-struct Reconciler {
-    shared: Shared,
+/// Every SiteLink, and what its gateway consists of.
+#[derive(Debug)]
+pub struct Links {
+    /// Where the gateways run.
+    namespace: String,
     /// The chart's template for a gateway's pod.
     template: Value,
     links: Mirror<SiteLink>,
+    /// Each Site's id and node selector.
     sites: Mirror<Site>,
     deployments: Mirror<Deployment>,
     pods: Mirror<Pod>,
-    leases: Mirror<Lease>,
-    /// The latest renewal of each Lease, by its key in `leases`.
-    renewals: HashMap<String, Renewal>,
-    backoff: Backoff,
-    failure_log: FailureLog,
+    /// The gateways' Leases, by the name of their link.
+    renewals: HashMap<Arc<str>, Renewal>,
+    /// The owner of the Deployments. An uninstall must stop a gateway and keep its SiteLink, so it is the chart's Lease.
+    chart_owner: Option<OwnerReference>,
+    /// Whether the index has listed the Sites and the Leases.
+    pub index_is_synced: bool,
+    schedule: Schedule,
 }
 
-/// Reconciles the SiteLinks for as long as the process runs.
-pub fn start(template: &Path, shared: Shared) -> anyhow::Result<()> {
-    let template = crate::json::read(template).context("cannot use the gateway template")?;
-    let reconciler = Reconciler {
-        shared,
-        template: Value::Object(template),
-        links: Mirror::default(),
-        sites: Mirror::default(),
-        deployments: Mirror::default(),
-        pods: Mirror::default(),
-        leases: Mirror::default(),
-        renewals: HashMap::new(),
-        backoff: Backoff::default(),
-        failure_log: FailureLog::default(),
-    };
-    tokio::spawn(reconciler.run());
-    Ok(())
-}
-
-impl Reconciler {
-    async fn run(mut self) {
-        let client = self.shared.client.clone();
-        let namespace = self.shared.namespace.clone();
-        let with_link_label = Config::default().labels(LINK_LABEL);
-        let of_gateways = Config::default().labels(&format!("{}=gateway", lease::LABEL));
-        let mut links = watch(Api::all(client.clone()), Config::default());
-        let mut sites = watch(Api::all(client.clone()), Config::default());
-        let mut deployments = watch(Api::namespaced(client.clone(), &namespace), with_link_label.clone());
-        let mut pods = watch(Api::namespaced(client.clone(), &namespace), with_link_label);
-        let mut leases = watch(Api::namespaced(client, &namespace), of_gateways);
-        let mut due = None;
-        let mut not_before = Instant::now();
-        let mut was_leader = false;
-        loop {
-            tokio::select! {
-                Some(change) = links.next() => self.links.apply(change),
-                Some(change) = sites.next() => self.sites.apply(change),
-                Some(change) = deployments.next() => self.deployments.apply(change),
-                Some(change) = pods.next() => self.pods.apply(change),
-                Some(change) = leases.next() => self.leases.apply(change),
-                () = self.shared.leadership.changed() => {
-                    let is_leader = self.shared.leadership.holds();
-                    if is_leader == was_leader {
-                        continue;
-                    }
-                    was_leader = is_leader;
-                }
-                () = sleep_until(due) => {
-                    let errors = self.reconcile().await;
-                    let pause = self.pause_after(&errors);
-                    let now = Instant::now();
-                    not_before = now + pause;
-                    due = if errors.is_empty() { self.next_report_expiry(now) } else { Some(not_before) };
-                    was_leader = self.shared.leadership.holds();
-                    continue;
-                }
-            }
-            // Something has changed, so the links are reconciled as soon as is allowed.
-            due = Some(not_before);
+impl Links {
+    /// A reconciler that knows no link yet.
+    pub fn new(namespace: String, template: Value) -> Self {
+        Self {
+            namespace,
+            template,
+            links: Mirror::default(),
+            sites: Mirror::default(),
+            deployments: Mirror::default(),
+            pods: Mirror::default(),
+            renewals: HashMap::new(),
+            chart_owner: None,
+            index_is_synced: false,
+            schedule: Schedule::default(),
         }
     }
 
-    /// Logs the failures of one pass over the links, and says how long to wait before the next.
-    fn pause_after(&mut self, errors: &[Error]) -> Duration {
-        if errors.is_empty() {
-            self.backoff.reset();
+    /// Takes in a change from a watch.
+    pub fn observe(&mut self, now: Instant, input: Input) {
+        let affected = match input {
+            Input::Link(change) => apply(&mut self.links, *change, |link| link.name.as_deref().map(Arc::from)),
+            Input::Deployment(change) => apply(&mut self.deployments, *change, link_name),
+            Input::Pod(change) => {
+                apply(&mut self.pods, *change, |pod| Some(pod.labels.as_ref()?.get(LINK_LABEL)?.as_str().into()))
+            }
+        };
+        match affected {
+            Some(name) => self.schedule.add(&name, now),
+            None => self.review(now),
         }
-        let mut pause = RECONCILE_INTERVAL;
-        for error in errors.iter().filter(|error| !error.is_race()) {
-            self.failure_log.report("keep a SiteLink", error);
-            pause = pause.max(self.backoff.after(error));
-        }
-        pause
     }
 
-    /// When the next gateway's report will be too old, unless it is renewed.
-    fn next_report_expiry(&self, now: Instant) -> Option<Instant> {
-        let expiries = self.renewals.values().map(|renewal| renewal.first_seen + REPORT_LIFETIME);
-        expiries.filter(|&expiry| expiry > now).min()
-    }
-
-    /// Makes one pass over the links, and returns what failed.
-    async fn reconcile(&mut self) -> Vec<Error> {
-        self.note_renewals();
-        if !self.is_synced() || !self.shared.leadership.holds() {
-            return Vec::new();
-        }
-        let mut errors = Vec::new();
-        let mut wanted = Vec::new();
-        for link in self.links.objects.values() {
-            let ends = status::ends(link, &self.sites.objects);
-            if let Ok(ends) = &ends {
-                wanted.push(self.key(link));
-                if let Err(error) = self.reconcile_gateway(link, ends).await {
-                    errors.push(error);
+    /// Takes in a change from the index's watch of Sites.
+    pub fn observe_site(&mut self, now: Instant, change: &Change<Site>) {
+        let change = match change {
+            Change::Applied(site) => {
+                let mut slim = Site::new(&site.name_any(), SiteSpec::default());
+                slim.spec.node_selector.clone_from(&site.spec.node_selector);
+                slim.status.insert(SiteStatus::default()).id = site.status.as_ref().and_then(|status| status.id);
+                if self.sites.objects.get(&site.name_any()) == Some(&slim) {
+                    return;
                 }
+                Change::Applied(slim)
             }
-            if let Err(error) = self.reconcile_status(link, &ends).await {
-                errors.push(error);
+            Change::Deleted(metadata) => Change::Deleted(metadata.clone()),
+            Change::Listed(names) => Change::Listed(names.clone()),
+            Change::Failed(_) => return,
+        };
+        self.sites.apply(change);
+        self.review(now);
+    }
+
+    /// Takes in a change from the index's watch of Leases.
+    pub fn observe_lease(&mut self, now: Instant, change: &Change<Lease>) {
+        match change {
+            Change::Applied(lease) if lease.name_any() == lease::OWNER => self.chart_owner = lease.owner_ref(&()),
+            Change::Applied(lease) if lease.labels().get(lease::LABEL).is_some_and(|kind| kind == "gateway") => {
+                self.renew(now, lease);
             }
-            if errors.iter().any(|error| matches!(error, Error::Throttled(_))) {
-                return errors;
+            Change::Deleted(metadata) => self.forget_leases(now, |name| Some(name) == metadata.name.as_deref()),
+            Change::Listed(keys) => {
+                let namespace = self.namespace.clone();
+                self.forget_leases(now, |name| !keys.contains(&format!("{namespace}/{name}")));
             }
+            Change::Applied(_) | Change::Failed(_) => {}
         }
-        if let Err(error) = self.remove_orphans(&wanted).await {
-            errors.push(error);
+    }
+
+    /// Gives every gateway its whole period anew. Call it on taking the lead, because a follower may have been out of
+    /// touch.
+    pub fn restart_periods(&mut self, now: Instant) {
+        for renewal in self.renewals.values_mut() {
+            renewal.first_seen = now;
         }
-        errors
+    }
+
+    /// Schedules every link, and every gateway that may have outlasted its link.
+    fn review(&mut self, now: Instant) {
+        let of_deployments = self.deployments.objects.values().filter_map(|each| link_name(&each.metadata));
+        let of_links = self.links.objects.keys().map(|name| name.as_str().into());
+        for name in of_links.chain(of_deployments).chain(self.renewals.keys().cloned()) {
+            self.schedule.add(&name, now);
+        }
+    }
+
+    fn renew(&mut self, now: Instant, lease: &Lease) {
+        let Some(name) = link_name(&lease.metadata) else { return };
+        if self.renewals.get(&name).is_some_and(|known| known.metadata.resource_version == lease.resource_version()) {
+            return;
+        }
+        self.schedule.add(&name, now);
+        let renewal = Renewal { metadata: lease.metadata.clone(), report: LinkReport::of(lease), first_seen: now };
+        self.renewals.insert(name, renewal);
+    }
+
+    /// Forgets the Leases whose names pass `is_gone`.
+    fn forget_leases(&mut self, now: Instant, is_gone: impl Fn(&str) -> bool) {
+        if is_gone(lease::OWNER) {
+            self.chart_owner = None;
+        }
+        for (name, _) in self.renewals.extract_if(|name, _| is_gone(&LinkReport::object_name(name))) {
+            self.schedule.add(&name, now);
+        }
     }
 
     fn is_synced(&self) -> bool {
-        self.links.is_synced
-            && self.sites.is_synced
-            && self.deployments.is_synced
-            && self.pods.is_synced
-            && self.leases.is_synced
+        self.index_is_synced && self.links.is_synced && self.deployments.is_synced && self.pods.is_synced
     }
 
-    /// Notes the time for each Lease that has a new version.
-    fn note_renewals(&mut self) {
-        // A follower may have been out of touch, so a new leader gives every gateway its whole period.
-        if !self.shared.leadership.holds() {
-            self.renewals.clear();
+    fn deployment(&self, link: &str) -> Option<&Deployment> {
+        self.deployments.objects.get(&format!("{}/{}", self.namespace, LinkReport::object_name(link)))
+    }
+
+    /// Creates or replaces a link's Deployment, unless it is up to date. An error says why there can be none.
+    fn gateway_write(&self, link: &SiteLink, ends: &Ends<'_>) -> serde_json::Result<Option<Write>> {
+        let Deployment { mut metadata, spec, .. } = gateway::deployment(link, ends, &self.template)?;
+        let revision = metadata.annotations.as_ref().and_then(|annotations| annotations.get(REVISION));
+        let existing = self.deployment(&link.name_any());
+        if existing.is_some_and(|existing| existing.annotations().get(REVISION) == revision) {
+            return Ok(None);
         }
-        self.renewals.retain(|key, renewal| {
-            self.leases.objects.get(key).is_some_and(|lease| lease.resource_version() == renewal.version)
-        });
-        for (key, lease) in &self.leases.objects {
-            let renewal = || Renewal { version: lease.resource_version(), first_seen: Instant::now() };
-            self.renewals.entry(key.clone()).or_insert_with(renewal);
-        }
+        let intent = hash(revision);
+        metadata.namespace = Some(self.namespace.clone());
+        metadata.owner_references = self.chart_owner.clone().map(|owner| vec![owner]);
+        metadata.resource_version = existing.and_then(ResourceExt::resource_version);
+        let build = move |metadata| Deployment { metadata, spec: spec.clone(), status: None };
+        let write = Write::put("gateway", metadata, intent, "the annotations of the gateway's Deployment", build);
+        Ok(Some(Write { log_message: Some("deployed a gateway"), ..write }))
     }
 
-    /// The `<namespace>/<name>` of a link's Deployment, and of its Lease.
-    fn key(&self, link: &SiteLink) -> String {
-        format!("{}/{}", self.shared.namespace, LinkReport::object_name(&link.name_any()))
-    }
-
-    /// The API for one kind of object in the operator's namespace.
-    fn api<K: Resource<DynamicType = (), Scope = k8s_openapi::NamespaceResourceScope>>(&self) -> Api<K> {
-        Api::namespaced(self.shared.client.clone(), &self.shared.namespace)
-    }
-
-    /// Creates or replaces a link's Deployment, unless it is up to date.
-    async fn reconcile_gateway(&self, link: &SiteLink, ends: &Ends<'_>) -> Result<(), Error> {
-        let mut desired =
-            gateway::deployment(link, ends, &self.template).map_err(|error| Error::Invalid(error.to_string()))?;
-        let existing = self.deployments.objects.get(&self.key(link));
-        let is_current = existing
-            .is_some_and(|existing| existing.annotations().get(REVISION) == desired.annotations().get(REVISION));
-        if is_current || !self.shared.leadership.holds() {
-            return Ok(());
-        }
-        // An uninstall must stop the gateway and keep the SiteLink, so the Deployment's owner is the chart.
-        desired.metadata.owner_references = lease::chart_owner(&self.api()).await?;
-        desired.metadata.resource_version = existing.and_then(ResourceExt::resource_version);
-        match existing {
-            Some(existing) => call(self.api().replace(&existing.name_any(), &PostParams::default(), &desired)).await?,
-            None => call(self.api().create(&PostParams::default(), &desired)).await?,
-        };
-        tracing::info!(link = link.name_any(), "deployed a gateway");
-        Ok(())
+    /// Removes the gateway of a link that is gone or invalid, and then its Lease.
+    fn removals(&self, name: &str) -> Vec<Write> {
+        let deployment = self.deployment(name).and_then(|it| Write::delete::<Deployment>("gateway", &it.metadata));
+        let lease = self.renewals.get(name).and_then(|it| Write::delete::<Lease>("lease_delete", &it.metadata));
+        deployment.into_iter().chain(lease).collect()
     }
 
     /// Writes a link's status, unless it is up to date.
-    async fn reconcile_status(&self, link: &SiteLink, ends: &Result<Ends<'_>, String>) -> Result<(), Error> {
+    fn status_write(&self, now: Now, link: &SiteLink, ends: &Result<Ends<'_>, String>) -> Option<Write> {
         let pod = self.newest_pod(link);
         let report = match pod {
-            Some(pod) if ends.is_ok() => self.current_report(link, pod),
+            Some(pod) if ends.is_ok() => self.current_report(now.instant, link, pod),
             _ => None,
         };
-        let (status, notice) = status::desired(link, ends, pod, report, Now::read());
-        if link.status.as_ref() == Some(&status) || !self.shared.leadership.holds() {
-            return Ok(());
+        let (status, notice) = status::desired(link, ends, pod, report, now);
+        if link.status.as_ref() == Some(&status) {
+            return None;
         }
-        let links = Api::<SiteLink>::all(self.shared.client.clone());
-        let patch = patch_if_unchanged(&link.metadata, json!({"status": status}));
-        call(links.patch_status(&link.name_any(), &PatchParams::default(), &patch)).await?;
-        if let Some(notice) = notice {
-            self.shared.events.record(link.object_ref(&()), notice);
-        }
-        Ok(())
+        let write = Write::status("sitelink_status", link, link.status.as_ref(), &status);
+        Some(Write { notices: notice.into_iter().collect(), ..write })
     }
 
     /// The newest pod of a link's gateway, of those that are not being deleted.
@@ -242,28 +224,73 @@ impl Reconciler {
     }
 
     /// The report on a link's Lease, if it is recent and comes from `pod`.
-    fn current_report(&self, link: &SiteLink, pod: &Pod) -> Option<LinkReport> {
-        let key = self.key(link);
-        if self.renewals.get(&key)?.first_seen.elapsed() >= REPORT_LIFETIME {
+    fn current_report(&self, now: Instant, link: &SiteLink, pod: &Pod) -> Option<LinkReport> {
+        let renewal = self.renewals.get(link.name_any().as_str())?;
+        if now >= renewal.first_seen + REPORT_LIFETIME {
             return None;
         }
-        let lease = self.leases.objects.get(&key)?;
-        LinkReport::of(lease).filter(|report| report.pod == pod.name_any())
+        renewal.report.clone().filter(|report| report.pod == pod.name_any())
+    }
+}
+
+impl Reconciler for Links {
+    fn deadline(&self) -> Option<Instant> {
+        if self.is_synced() { self.schedule.deadline() } else { None }
     }
 
-    /// Removes the gateways of links that are gone or invalid, and then their Leases.
-    async fn remove_orphans(&self, wanted: &[String]) -> Result<(), Error> {
-        for (key, deployment) in &self.deployments.objects {
-            if !wanted.contains(key) && self.shared.leadership.holds() {
-                let params = delete_if_unchanged(&deployment.metadata);
-                call(self.api::<Deployment>().delete(&deployment.name_any(), &params)).await?;
-            }
+    fn pop_due(&mut self, now: Instant) -> Option<(Key, Lane)> {
+        if !self.is_synced() {
+            return None;
         }
-        for (key, lease) in &self.leases.objects {
-            if !wanted.contains(key) && self.shared.leadership.holds() {
-                call(self.api::<Lease>().delete(&lease.name_any(), &DeleteParams::default())).await?;
-            }
-        }
-        Ok(())
+        let name = self.schedule.pop_due(now)?;
+        Some((Key { kind: Kind::SiteLink, name }, Lane::Upkeep))
     }
+
+    fn plan(&mut self, now: Now, Key { kind, name }: &Key) -> Vec<Write> {
+        if *kind != Kind::SiteLink {
+            return Vec::new();
+        }
+        let Some(link) = self.links.objects.get(&**name) else { return self.removals(name) };
+        let report_expiry = self.renewals.get(name).map(|renewal| renewal.first_seen + REPORT_LIFETIME);
+        if let Some(expiry) = report_expiry.filter(|&expiry| expiry > now.instant) {
+            self.schedule.add(name, expiry);
+        }
+
+        let ends = status::ends(link, &self.sites.objects);
+        let mut writes = match ends.as_ref().map(|ends| self.gateway_write(link, ends)) {
+            Ok(Ok(write)) => write.into_iter().collect(),
+            Ok(Err(error)) => {
+                tracing::warn!(link = &**name, %error, "the gateway template does not make a Deployment");
+                Vec::new()
+            }
+            Err(_) => self.removals(name),
+        };
+        writes.extend(self.status_write(now, link, &ends));
+        for write in &mut writes {
+            write.interval = WRITE_INTERVAL;
+            write.subject = link.object_ref(&());
+        }
+        writes
+    }
+}
+
+/// Applies a change to a mirror. If it is to one object, it returns the link that `link_of` finds in its metadata.
+fn apply<K: Resource>(
+    mirror: &mut Mirror<K>,
+    change: Change<K>,
+    link_of: fn(&ObjectMeta) -> Option<Arc<str>>,
+) -> Option<Arc<str>> {
+    let link = match &change {
+        Change::Applied(object) => link_of(object.meta()),
+        Change::Deleted(metadata) => link_of(metadata),
+        Change::Listed(_) | Change::Failed(_) => None,
+    };
+    mirror.apply(change);
+    link
+}
+
+/// The name of the link that a gateway's Deployment or Lease belongs to.
+fn link_name(metadata: &ObjectMeta) -> Option<Arc<str>> {
+    let name = metadata.name.as_deref()?.strip_prefix(&LinkReport::object_name(""))?;
+    Some(name.into())
 }

@@ -52,7 +52,7 @@ impl Default for PageModel {
 impl PageModel {
     /// Applies a change to one PeerNode, and tells the viewers.
     pub fn replace(&self, replacement: &Replacement) {
-        let Replacement { old, new } = replacement;
+        let Replacement { old, new, .. } = replacement;
         let Some(object) = new.as_ref().or(old.as_ref()) else { return };
         let key: Arc<str> = object.name_any().into();
         let mut state = self.lock();
@@ -114,7 +114,7 @@ impl PageModel {
 }
 
 /// The page's word for a change, if the peer became Ready or stopped being Ready.
-fn what_happened(Replacement { old, new }: &Replacement) -> Option<&'static str> {
+fn what_happened(Replacement { old, new, .. }: &Replacement) -> Option<&'static str> {
     let was_ready = old.as_ref().is_some_and(|old| old.is_ready());
     let is_ready = new.as_ref().is_some_and(|new| new.is_ready());
     if was_ready == is_ready {

@@ -6,7 +6,7 @@ mod extras;
 mod inject;
 mod protocols;
 pub mod request;
-mod rotator;
+pub mod rotation;
 mod template;
 #[cfg(test)]
 mod tests;
@@ -26,38 +26,29 @@ use lanyard_telemetry::http;
 use serde::Deserialize;
 use serde_json::json;
 use tokio::net::TcpListener;
-use tokio::sync::watch;
 use tokio_rustls::TlsAcceptor;
 
 use crate::cli::Options;
 use crate::metrics::Metrics;
 use crate::shared::Shared;
 use annotations::INJECT;
-use rotator::CertificateRotator;
+use rotation::Rotation;
 pub use template::Template;
 
 /// The most bytes in a request. The API server takes no larger object.
 const MAX_BODY: usize = 3 << 20;
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 
-/// Serves the webhook, and renews its certificate, for as long as the process runs.
-pub async fn start(template: &Path, options: &Options, shared: &Shared) -> anyhow::Result<()> {
+/// Serves the webhook for as long as the process runs. It returns the reconciler that keeps its certificate.
+pub async fn start(template: &Path, options: &Options, shared: &Shared) -> anyhow::Result<Rotation> {
     let template: Template = crate::json::read(template).context("cannot use the sidecar template")?;
     let listener = TcpListener::bind(options.webhook_listen).await;
     let listener =
         listener.with_context(|| format!("cannot listen on {}; see --webhook-listen", options.webhook_listen))?;
 
-    let (tls_sender, tls_receiver) = watch::channel(None);
-    let rotator = CertificateRotator {
-        client: shared.client.clone(),
-        namespace: shared.namespace.clone(),
-        lifetime: options.certificate_lifetime,
-        leadership: shared.leadership.clone(),
-        served_tls: tls_sender,
-        readiness: shared.readiness.and_waiting("waiting for the webhook's certificate"),
-        metrics: shared.metrics.clone(),
-    };
-    tokio::spawn(rotator.run());
+    let readiness = shared.readiness.and_waiting("waiting for the webhook's certificate");
+    let rotation = Rotation::new(&shared.namespace, options.certificate_lifetime, readiness, shared.metrics.clone());
+    let tls_receiver = rotation.served_tls();
 
     let state = (Arc::new(template), shared.metrics.clone());
     let router = Router::new().route("/inject", post(admit)).layer(DefaultBodyLimit::max(MAX_BODY)).with_state(state);
@@ -72,7 +63,7 @@ pub async fn start(template: &Path, options: &Options, shared: &Shared) -> anyho
             }
         }
     }));
-    Ok(())
+    Ok(rotation)
 }
 
 /// Answers one admission review, and counts the result.

@@ -26,7 +26,7 @@ pub struct Digest {
 }
 
 /// Hashes of what a spec says of the peer itself.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Content {
     all: u64,
     pub session: u64,
@@ -65,6 +65,11 @@ impl Digest {
                 && me.hearing.protocols.contains(&&*spec.protocol),
             content: Content::of(spec),
         }
+    }
+
+    /// Whether both are of the same spec.
+    pub fn has_same_spec(&self, other: &Self) -> bool {
+        self.content == other.content && self.presence == other.presence && self.observer == other.observer
     }
 
     /// The live sidecar that vouches for the peer, if one does.

@@ -34,7 +34,8 @@ impl Heartbeat {
                 Ok(()) => {
                     valid_until.send_replace(Some(started + self.duration));
                     backoff.reset();
-                    self.duration / 3
+                    // A slow answer takes nothing from the time that is left for the next renewal.
+                    (self.duration / 3).saturating_sub(started.elapsed())
                 }
                 Err(error) => {
                     failure_log.report("renew this sidecar's Lease", &error);

@@ -2,89 +2,31 @@
 //!
 //! It does no I/O and reads no clock. Each input touches one entry, except for a snapshot or a full list.
 
-use std::collections::{BTreeSet, HashMap, HashSet};
+use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use lanyard_cluster::{Change, Schedule, TokenBucket, version_of};
+use lanyard_cluster::{Cause, Change, Retry, Subject, version_of};
 use lanyard_crds::names::object_name;
-use lanyard_crds::{PeerNode, PeerNodeSpec, Presence};
+use lanyard_crds::{PeerNode, Presence};
 
 use super::Identity;
 use super::digest::{Content, Digest};
-use super::evidence::{self, MissedGoodbye};
+use super::entry::Entry;
+use super::evidence;
 use super::network::{Network, size};
+use super::queue::{Lane, WriteQueue};
 use super::rules::{self, Action, Creation, Local, Situation};
+use super::write::{Outcome, Write};
 use crate::peers::hashes::hash;
 use crate::peers::{Sighting, spec};
 
-/// Limits the writes for a flapping peer. Every sidecar spends a token on every change that it sees, whoever made it,
-/// so more sidecars do not make more writes.
-const OBJECT_RATE_LIMIT: TokenBucket = TokenBucket::new(Duration::from_secs(2), 10);
-/// The wait before a write that the API server refused is tried again.
-const RETRY_REFUSED: Duration = Duration::from_secs(60);
 /// The wait before a write that a full network had no room for is tried again.
 const RETRY_FULL: Duration = Duration::from_secs(10);
 /// How often a peer is looked at again, while a write waits for a sign of life from it.
 const RETRY_UNSURE: Duration = Duration::from_millis(500);
 
 type Name = Arc<str>;
-
-/// A write that is due. Writes are made in the order of these fields.
-#[derive(Debug, PartialEq, Eq, PartialOrd, Ord)]
-struct QueuedWrite {
-    /// Peers that have a PeerNode go before new ones.
-    is_new: bool,
-    /// An order of this sidecar's own, so that sidecars with the same backlog do not race for each object.
-    rank: u64,
-    name: Name,
-}
-
-/// One request to make. Its [`Outcome`] must be given to [`Ledger::finish`].
-#[derive(Debug)]
-pub struct Write {
-    pub name: Name,
-    pub action: Action,
-    /// What this sidecar hears, or last heard.
-    pub spec: Option<PeerNodeSpec>,
-    /// The resource version that the decision rests on.
-    pub version: u64,
-    /// Whether the object has any annotations, which decides how a patch adds one.
-    pub has_annotations: bool,
-    pub trace: Option<String>,
-}
-
-/// How a [`Write`] ended.
-#[derive(Debug)]
-pub enum Outcome {
-    /// The write succeeded, and this is the object now.
-    Written(Box<PeerNode>),
-    /// Someone else wrote first. This is the object now, if there is one.
-    Raced(Option<Box<PeerNode>>),
-    /// The API server refused the write, and would refuse it again.
-    Refused,
-    /// The write failed in a way that may pass.
-    Failed,
-}
-
-/// What this sidecar hears of one peer, and what its PeerNode says.
-#[derive(Debug)]
-struct Entry {
-    network: Name,
-    local: Option<Local>,
-    object: Option<Digest>,
-    /// It outlasts the object, which may be deleted before the peer times out here.
-    missed_goodbye: Option<MissedGoodbye>,
-    version: u64,
-    has_annotations: bool,
-    /// When `local` or `object` last changed.
-    since: Instant,
-    /// No write starts before this time.
-    not_before: Instant,
-    rate_limit: TokenBucket,
-    /// The version at which the write in flight began.
-    in_flight: Option<u64>,
-}
 
 /// One entry for each peer that this sidecar hears or that has a PeerNode, and the writes that wait.
 #[derive(Debug)]
@@ -93,12 +35,9 @@ pub struct Ledger {
     /// They are boxed, because up to half of a hash map's slots are empty.
     entries: HashMap<Name, Box<Entry>>,
     networks: HashMap<Name, Network>,
-    /// The writes that are not yet due.
-    timers: Schedule,
-    /// The writes that are due.
-    queue: BTreeSet<QueuedWrite>,
-    /// The creates in flight.
-    creating: HashSet<Name>,
+    queue: WriteQueue,
+    /// The objects whose last write did not take effect.
+    retries: HashMap<Name, Retry>,
     is_closing: bool,
 }
 
@@ -108,9 +47,8 @@ impl Ledger {
             me,
             entries: HashMap::new(),
             networks: HashMap::new(),
-            timers: Schedule::default(),
-            queue: BTreeSet::new(),
-            creating: HashSet::new(),
+            queue: WriteQueue::default(),
+            retries: HashMap::new(),
             is_closing: false,
         }
     }
@@ -122,7 +60,20 @@ impl Ledger {
 
     /// How many writes are waiting.
     pub fn backlog(&self) -> usize {
-        self.timers.waiting() + self.queue.len()
+        self.queue.waiting()
+    }
+
+    /// Each object whose last write did not take effect, and why.
+    pub fn retries(&self) -> impl Iterator<Item = (&Name, &Retry)> {
+        self.retries.iter()
+    }
+
+    /// The peer that an object stands for, as a person would look for it.
+    pub fn subject(&self, name: &Name) -> Subject {
+        match self.entries.get(name).and_then(|entry| entry.local.as_ref()) {
+            Some(local) => Subject::new(&local.peer.name, local.peer.addresses.first().copied()),
+            None => Subject::new(name, None),
+        }
     }
 
     /// Whether the watch of every network has listed its PeerNodes.
@@ -155,6 +106,7 @@ impl Ledger {
         }
         self.networks.remove(network);
         self.entries.retain(|_, entry| *entry.network != *network);
+        self.retries.retain(|name, _| self.entries.contains_key(name));
         true
     }
 
@@ -212,6 +164,8 @@ impl Ledger {
             Change::Listed(listed) => {
                 self.networks.entry(network.into()).or_default().is_listed = true;
                 for name in self.names(|entry| *entry.network == *network) {
+                    // A change to the CRD makes the watch list again, and may have removed the cause.
+                    self.forget_alteration(&name);
                     if listed.contains(&*name) { self.plan(&name) } else { self.record(now, &name, 0, None) }
                 }
             }
@@ -221,65 +175,109 @@ impl Ledger {
 
     /// When [`poll`](Self::poll) may next have a write.
     pub fn deadline(&self, now: Instant) -> Option<Instant> {
-        if self.can_pop() { Some(now) } else { self.timers.deadline() }
+        self.queue.deadline(now, |name| self.max_creates(name))
     }
 
-    /// The most urgent write that is due.
+    /// The write whose turn it is, of those that are due.
     pub fn poll(&mut self, now: Instant) -> Option<Write> {
-        while let Some(name) = self.timers.pop_due(now) {
-            let is_new = self.entries.get(&name).is_none_or(|entry| entry.object.is_none());
-            let rank = self.rank(&name);
-            self.queue.insert(QueuedWrite { is_new, rank, name });
+        while let Some(name) = self.queue.timers.pop_due(now) {
+            self.enqueue(name);
         }
-        while self.can_pop()
-            && let Some(QueuedWrite { name, .. }) = self.queue.pop_first()
-        {
+        loop {
+            let open_lanes = self.queue.open_lanes(now, |name| self.max_creates(name));
+            let (lane, name) = self.queue.due.pop(&open_lanes)?;
             // The other observers may have changed since it was planned, and with them this sidecar's turn.
             match self.decide(&name) {
                 Some((action, due)) if due <= now => {
-                    if let Some(write) = self.begin(now, name, action) {
+                    if let Some(write) = self.begin(now, lane, name, action) {
                         return Some(write);
                     }
                 }
                 _ => self.plan(&name),
             }
         }
-        None
     }
 
-    /// Takes in the outcome of a write, and plans the next one for that object.
-    pub fn finish(&mut self, now: Instant, name: &Name, outcome: Outcome) {
-        self.creating.remove(name);
-        let Some(entry) = self.entries.get_mut(name) else { return };
+    /// Takes in the outcome of a write, and plans the next one for that object. It returns the fields that the API
+    /// server has stored otherwise than they were sent.
+    pub fn finish(&mut self, now: Instant, write: &Write, outcome: Outcome) -> Vec<String> {
+        let name = &write.name;
+        self.queue.finished(now, write.lane, name, matches!(outcome, Outcome::Failed(_)));
+        let Some(entry) = self.entries.get_mut(name) else { return Vec::new() };
         let is_version_unchanged = entry.in_flight.take() == Some(entry.version);
+        let mut altered_fields = Vec::new();
         let object = match outcome {
-            Outcome::Written(object) => Some(object),
+            Outcome::Written(object) => {
+                altered_fields = write.altered_fields(&self.me.observer, &object.spec);
+                Some(object)
+            }
             Outcome::Raced(object) => {
-                entry.rate_limit.spend(now);
-                entry.not_before = entry.rate_limit.available_at(now);
+                entry.spend_token(now);
                 object
             }
-            Outcome::Refused => {
-                entry.not_before = now + RETRY_REFUSED;
-                return self.plan(name);
+            Outcome::Failed(error) => {
+                // A request to slow down is no fault of this object's.
+                if error.retry_after().is_zero() {
+                    let retry = Retry::after_error(self.retries.get(name), now, name, write.intent, &error);
+                    self.retries.insert(name.clone(), retry);
+                }
+                self.plan(name);
+                return Vec::new();
             }
-            Outcome::Failed => return self.plan(name),
         };
+        self.retries.remove(name);
+        let altered = if altered_fields.is_empty() { None } else { object.clone() };
+
         // The watch may have reported something newer while the answer was on its way.
         let version = object.as_ref().map_or(0, |object| version_of(&object.metadata));
         if is_version_unchanged || version > entry.version {
             self.record(now, name, version, object.map(|object| *object));
-        } else {
-            self.plan(name);
+        }
+        if let Some(stored) = altered {
+            self.note_alteration(now, write, *stored, &altered_fields);
+        }
+        self.plan(name);
+        altered_fields
+    }
+
+    /// Remembers that `write` has led to the object `stored`, so that it is not repeated while the object stays so.
+    fn note_alteration(&mut self, now: Instant, write: &Write, stored: PeerNode, fields: &[String]) {
+        let stored = Digest::of(stored, &self.me);
+        let Some(entry) = self.entries.get_mut(&write.name) else { return };
+        // The object may not have changed at all, and a peer that flaps must be slowed all the same.
+        entry.spend_token(now);
+        if entry.object.as_ref().is_some_and(|object| object.has_same_spec(&stored)) {
+            self.retries.insert(write.name.clone(), Retry::after_alteration(now, write.intent, fields));
         }
     }
 
-    /// Whether the first write in the queue may start.
-    fn can_pop(&self) -> bool {
-        self.queue.first().is_some_and(|first| !first.is_new || self.creating.len() < self.max_creates(&first.name))
+    /// Lets a write that was altered be made once more.
+    fn forget_alteration(&mut self, name: &Name) {
+        if self.retries.get(name).is_some_and(|retry| retry.cause() == Cause::Altered) {
+            self.retries.remove(name);
+        }
     }
 
-    /// The place of an object in this sidecar's own order of writes.
+    /// Puts an object whose write is due in its lane.
+    fn enqueue(&mut self, name: Name) {
+        let Some(entry) = self.entries.get(&name) else { return };
+        let lane = match &entry.object {
+            _ if self.retries.get(&name).is_some_and(Retry::is_limited) => Lane::Retry,
+            None => Lane::Create,
+            Some(object) if object.presence == Presence::Lost && entry.is_heard() => Lane::Rescue,
+            Some(_) => Lane::Update,
+        };
+        // New peers take turns by their address, so that a host which invents thousands delays no real device.
+        let flow = match &entry.local {
+            Some(local) if lane == Lane::Create => Some(hash(local.peer.addresses.first())),
+            _ => None,
+        };
+        let rank = self.rank(&name);
+        self.queue.due.push(lane, name, rank, flow);
+    }
+
+    /// The place of an object in an order of this sidecar's own, so that sidecars with the same backlog do not race for
+    /// each object.
     fn rank(&self, name: &Name) -> u64 {
         hash((&self.me.observer.name, name))
     }
@@ -293,7 +291,7 @@ impl Ledger {
 
     /// Marks a write as in flight and returns it. It is put off instead if the peer may be gone, or if the network has
     /// no room for it.
-    fn begin(&mut self, now: Instant, name: Name, action: Action) -> Option<Write> {
+    fn begin(&mut self, now: Instant, lane: Lane, name: Name, action: Action) -> Option<Write> {
         let entry = self.entries.get_mut(&name)?;
         let is_sure = |local| evidence::is_sure(now, local, entry.missed_goodbye, self.me.hearing.timeout);
         if !matches!(action, Action::Mark(_)) && !entry.local.as_ref().is_some_and(is_sure) {
@@ -311,9 +309,7 @@ impl Ledger {
             return None;
         }
         entry.in_flight = Some(entry.version);
-        if action == Action::Create {
-            self.creating.insert(name.clone());
-        }
+        self.queue.started(now, lane, &name);
         Some(Write {
             name,
             action,
@@ -321,6 +317,8 @@ impl Ledger {
             version: entry.version,
             has_annotations: entry.has_annotations,
             trace: entry.local.as_ref().and_then(|local| local.trace.clone()),
+            lane,
+            intent: entry.intent(action),
         })
     }
 
@@ -333,19 +331,7 @@ impl Ledger {
         // The entries of a network share one copy of its name.
         let network: Name = self.networks.get_key_value(network).map_or_else(|| network.into(), |(key, _)| key.clone());
         self.networks.entry(network.clone()).or_default();
-        let new = || Entry {
-            network,
-            local: None,
-            object: None,
-            missed_goodbye: None,
-            version: 0,
-            has_annotations: false,
-            since: now,
-            not_before: now,
-            rate_limit: OBJECT_RATE_LIMIT,
-            in_flight: None,
-        };
-        self.entries.entry(name.clone()).or_insert_with(|| Box::new(new()))
+        self.entries.entry(name.clone()).or_insert_with(|| Box::new(Entry::new(now, network)))
     }
 
     /// Notes what the cluster has under `name`, and plans the next write.
@@ -372,10 +358,13 @@ impl Ledger {
             if digest.as_ref().is_some_and(|digest| digest.observer.as_deref() != Some(&self.me.observer.name)) {
                 entry.note_goodbye(now, digest.as_ref());
             }
+            let is_same_spec = matches!((&entry.object, &digest), (Some(old), Some(new)) if old.has_same_spec(new));
             entry.object = digest;
             entry.since = now;
-            entry.rate_limit.spend(now);
-            entry.not_before = entry.rate_limit.available_at(now);
+            entry.spend_token(now);
+            if !is_same_spec {
+                self.forget_alteration(name);
+            }
         }
         self.plan(name);
     }
@@ -398,7 +387,8 @@ impl Ledger {
         if self.is_closing && !matches!(action, Action::Mark(_)) {
             return None;
         }
-        Some((action, due.max(entry.not_before)))
+        let retry_at = self.retries.get(name).map_or(due, |retry| retry.not_before(entry.intent(action)));
+        Some((action, due.max(entry.not_before).max(retry_at)))
     }
 
     /// How long this sidecar lets others go first at an object. The object's present observer takes no turn.
@@ -412,35 +402,21 @@ impl Ledger {
 
     /// Sets an entry's timer, or drops the entry if neither side knows the peer.
     fn plan(&mut self, name: &Name) {
-        let due = self.decide(name).map(|(_, due)| due);
-        self.timers.remove(name);
-        let rank = self.rank(name);
-        for is_new in [false, true] {
-            self.queue.remove(&QueuedWrite { is_new, rank, name: name.clone() });
+        self.queue.timers.remove(name);
+        if let Some((_, due)) = self.decide(name) {
+            if self.queue.due.lane_of(name).is_some() {
+                // It keeps its place, or else a peer that changes often would never have its turn.
+                self.enqueue(name.clone());
+            } else {
+                self.queue.timers.add(name, due);
+            }
+            return;
         }
-        let Some(entry) = self.entries.get(name) else { return };
-        if let Some(due) = due {
-            self.timers.add(name, due);
-        } else if !entry.is_heard() && entry.object.is_none() && entry.in_flight.is_none() {
+        self.queue.due.remove(name);
+        let Some(entry) = self.entries.get(name).filter(|entry| entry.in_flight.is_none()) else { return };
+        self.retries.remove(name);
+        if !entry.is_heard() && entry.object.is_none() {
             self.entries.remove(name);
-        }
-    }
-}
-
-impl Entry {
-    /// Whether this sidecar's table has the peer as present.
-    fn is_heard(&self) -> bool {
-        self.local.as_ref().is_some_and(|local| local.presence == Presence::Present)
-    }
-
-    /// Remembers a goodbye that the object is about to show, unless this sidecar knows that the peer has gone.
-    fn note_goodbye(&mut self, now: Instant, new: Option<&Digest>) {
-        let is_departed = |object: &&Digest| object.presence == Presence::Departed;
-        let Some(new) = new.filter(is_departed) else { return };
-        let is_known_here = self.local.is_some() && !self.is_heard();
-        if !is_known_here && self.object.as_ref().filter(is_departed).is_none() {
-            let may_be_old = self.object.is_none();
-            self.missed_goodbye = Some(MissedGoodbye { seen: now, session: new.content.session, may_be_old });
         }
     }
 }

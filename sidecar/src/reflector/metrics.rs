@@ -7,6 +7,7 @@ pub struct Metrics {
     pub(super) writes: Labelled<Counter, 2>,
     pub(super) observed: Gauge,
     pub(super) unreflected: Gauge,
+    pub(super) write_problems: Labelled<Gauge, 1>,
 }
 
 impl Metrics {
@@ -15,6 +16,7 @@ impl Metrics {
             writes: register(registry, "peernode_writes", "PeerNode writes attempted"),
             observed: register(registry, "peers_observed", "Present PeerNodes that this sidecar vouches for"),
             unreflected: register(registry, "peers_unreflected", "Peers whose PeerNode waits for a write"),
+            write_problems: register(registry, "write_problems", "Writes that do not take effect"),
         }
     }
 }

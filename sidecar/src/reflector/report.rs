@@ -1,20 +1,21 @@
-//! What `doctor` is told of how well this sidecar hears. It travels as annotations on the sidecar's Lease.
+//! What `doctor` is told of how well this sidecar hears and writes. It travels as annotations on its Lease.
 
 use std::collections::BTreeMap;
 use std::time::Instant;
 
-use lanyard_cluster::{SidecarDetail, SidecarReport};
+use lanyard_cluster::{SidecarDetail, SidecarReport, WriteReport};
 
 use super::shell::Inputs;
 use crate::net::{Report, unlisted};
 
 /// The annotations, as they are now.
-pub fn annotations(inputs: &Inputs, node: Option<String>) -> BTreeMap<String, String> {
+pub fn annotations(inputs: &Inputs, node: Option<String>, writes: &WriteReport) -> BTreeMap<String, String> {
     let now = Instant::now();
     let reports = inputs.reports.all();
     let annotations = [
         (SidecarReport::ANNOTATION, serde_json::to_string(&summary(inputs, &reports, now, node))),
         (SidecarDetail::ANNOTATION, serde_json::to_string(&detail(inputs, &reports, now))),
+        (WriteReport::ANNOTATION, serde_json::to_string(writes)),
     ];
     annotations.into_iter().filter_map(|(key, value)| Some((key.to_owned(), value.ok()?))).collect()
 }

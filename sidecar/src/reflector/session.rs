@@ -69,8 +69,10 @@ pub async fn run(session: Option<Session>, inputs: Inputs, stop: &CancellationTo
 
     let (renewals, lease) = watch::channel(None);
     let reflector = Reflector::new(client, inputs.clone(), me, node_labels, lease, settings.write_rate);
+    let write_report = reflector.write_report();
+    let annotations = || report::annotations(&inputs, settings.node.clone(), &write_report.borrow());
     tokio::select! {
-        () = heartbeat.keep(renewals, &inputs.readiness, || report::annotations(&inputs, settings.node.clone())) => {}
+        () = heartbeat.keep(renewals, &inputs.readiness, annotations) => {}
         () = reflector.run(stop) => {}
     }
     let _ = tokio::time::timeout(SHUTDOWN_TIMEOUT, heartbeat.release()).await;

@@ -10,7 +10,7 @@ use futures::{FutureExt, StreamExt};
 use ipnet::Ipv4Net;
 use kube::runtime::watcher::Config;
 use kube::{Api, Client};
-use lanyard_cluster::{Change, Error, Mirror, Pacer};
+use lanyard_cluster::{Cause, Change, FailureLog, Pacer, WriteReport};
 use lanyard_crds::assignment::SiteMap;
 use lanyard_crds::{Observer, PeerNode, Site};
 use lanyard_telemetry::{Readiness, trace};
@@ -19,15 +19,18 @@ use tokio_util::sync::CancellationToken;
 use tracing::Instrument;
 
 use super::identity::{Hearing, Identity};
-use super::ledger::{Ledger, Outcome, Write};
+use super::ledger::Ledger;
 use super::metrics::Metrics;
+use super::request;
 use super::rules::Action;
-use super::writes;
+use super::write::{Outcome, Write};
 use crate::net::{Attached, Reports};
 use crate::peers::{Feed, Table, Update};
 
 /// How long the last writes, and then the Lease's release, may each hold up a shutdown.
 pub const SHUTDOWN_TIMEOUT: Duration = Duration::from_secs(2);
+/// How often the report on writes is brought up to date, while any has a problem.
+const REPORT_INTERVAL: Duration = Duration::from_secs(1);
 
 /// What the reflector reads, and where it reports.
 #[derive(Clone)]
@@ -40,9 +43,6 @@ pub struct Inputs {
     pub metrics: Metrics,
 }
 
-/// The name of the object that a write was for, its action, and its result.
-type Finished = (Arc<str>, Action, Result<Outcome, Error>);
-
 /// Does the I/O that the ledger calls for.
 pub struct Reflector {
     client: Client,
@@ -53,13 +53,17 @@ pub struct Reflector {
     /// Until when this sidecar's Lease holds. Nothing is written without one, because the operator would not believe
     /// it.
     lease: watch::Receiver<Option<Instant>>,
-    sites: Mirror<Site>,
-    site_map: SiteMap,
+    sites: SiteMap,
+    sites_are_listed: bool,
     /// The networks whose PeerNodes are watched, each with the handle that ends its watch.
     watched: HashMap<Ipv4Net, AbortHandle>,
     changes: SelectAll<BoxStream<'static, (Ipv4Net, Change<PeerNode>)>>,
-    in_flight: FuturesUnordered<BoxFuture<'static, Finished>>,
+    in_flight: FuturesUnordered<BoxFuture<'static, (Write, Outcome)>>,
     pacer: Pacer,
+    failure_log: FailureLog,
+    write_report: watch::Sender<WriteReport>,
+    /// When `write_report` is next brought up to date.
+    next_report: Instant,
 }
 
 impl Reflector {
@@ -78,13 +82,21 @@ impl Reflector {
             ledger: Ledger::new(me),
             node_labels,
             lease,
-            sites: Mirror::default(),
-            site_map: SiteMap::default(),
+            sites: SiteMap::default(),
+            sites_are_listed: false,
             watched: HashMap::new(),
             changes: SelectAll::new(),
             in_flight: FuturesUnordered::new(),
             pacer: Pacer::new(write_rate),
+            failure_log: FailureLog::default(),
+            write_report: watch::Sender::default(),
+            next_report: Instant::now(),
         }
+    }
+
+    /// The latest account of the writes that do not take effect.
+    pub fn write_report(&self) -> watch::Receiver<WriteReport> {
+        self.write_report.subscribe()
     }
 
     /// Reflects until `stop`, and then takes a short while to record the last losses and goodbyes.
@@ -93,18 +105,16 @@ impl Reflector {
         let mut sites = lanyard_cluster::watch::<Site>(Api::all(self.client.clone()), Config::default());
         self.follow_networks();
         loop {
-            let wake = self.start_writes();
+            let next_write = self.start_writes();
+            let next_report = self.report_write_problems();
             self.report();
+            let wake = next_write.into_iter().chain(next_report).min();
             tokio::select! {
                 biased;
                 Some(finished) = self.in_flight.next() => self.finish(finished),
                 Ok(()) = self.inputs.attached.changed() => self.follow_networks(),
                 Ok(()) = self.lease.changed() => {}
-                Some(change) = sites.next() => {
-                    self.note_failure(&change);
-                    self.sites.apply(change);
-                    self.site_map = self.sites.objects.values().collect();
-                }
+                Some(change) = sites.next() => self.observe_site(change),
                 Some((subnet, change)) = self.changes.next() => self.observe(subnet, change, &mut feed),
                 update = feed.next() => self.hear(update),
                 () = stop.cancelled() => break,
@@ -123,9 +133,27 @@ impl Reflector {
         let _ = tokio::time::timeout(SHUTDOWN_TIMEOUT, drain).await;
     }
 
+    fn observe_site(&mut self, change: Change<Site>) {
+        match change {
+            Change::Applied(site) => {
+                self.sites.insert(&site);
+            }
+            Change::Deleted(metadata) => {
+                self.sites.remove(&Change::<Site>::key(&metadata));
+            }
+            Change::Listed(names) => {
+                self.sites.retain(|name| names.contains(name));
+                self.sites_are_listed = true;
+            }
+            Change::Failed(error) => self.inputs.readiness.still_waiting(error),
+        }
+    }
+
     /// Takes in a change to a PeerNode. It may rename a peer, which the ledger must know before it plans a write.
     fn observe(&mut self, subnet: Ipv4Net, change: Change<PeerNode>, feed: &mut Feed) {
-        self.note_failure(&change);
+        if let Some(error) = change.failure() {
+            self.inputs.readiness.still_waiting(error);
+        }
         self.inputs.table.observe(subnet, &change);
         while let Some(update) = feed.try_next() {
             self.hear(update);
@@ -171,14 +199,8 @@ impl Reflector {
         }
     }
 
-    fn note_failure<K>(&self, change: &Change<K>) {
-        if let Some(error) = change.failure() {
-            self.inputs.readiness.still_waiting(error);
-        }
-    }
-
     fn can_write(&self) -> bool {
-        self.sites.is_synced && self.lease.borrow().is_some_and(|until| Instant::now() < until)
+        self.sites_are_listed && self.lease.borrow().is_some_and(|until| Instant::now() < until)
     }
 
     /// Brings readiness and the metrics up to date.
@@ -187,7 +209,31 @@ impl Reflector {
             self.inputs.readiness.set_ready();
         }
         self.inputs.metrics.observed.set(self.ledger.observed() as i64);
-        self.inputs.metrics.unreflected.set(self.ledger.backlog() as i64);
+        // A peer whose write was altered has its PeerNode, and nothing waits for the next attempt.
+        let altered = self.write_report.borrow().total(Cause::Altered);
+        self.inputs.metrics.unreflected.set(self.ledger.backlog().saturating_sub(altered) as i64);
+    }
+
+    /// Brings the report on writes up to date if it is due, and says when it is next due.
+    fn report_write_problems(&mut self) -> Option<Instant> {
+        let has_problems = self.ledger.retries().next().is_some() || !self.write_report.borrow().problems.is_empty();
+        if !has_problems {
+            return None;
+        }
+        let now = Instant::now();
+        if now >= self.next_report {
+            let mut report = WriteReport::default();
+            for (name, retry) in self.ledger.retries() {
+                report.add("PeerNode", retry.cause(), retry.message(), || self.ledger.subject(name));
+            }
+            for &cause in Cause::ALL {
+                let gauge = self.inputs.metrics.write_problems.get_or_create(&[("cause", cause.label())]);
+                gauge.set(report.total(cause) as i64);
+            }
+            self.write_report.send_replace(report);
+            self.next_report = now + REPORT_INTERVAL;
+        }
+        Some(self.next_report)
     }
 
     /// Starts the writes that are due and allowed, and says when to look again.
@@ -206,39 +252,45 @@ impl Reflector {
         None
     }
 
-    fn request(&self, write: Write) -> BoxFuture<'static, Finished> {
+    fn request(&self, write: Write) -> BoxFuture<'static, (Write, Outcome)> {
         let api = Api::all(self.client.clone());
         let observer = self.observer.clone();
-        let name = write.name.clone();
-        let action = write.action;
-        let site = write.spec.as_ref().map(|spec| self.site_map.place(spec, Some(&self.node_labels)).name);
-        let span = tracing::info_span!("peernode.write", peernode = &*name, ?action);
+        let site = write.spec.as_ref().map(|spec| self.sites.place(spec, Some(&self.node_labels)).name);
+        let span = tracing::info_span!("peernode.write", peernode = &*write.name, action = ?write.action);
         let span = trace::continuing(span, write.trace.as_deref());
         let request = async move {
-            let result = writes::send(&api, write, observer, &site.unwrap_or_default()).await;
-            (name, action, result)
+            let result = request::send(&api, &write, &observer, &site.unwrap_or_default()).await;
+            (write, result.unwrap_or_else(Outcome::Failed))
         };
         request.instrument(span).boxed()
     }
 
-    fn finish(&mut self, (name, action, result): Finished) {
+    fn finish(&mut self, (write, outcome): (Write, Outcome)) {
         let now = Instant::now();
-        let (label, outcome) = match result {
-            Ok(outcome @ Outcome::Written(_)) => {
-                tracing::info!(peernode = &*name, ?action, "wrote a PeerNode");
+        let Write { name, action, .. } = &write;
+        let label = match &outcome {
+            Outcome::Written(_) => {
+                tracing::info!(peernode = &**name, ?action, "wrote a PeerNode");
                 self.pacer.succeeded();
-                ("ok", outcome)
+                "ok"
             }
-            Ok(outcome) => ("conflict", outcome),
-            Err(error) => {
-                self.pacer.failed(now, &format!("write the PeerNode {name}"), &error);
-                let outcome = if matches!(error, Error::Invalid(_)) { Outcome::Refused } else { Outcome::Failed };
-                (error.label(), outcome)
+            Outcome::Raced(_) => "conflict",
+            Outcome::Failed(error) => {
+                let action = format!("write the PeerNode {name}");
+                if write.is_retry() {
+                    self.pacer.failed_again(now, &action, error);
+                } else {
+                    self.pacer.failed(now, &action, error);
+                }
+                error.label()
             }
         };
-        let verb = if action == Action::Create { "create" } else { "update" };
+        let verb = if *action == Action::Create { "create" } else { "update" };
         self.inputs.metrics.writes.get_or_create(&[("verb", verb), ("result", label)]).inc();
-        self.ledger.finish(now, &name, outcome);
+        let altered_fields = self.ledger.finish(now, &write, outcome);
+        if !altered_fields.is_empty() {
+            self.failure_log.report_altered(&format!("the PeerNode {name}"), &altered_fields);
+        }
     }
 }
 

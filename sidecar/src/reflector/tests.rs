@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use lanyard_cluster::Change;
+use lanyard_cluster::{Cause, Change, Error};
 use lanyard_crds::names::object_name;
 use lanyard_crds::{Observer, PeerNode, PeerNodeStatus, Phase, Presence};
 use lanyard_discovery::{LastHeard, Liveness, Peer, PeerId, SenderKey};
@@ -223,7 +223,7 @@ fn an_answer_that_arrives_after_a_deletion_does_not_hide_it() {
     let created = harness.object(peer("a:b", 1), "me@node1", Present, Phase::Online);
     let deleted = harness.object(peer("a:b", 1), "me@node1", Present, Phase::Online);
     harness.ledger.observe(harness.now, NETWORK, Change::Deleted(deleted.metadata));
-    harness.ledger.finish(harness.now, &write.name, Outcome::Written(created.into()));
+    harness.ledger.finish(harness.now, &write, Outcome::Written(created.into()));
     assert_eq!(harness.next(), Some((Action::Create, 0)));
 }
 
@@ -289,7 +289,7 @@ fn creates_start_one_at_a_time_and_double_while_they_succeed() {
         harness.hear(peer(&format!("crowd:{n}"), 1), Present);
     }
     let (first, _) = harness.next_write().unwrap();
-    assert_eq!(harness.next(), None);
+    assert_eq!(harness.ledger.deadline(harness.now), Some(harness.now + Duration::from_secs(2)));
     harness.hear(peer("old:1", 1), Present).see(peer("old:1", 1), "other@node2", Lost, Phase::Suspect);
     assert_eq!(harness.next(), Some((Action::Claim, 0)));
 
@@ -297,8 +297,8 @@ fn creates_start_one_at_a_time_and_double_while_they_succeed() {
     let mut open = vec![first];
     for expected in [1, 2, 4, 8, 4] {
         for write in open {
-            let object = harness.object(peer(&write.spec.unwrap().id, 1), "me@node1", Present, Phase::Online);
-            harness.ledger.finish(harness.now, &write.name, Outcome::Written(object.into()));
+            let object = harness.object(peer(&write.spec.as_ref().unwrap().id, 1), "me@node1", Present, Phase::Online);
+            harness.ledger.finish(harness.now, &write, Outcome::Written(object.into()));
         }
         open = std::iter::from_fn(|| harness.ledger.poll(harness.now)).collect();
         assert_eq!(open.len(), expected);
@@ -312,9 +312,107 @@ fn a_flapping_peer_is_slowed_to_one_write_in_two_seconds() {
     for session in 0..40 {
         let (write, _) = harness.hear(peer("a:b", session), Present).next_write().unwrap();
         let object = harness.object(peer("a:b", session), "me@node1", Present, Phase::Online);
-        harness.ledger.finish(harness.now, &write.name, Outcome::Written(object.into()));
+        harness.ledger.finish(harness.now, &write, Outcome::Written(object.into()));
     }
     assert_eq!((harness.now - start).as_secs(), 60);
+}
+
+/// Answers each write at once for `seconds`, at 50 a second, and returns the ids of the peers that they were for.
+fn serve(harness: &mut Harness, seconds: u64, mut answer: impl FnMut(&mut Harness, &Write) -> Outcome) -> Vec<String> {
+    let mut written = Vec::new();
+    for _ in 0..seconds * 50 {
+        harness.now += Duration::from_millis(20);
+        let Some(write) = harness.ledger.poll(harness.now) else { continue };
+        let outcome = answer(harness, &write);
+        harness.ledger.finish(harness.now, &write, outcome);
+        written.push(write.spec.unwrap().id);
+    }
+    written
+}
+
+/// What an API server answers that stores a write without its session.
+fn store_without_session(harness: &mut Harness, write: &Write) -> Outcome {
+    let presence = if let Action::Mark(presence) = write.action { presence } else { Present };
+    let mut object = harness.object(peer(&write.spec.as_ref().unwrap().id, 1), "me@node1", presence, Phase::Online);
+    object.spec.session = None;
+    Outcome::Written(object.into())
+}
+
+#[test]
+fn a_write_that_is_altered_is_named_and_not_repeated_until_something_changes() {
+    let mut harness = Harness::new();
+    harness.hear(peer("a:b", 1), Present);
+    assert_eq!(serve(&mut harness, 600, store_without_session).len(), 1);
+    let (_, retry) = harness.ledger.retries().next().unwrap();
+    assert_eq!((retry.cause(), retry.message()), (Cause::Altered, "spec.session"));
+
+    let name = object_name("announce", NETWORK, "a:b");
+    harness.ledger.observe(harness.now, NETWORK, Change::Listed([name].into()));
+    assert_eq!(serve(&mut harness, 60, store_without_session).len(), 1, "the CRD may have been upgraded");
+    harness.ledger.observe(harness.now, NETWORK, Change::Listed(Default::default()));
+    assert_eq!(serve(&mut harness, 60, store_without_session).len(), 1, "the object has been deleted");
+    assert_eq!(harness.hear(peer("a:b", 1), Departed).next(), Some((Action::Mark(Departed), 0)));
+}
+
+#[test]
+fn refused_peers_back_off_and_delay_no_other() {
+    let mut harness = Harness::with(None, 10_000);
+    let refuse_guests = |harness: &mut Harness, write: &Write| {
+        let id = &write.spec.as_ref().unwrap().id;
+        if id.starts_with("guest") {
+            return Outcome::Failed(Error::Forbidden("no guests".into()));
+        }
+        Outcome::Written(harness.object(peer(id, 1), "me@node1", Present, Phase::Online).into())
+    };
+    for n in 0..1000 {
+        harness.hear(peer(&format!("guest:{n}"), 1), Present);
+    }
+    serve(&mut harness, 30, refuse_guests);
+    assert!(serve(&mut harness, 10, refuse_guests).len() <= 110);
+    for n in 0..30 {
+        harness.hear(peer(&format!("cam:{n}"), 1), Present);
+    }
+    let written = serve(&mut harness, 1, refuse_guests);
+    assert_eq!(written.iter().filter(|id| id.starts_with("cam")).count(), 30);
+
+    harness.ledger.hear_all(harness.now, std::iter::empty());
+    assert_eq!(harness.ledger.retries().count(), 0, "a peer that has gone is forgotten");
+}
+
+#[test]
+fn neither_flapping_peers_nor_a_host_that_invents_them_keep_a_newcomer_out() {
+    let mut harness = Harness::with(None, 10_000);
+    let at = |id: &str, host: u8| {
+        let mut peer = peer(id, 1);
+        peer.addresses = vec![[10, 0, 0, host].into()];
+        peer
+    };
+    for n in 0..300 {
+        harness.see(peer(&format!("flaps:{n}"), 1), "me@node1", Present, Phase::Online);
+        harness.hear(peer(&format!("flaps:{n}"), 2), Present);
+    }
+    for n in 0..3000 {
+        harness.hear(at(&format!("invented:{n}"), 66), Present);
+    }
+    let mut session = 2u8;
+    let mut store_and_flap = |harness: &mut Harness, write: &Write| {
+        let spec = write.spec.clone().unwrap();
+        let mut object = harness.object(peer(&spec.id, 1), "me@node1", Present, Phase::Online);
+        if spec.id.starts_with("flaps") {
+            session = session.wrapping_add(1);
+            harness.hear(peer(&spec.id, session), Present);
+        }
+        let observer = object.spec.observer.take();
+        object.spec = spec;
+        object.spec.observer = observer;
+        Outcome::Written(object.into())
+    };
+    serve(&mut harness, 5, &mut store_and_flap);
+    harness.hear(at("cam:real", 7), Present);
+    let written = serve(&mut harness, 12, &mut store_and_flap);
+    assert!(written.contains(&"cam:real".to_owned()));
+    let flapping: std::collections::HashSet<_> = written.iter().filter(|id| id.starts_with("flaps")).collect();
+    assert_eq!(flapping.len(), 300, "each flapping peer has its turn too");
 }
 
 proptest! {
@@ -350,13 +448,13 @@ proptest! {
             };
             harness.pass(pause);
             if let Some(write) = harness.ledger.poll(harness.now) {
-                harness.ledger.finish(harness.now, &write.name, Outcome::Failed);
+                harness.ledger.finish(harness.now, &write, Outcome::Failed(Error::Unavailable(String::new())));
             }
         }
         let (write, _) = harness.hear(peer("a:b", 9), Present).next_write().unwrap();
-        prop_assert_eq!(write.spec.unwrap().session, Some("9".to_owned()));
+        prop_assert_eq!(write.spec.clone().unwrap().session, Some("9".to_owned()));
         let object = harness.object(peer("a:b", 9), "me@node1", Present, Phase::Online);
-        harness.ledger.finish(harness.now, &write.name, Outcome::Written(object.into()));
+        harness.ledger.finish(harness.now, &write, Outcome::Written(object.into()));
         prop_assert_eq!((harness.next(), harness.ledger.observed(), harness.ledger.backlog()), (None, 1, 0));
     }
 }

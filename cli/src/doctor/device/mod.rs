@@ -3,6 +3,7 @@
 mod lan;
 mod object;
 mod query;
+mod writes;
 
 use std::io::Write;
 
@@ -31,6 +32,15 @@ pub async fn follow(
     let peers = query.peers(&all);
     let ready: Vec<&PeerNode> = peers.iter().copied().filter(|peer| object::is_present(peer)).collect();
 
+    let writers = installation.writers();
+    let write_problems = writes::of_device(&writers, &query, &peers);
+    if !write_problems.is_empty() {
+        report.add("writes", Ok(write_problems))?;
+    }
+    if report.has_fault() {
+        return report.finish(ADVICE);
+    }
+
     if ready.is_empty() {
         // The steps on the LAN are what keeps a known device Offline, too.
         let last_address = peers.iter().find_map(|peer| peer.spec.addresses.first().copied());
@@ -42,7 +52,9 @@ pub async fn follow(
             report.add("heard", Ok(unlisted))?;
         }
         if !report.has_fault() && peers.is_empty() {
-            report.add("heard", Ok(lan::nothing_heard(&sidecars, &query, &installation.namespace)))?;
+            let mut findings = lan::nothing_heard(&sidecars, &query, &installation.namespace);
+            findings.splice(1..1, writes::of_unnamed_peers(&writers));
+            report.add("heard", Ok(findings))?;
         } else if !report.has_fault() {
             report.add("object", Ok(peers.iter().map(|peer| object::offline(peer)).collect()))?;
         }

@@ -39,7 +39,7 @@ impl Query {
         if !exact.is_empty() {
             return exact;
         }
-        all.iter().filter(|peer| peer.name_any() == *name || is_spelled_alike(peer, name)).collect()
+        all.iter().filter(|peer| peer.name_any() == *name || self.is_peer_name(&peer.spec.name)).collect()
     }
 
     /// Whether it is a DNS name in the zone of `dns_name`, and yet another one.
@@ -48,6 +48,11 @@ impl Query {
         let name = name.trim_end_matches('.').to_lowercase();
         let zone = dns_name.splitn(4, '.').nth(3).unwrap_or(dns_name);
         name.ends_with(&format!(".{zone}")) && name != dns_name
+    }
+
+    /// Whether it gives the instance of this `spec.name`, in any spelling and under any namespace or site.
+    pub fn is_peer_name(&self, peer_name: &str) -> bool {
+        matches!(self, Self::Name(name) if is_instance(&PeerAddress::new(None, peer_name).instance, name))
     }
 
     /// Whether it names the thing that a sidecar has not listed, such as `Printer._ipp._tcp`.
@@ -70,11 +75,6 @@ impl fmt::Display for Query {
 fn has_address(peer: &PeerNode, address: IpAddr) -> bool {
     let mut others = peer.spec.attributes.get(OTHER_ADDRESSES).into_iter().flat_map(|list| list.split(','));
     peer.spec.addresses.contains(&address) || others.any(|other| other.parse() == Ok(address))
-}
-
-/// Whether `name` gives the peer's instance in another spelling, or under another namespace or site.
-fn is_spelled_alike(peer: &PeerNode, name: &str) -> bool {
-    is_instance(&PeerAddress::new(None, &peer.spec.name).instance, name)
 }
 
 /// Whether `name` is `instance` as a DNS label would spell it: alone, after a namespace, or at the start of a DNS name.

@@ -23,7 +23,10 @@ pub async fn keep(leases: Api<Lease>, link: &str, pod: &str, bridge: &Bridge) {
             let annotation = (LinkReport::ANNOTATION, json!(report).to_string());
             match lease::renew(&leases, &name, "gateway", LEASE_DURATION, Some(annotation)).await {
                 Ok(()) => written = Some((report, Instant::now())),
-                Err(error) => failure_log.report("report to the operator", &error),
+                Err(error) => {
+                    failure_log.report("report to the operator", &error);
+                    tokio::time::sleep(error.retry_after()).await;
+                }
             }
         }
         tokio::time::sleep(POLL_INTERVAL).await;

@@ -1,49 +1,50 @@
-//! Turns a [`Write`] into a request.
+//! One write of a PeerNode, and how it can end.
 //!
 //! An update is a JSON patch of the spec alone, so labels and annotations are never in a position to be lost.
 
-use kube::Api;
-use kube::api::{Patch, PatchParams, PostParams};
-use lanyard_cluster::{Error, call};
+use std::sync::Arc;
+
+use lanyard_cluster::{Error, differences};
 use lanyard_crds::labels::{self, TRACEPARENT};
 use lanyard_crds::{Observer, PeerNode, PeerNodeSpec};
-use lanyard_telemetry::trace;
 use serde_json::{Value, json};
-use tracing::Span;
 
-use super::ledger::{Outcome, Write};
+use super::queue::Lane;
 use super::rules::Action;
 
-const FIELD_MANAGER: &str = "lanyard-sidecar";
+/// One request to make. Its [`Outcome`] must be given to [`Ledger::finish`](super::Ledger::finish).
+#[derive(Debug)]
+pub struct Write {
+    pub name: Arc<str>,
+    pub action: Action,
+    /// What this sidecar hears, or last heard.
+    pub spec: Option<PeerNodeSpec>,
+    /// The resource version that the decision rests on.
+    pub version: u64,
+    /// Whether the object has any annotations, which decides how a patch adds one.
+    pub has_annotations: bool,
+    pub trace: Option<String>,
+    pub(super) lane: Lane,
+    /// A hash of what the write says.
+    pub(super) intent: u64,
+}
 
-/// Creates or patches the object. If another writer was first, it fetches the object as it is now.
-pub async fn send(api: &Api<PeerNode>, write: Write, me: Observer, site: &str) -> Result<Outcome, Error> {
-    let trace = trace::parent_of(&Span::current());
-    let field_manager = Some(FIELD_MANAGER.to_owned());
-    let result = match write.new_object(&me, site) {
-        Some(mut object) => {
-            if let Some(trace) = trace {
-                object.metadata.annotations = Some([(TRACEPARENT.to_owned(), trace)].into());
-            }
-            call(api.create(&PostParams { field_manager, ..PostParams::default() }, &object)).await
-        }
-        None => {
-            let patch = serde_json::from_value(write.patch(&me, trace)).map_err(|e| Error::Invalid(e.to_string()))?;
-            let params = PatchParams { field_manager, ..PatchParams::default() };
-            call(api.patch(&write.name, &params, &Patch::<()>::Json(patch))).await
-        }
-    };
-    match result {
-        Ok(object) => Ok(Outcome::Written(Box::new(object))),
-        Err(error) if error.is_race() => {
-            let current = call(api.get_opt(&write.name)).await?;
-            Ok(Outcome::Raced(current.map(Box::new)))
-        }
-        Err(error) => Err(error),
-    }
+/// How a [`Write`] ended.
+#[derive(Debug)]
+pub enum Outcome {
+    /// The write succeeded, and this is the object now.
+    Written(Box<PeerNode>),
+    /// Someone else wrote first. This is the object now, if there is one.
+    Raced(Option<Box<PeerNode>>),
+    Failed(Error),
 }
 
 impl Write {
+    /// Whether the last write of this object has failed.
+    pub fn is_retry(&self) -> bool {
+        self.lane == Lane::Retry
+    }
+
     /// The object to create, if that is the action. It is labelled with `site`, so that the operator need not do so.
     pub fn new_object(&self, me: &Observer, site: &str) -> Option<PeerNode> {
         if self.action != Action::Create {
@@ -75,6 +76,23 @@ impl Write {
             }
         }
         steps.into()
+    }
+
+    /// The fields of the `stored` spec that are not as this write has set them.
+    pub fn altered_fields(&self, me: &Observer, stored: &PeerNodeSpec) -> Vec<String> {
+        let expected = match self.action {
+            Action::Mark(presence) => {
+                let mut spec = stored.clone();
+                spec.presence = presence;
+                spec.observer = Some(me.clone());
+                Some(spec)
+            }
+            Action::Create | Action::Claim => self.spec_from(me),
+        };
+        match expected {
+            Some(expected) if expected != *stored => differences("spec", &json!(expected), &json!(stored)),
+            _ => Vec::new(),
+        }
     }
 
     /// The spec to write, with `me` as its observer.

@@ -1,38 +1,36 @@
-//! The EndpointSlices that a Service should have: a pure function of the Service and its peers.
+//! The endpoints that a Service should have: a pure function of the Service and its peers.
 //!
 //! All endpoints of a slice share its ports, so peers are grouped by address family and by the ports that they use.
 
 use std::collections::BTreeMap;
 use std::net::IpAddr;
+use std::sync::Arc;
 
-use k8s_openapi::api::core::v1::{ObjectReference, Service, ServicePort};
-use k8s_openapi::api::discovery::v1::{Endpoint, EndpointConditions, EndpointPort, EndpointSlice};
+use k8s_openapi::api::core::v1::{Service, ServicePort};
+use k8s_openapi::api::discovery::v1::EndpointPort;
 use k8s_openapi::apimachinery::pkg::util::intstr::IntOrString;
-use kube::api::ObjectMeta;
-use kube::{Resource, ResourceExt};
+use kube::ResourceExt;
 use lanyard_crds::{PeerNode, Transport, names};
 
-use super::labels::{MANAGED_BY, SERVICE_NAME};
 use crate::events::Notice;
 
-/// The most endpoints in one slice. It is half of what Kubernetes allows.
-const MAX_ENDPOINTS: usize = 500;
+/// The most peers that Events name as left out of one Service. More would crowd out other objects' Events.
+const MAX_NOTICES: usize = 16;
 
-/// What the endpoints of one slice have in common.
-#[derive(PartialEq, Eq, PartialOrd, Ord)]
-struct Group {
+/// The endpoints that have one address family and the same ports.
+pub struct Group<'a> {
     /// `IPv4` or `IPv6`.
-    family: &'static str,
-    /// For each of the Service's ports, the peers' own port number, if they have one.
-    numbers: Vec<Option<i32>>,
+    pub family: &'static str,
+    pub ports: Vec<EndpointPort>,
+    pub endpoints: BTreeMap<IpAddr, &'a Arc<PeerNode>>,
 }
 
-/// The slices, and why any peer is missing from them.
-pub fn desired<'a>(service: &Service, peers: impl Iterator<Item = &'a PeerNode>) -> (Vec<EndpointSlice>, Vec<Notice>) {
+/// The groups, and why any peer is missing from them.
+pub fn desired<'a>(service: &Service, peers: impl Iterator<Item = &'a Arc<PeerNode>>) -> (Vec<Group<'a>>, Vec<Notice>) {
     let spec = service.spec.clone().unwrap_or_default();
     let ports = spec.ports.unwrap_or_default();
     let families = spec.ip_families.unwrap_or_default();
-    let mut groups: BTreeMap<Group, BTreeMap<IpAddr, &PeerNode>> = BTreeMap::new();
+    let mut groups = BTreeMap::new();
     let mut notices = Vec::new();
     for peer in peers {
         let numbers: Vec<Option<i32>> = ports.iter().map(|port| port_of(peer, port, ports.len() == 1)).collect();
@@ -50,44 +48,15 @@ pub fn desired<'a>(service: &Service, peers: impl Iterator<Item = &'a PeerNode>)
                 let note = format!("The {kind} address {address} of the PeerNode {} is left out.", peer.name_any());
                 notices.push(Notice::warning("UnusableAddress", note));
             } else if families.iter().any(|wanted| wanted == family) {
-                let members = groups.entry(Group { family, numbers: numbers.clone() }).or_default();
-                members.entry(address).or_insert(peer);
+                let new_group =
+                    || Group { family, ports: endpoint_ports(&ports, &numbers), endpoints: BTreeMap::new() };
+                let group = groups.entry((family, numbers.clone())).or_insert_with(new_group);
+                group.endpoints.entry(address).or_insert(peer);
             }
         }
     }
-
-    let mut slices = Vec::new();
-    for (group, members) in groups {
-        let endpoints: Vec<Endpoint> = members.into_iter().map(|(address, peer)| endpoint(address, peer)).collect();
-        slices.extend(slices_of_group(service, &ports, &group, &endpoints));
-    }
-    (slices, notices)
-}
-
-/// As many slices as one group's endpoints need.
-fn slices_of_group(
-    service: &Service,
-    ports: &[ServicePort],
-    group: &Group,
-    endpoints: &[Endpoint],
-) -> Vec<EndpointSlice> {
-    let mut slice_ports = Vec::new();
-    for (port, number) in ports.iter().zip(&group.numbers) {
-        if let Some(number) = number {
-            slice_ports.push(endpoint_port(port, *number));
-        }
-    }
-    let numbers: Vec<String> = group.numbers.iter().map(|number| number.unwrap_or_default().to_string()).collect();
-    let mut slices = Vec::new();
-    for (part, endpoints) in endpoints.chunks(MAX_ENDPOINTS).enumerate() {
-        slices.push(EndpointSlice {
-            metadata: metadata(service, &format!("{} {} {part}", group.family, numbers.join(","))),
-            address_type: group.family.to_owned(),
-            endpoints: endpoints.to_vec(),
-            ports: if slice_ports.is_empty() { None } else { Some(slice_ports.clone()) },
-        });
-    }
-    slices
+    notices.truncate(MAX_NOTICES);
+    (groups.into_values().collect(), notices)
 }
 
 /// The peer's own port for one of the Service's.
@@ -127,15 +96,10 @@ fn unusable(address: IpAddr) -> Option<&'static str> {
     }
 }
 
-fn endpoint(address: IpAddr, peer: &PeerNode) -> Endpoint {
-    let instance = peer.status.as_ref().and_then(|status| status.dns_name.split('.').next());
-    Endpoint {
-        addresses: vec![address.to_string()],
-        conditions: Some(EndpointConditions { ready: Some(true), serving: Some(true), terminating: Some(false) }),
-        hostname: instance.filter(|label| !label.is_empty()).map(str::to_owned),
-        target_ref: Some(ObjectReference { resource_version: None, ..peer.object_ref(&()) }),
-        ..Endpoint::default()
-    }
+/// A slice's ports: each of the Service's for which the peers have a number.
+fn endpoint_ports(ports: &[ServicePort], numbers: &[Option<i32>]) -> Vec<EndpointPort> {
+    let numbered = ports.iter().zip(numbers).filter_map(|(port, number)| Some(endpoint_port(port, (*number)?)));
+    numbered.collect()
 }
 
 fn endpoint_port(port: &ServicePort, number: i32) -> EndpointPort {
@@ -144,22 +108,6 @@ fn endpoint_port(port: &ServicePort, number: i32) -> EndpointPort {
         port: Some(number),
         protocol: Some(port.protocol.clone().unwrap_or_else(|| "TCP".to_owned())),
         app_protocol: port.app_protocol.clone(),
-    }
-}
-
-/// A slice's metadata. `slice_id` tells it from the Service's other slices, and goes into the hash in its name.
-fn metadata(service: &Service, slice_id: &str) -> ObjectMeta {
-    let name = service.name_any();
-    let mut labels = vec![(SERVICE_NAME, name.as_str()), MANAGED_BY];
-    if service.spec.as_ref().is_some_and(|spec| spec.cluster_ip.as_deref() == Some("None")) {
-        labels.push(("service.kubernetes.io/headless", ""));
-    }
-    ObjectMeta {
-        name: Some(format!("{name}-{}", names::short_hash(&[&service.uid().unwrap_or_default(), slice_id]))),
-        namespace: service.namespace(),
-        labels: Some(labels.into_iter().map(|(key, value)| (key.to_owned(), value.to_owned())).collect()),
-        owner_references: service.owner_ref(&()).map(|owner| vec![owner]),
-        ..ObjectMeta::default()
     }
 }
 
@@ -192,22 +140,5 @@ mod tests {
         }
         camera.spec.services.clear();
         assert_eq!(port_of(&camera, &from_value(json!({"port": 80, "targetPort": 81})).unwrap(), false), Some(81));
-    }
-
-    #[test]
-    fn a_crowd_is_split_over_slices() {
-        let service = from_value(
-            json!({"metadata": {"name": "cams"}, "spec": {"ipFamilies": ["IPv4"], "ports": [{"port": 80}]}}),
-        );
-        let peers = (0..1200).map(|n| {
-            let mut peer = peer(&format!("cam:{n}"));
-            peer.spec.addresses =
-                vec![std::net::Ipv4Addr::from_bits(0x0a00_0000 + n).into(), "fd00::1".parse().unwrap()];
-            peer
-        });
-        let (slices, _) = desired(&service.unwrap(), peers.collect::<Vec<_>>().iter());
-        let sizes: Vec<usize> = slices.iter().map(|slice| slice.endpoints.len()).collect();
-        assert_eq!(sizes, [500, 500, 200]);
-        assert!(slices[0].metadata.name != slices[1].metadata.name);
     }
 }
