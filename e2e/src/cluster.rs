@@ -1,15 +1,20 @@
 //! etcd and kube-apiserver, with RBAC, and the clients to use them.
 
+use std::fmt::Debug;
 use std::process::Command;
 use std::sync::atomic::{AtomicU8, Ordering};
 
 use anyhow::{Context, Result, ensure};
 use futures::{StreamExt, TryStreamExt, stream};
+use k8s_openapi::api::core::v1::Service;
+use k8s_openapi::api::discovery::v1::EndpointSlice;
 use kube::api::{ListParams, PostParams};
 use kube::config::{KubeConfigOptions, Kubeconfig};
-use kube::{Api, Client};
-use lanyard_crds::{PeerNode, Phase};
+use kube::{Api, Client, Resource};
+use lanyard_crds::{PeerNode, Phase, labels};
 use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DistinguishedName, DnType, IsCa, KeyPair};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
 use serde_json::json;
 use tokio::runtime::Runtime;
 
@@ -179,12 +184,31 @@ impl<'a> Cluster<'a> {
         Ok(self.runtime.block_on(api.list(&ListParams::default()))?.items)
     }
 
-    /// Creates PeerNodes, many at once.
-    pub fn create_peers(&self, peers: impl IntoIterator<Item = PeerNode>) -> Result<()> {
-        let api = &Api::<PeerNode>::all(self.client.clone());
-        let create = async |peer| api.create(&PostParams::default(), &peer).await.map(drop);
-        let create_all = stream::iter(peers).map(Ok).try_for_each_concurrent(16, create);
+    /// Creates objects of a kind that has no namespace, many at once.
+    pub fn create_all<K>(&self, objects: impl IntoIterator<Item = K>) -> Result<()>
+    where
+        K: Resource<DynamicType = ()> + Clone + Debug + Serialize + DeserializeOwned,
+    {
+        let api = &Api::<K>::all(self.client.clone());
+        let create = async |object| api.create(&PostParams::default(), &object).await.map(drop);
+        let create_all = stream::iter(objects).map(Ok).try_for_each_concurrent(16, create);
         Ok(self.runtime.block_on(create_all)?)
+    }
+
+    /// Creates a headless Service in the namespace `default`, whose endpoints are the peers that `selector` matches.
+    pub fn create_service(&self, name: &str, selector: &str) -> Result<()> {
+        let metadata = json!({"name": name, "annotations": {labels::PEER_SELECTOR: selector}});
+        let service = json!({"metadata": metadata, "spec": {"clusterIP": "None", "ports": [{"port": 80}]}});
+        let api = Api::<Service>::namespaced(self.client.clone(), "default");
+        self.runtime.block_on(api.create(&PostParams::default(), &serde_json::from_value(service)?))?;
+        Ok(())
+    }
+
+    /// How many endpoints the slices of a Service in the namespace `default` have.
+    pub fn endpoints_of(&self, service: &str) -> Result<usize> {
+        let api = Api::<EndpointSlice>::namespaced(self.client.clone(), "default");
+        let of_service = ListParams::default().labels(&format!("kubernetes.io/service-name={service}"));
+        Ok(self.runtime.block_on(api.list(&of_service))?.iter().map(|slice| slice.endpoints.len()).sum())
     }
 
     /// The only PeerNode whose `spec.name` is `name`.

@@ -12,6 +12,7 @@ use anyhow::Result;
 use hickory_proto::op::{Message, OpCode};
 use hickory_proto::rr::rdata::{PTR, SRV, TXT};
 use hickory_proto::rr::{Name, RData, Record};
+use lanyard_crds::{PeerNode, PeerNodeSpec, labels};
 use socket2::{Domain, InterfaceIndexOrAddress, Socket, Type};
 
 use crate::{Host, wait_for, wait_until};
@@ -258,4 +259,13 @@ impl Drop for Announcing {
             let _ = thread.join();
         }
     }
+}
+
+/// The hand-written PeerNode of `cam:<n>`. Higher numbers have higher addresses.
+pub fn static_camera(n: usize) -> PeerNode {
+    let mut spec = PeerNodeSpec::new(format!("cam:{n}"));
+    spec.addresses = vec![Ipv4Addr::from_bits(0xac10_0001 + n as u32).into()];
+    let mut object = PeerNode::new(&format!("cam-{n}"), spec);
+    object.metadata.labels = Some(labels::for_peer(&object.spec, "local"));
+    object
 }

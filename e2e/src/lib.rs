@@ -3,6 +3,7 @@
 //! A [`Lab`] moves its thread into a new network namespace, and everything that it starts stays inside that one and
 //! its hosts'. Nothing has a route off the machine, and no root is needed where user namespaces are allowed.
 
+pub mod admission;
 pub mod browser;
 pub mod cluster;
 pub mod daemons;

@@ -126,7 +126,8 @@ impl Election {
                     self.leads_until.send_replace(None);
                     RETRY_INTERVAL
                 }
-                // A leader that cannot renew the Lease still leads until its deadline, or until it reads another's name.
+                // A leader that cannot renew the Lease still leads until its deadline, or until it reads another's
+                // name.
                 Err(error) => {
                     self.must_read = true;
                     if error.is_race() {

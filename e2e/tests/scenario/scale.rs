@@ -13,7 +13,7 @@ scenarios![the_page_searches_ten_thousand_peers];
 fn the_page_searches_ten_thousand_peers(lab: &Lab) -> Result<()> {
     let cluster = Cluster::with_chart(lab)?;
     let peer = |n| PeerNode::new(&format!("cam-{n}"), PeerNodeSpec::new(format!("hall{}:cam-{n}", n / 100)));
-    cluster.create_peers((0..10_000).map(peer))?;
+    cluster.create_all((0..10_000).map(peer))?;
     // The statuses trickle in, so the page is busy throughout.
     let operator = Operator::start(&cluster, "--write-rate 20")?;
     let page = Browser::open(lab, &format!("http://{}", operator.page))?;

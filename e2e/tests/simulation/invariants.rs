@@ -38,6 +38,10 @@ impl World {
         let hears_it = |sidecar: &Sidecar| {
             // After a freeze, a table still has peers that have not been heard within their timeouts.
             let is_heard = |peer: &Peer| peer.last_heard.get().is_some_and(|liveness| self.now < liveness.expires());
+            // A freeze also lengthens those timeouts, so such a table may have a peer that was out of reach meanwhile.
+            if !sidecar.time_frozen.is_zero() && !is_old(device.troubled) {
+                return false;
+            }
             let mut peers = sidecar.table.values();
             peers.any(|(peer, since)| peer.addresses == [device.address] && is_old(*since) && is_heard(peer))
         };

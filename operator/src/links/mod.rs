@@ -57,7 +57,8 @@ pub struct Links {
     pods: Mirror<Pod>,
     /// The gateways' Leases, by the name of their link.
     renewals: HashMap<Arc<str>, Renewal>,
-    /// The owner of the Deployments. An uninstall must stop a gateway and keep its SiteLink, so it is the chart's Lease.
+    /// The owner of the Deployments. An uninstall must stop a gateway and keep its SiteLink, so it is the chart's
+    /// Lease.
     chart_owner: Option<OwnerReference>,
     /// Whether the index has listed the Sites and the Leases.
     pub index_is_synced: bool,

@@ -4,6 +4,7 @@
 mod arrival;
 mod bare;
 mod dns;
+mod growth;
 mod latency;
 mod link;
 mod setup;
@@ -18,10 +19,11 @@ use setup::in_a_lab;
 
 type Part = fn() -> Result<()>;
 
-const PARTS: [(&str, Part); 6] = [
+const PARTS: [(&str, Part); 7] = [
     ("latency", || in_a_lab(latency::run)),
     ("arrival", arrival::run),
     ("writes", writes::run),
+    ("growth", growth::run),
     ("sidecar", || in_a_lab(sidecar::run)),
     ("dns", || in_a_lab(dns::run)),
     ("link", || in_a_lab(link::run)),

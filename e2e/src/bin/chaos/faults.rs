@@ -2,6 +2,8 @@
 
 use anyhow::{Context, Result};
 use fastrand::Rng;
+use lanyard_e2e::admission::{Delay, OutdatedCrd, Policy};
+use lanyard_e2e::device::{Announcing, Device};
 use lanyard_e2e::process::{command, output, run};
 use lanyard_e2e::{wait_for, wait_until};
 use nix::sys::signal::Signal;
@@ -11,7 +13,7 @@ use crate::system::{ROAMER, System};
 type Fault = fn(&mut System<'_>, &mut Rng) -> Result<()>;
 
 /// Every fault, with the description that the report gives it.
-pub const ALL: [(&str, Fault); 13] = [
+pub const ALL: [(&str, Fault); 17] = [
     ("kill -9 of two sidecars", kill_sidecars),
     ("kill -9 of the leader", kill_leader),
     ("kill -9 of the gateway", kill_gateway),
@@ -25,6 +27,10 @@ pub const ALL: [(&str, Fault); 13] = [
     ("a sidecar's interface changes address", readdress_sidecar),
     ("a device changes address", readdress_device),
     ("PeerNodes deleted by hand", delete_peers),
+    ("a policy refuses 40 peers and a Service", refuse_guests),
+    ("an outdated CRD", outdate_crd),
+    ("every write takes 3 s", delay_writes),
+    ("20 Services select every peer", add_services),
 ];
 
 /// The first sidecar is spared, so that one process's memory is watched for the whole run.
@@ -157,5 +163,41 @@ fn delete_peers(system: &mut System<'_>, rng: &mut Rng) -> Result<()> {
     let all = system.cluster.kubectl("get peernodes --output name")?;
     let chosen = rng.choose_multiple(all.lines().filter(|name| !name.contains("passing")), 40);
     system.cluster.kubectl(&format!("delete --wait=false --ignore-not-found {}", chosen.join(" ")))?;
+    Ok(())
+}
+
+/// In this fault and the next three, the arrival and the death must show before the fault is mended.
+fn refuse_guests(system: &mut System<'_>, _: &mut Rng) -> Result<()> {
+    let cluster = &system.cluster;
+    let policy = Policy::refuse(cluster, &["peernodes", "endpointslices"], "object.metadata.name.contains('guest')")?;
+    cluster.create_service("guests", "lanyard.dev/protocol")?;
+    let guests = Announcing::start(&system.host, &Device::crowd("guest", 40))?;
+    system.wait_for_recovery()?;
+    system.replace_a_device()?;
+    system.wait_for_recovery()?;
+    drop(guests);
+    system.cluster.kubectl("delete service guests")?;
+    policy.lift(&system.cluster)
+}
+
+fn outdate_crd(system: &mut System<'_>, _: &mut Rng) -> Result<()> {
+    let crd = OutdatedCrd::without(&system.cluster, &["spec.session", "status.address"])?;
+    system.wait_for_recovery()?;
+    crd.upgrade(&system.cluster)
+}
+
+fn delay_writes(system: &mut System<'_>, _: &mut Rng) -> Result<()> {
+    let delay = Delay::start(&system.cluster, 3)?;
+    system.wait_for_recovery()?;
+    delay.end(&system.cluster)
+}
+
+fn add_services(system: &mut System<'_>, _: &mut Rng) -> Result<()> {
+    for n in 0..20 {
+        system.cluster.create_service(&format!("all-{n}"), "lanyard.dev/protocol")?;
+    }
+    system.wait_for_recovery()?;
+    wait_until("the last Service has endpoints", || Ok(system.cluster.endpoints_of("all-19")? > 0))?;
+    system.cluster.kubectl("delete services --field-selector metadata.name!=kubernetes")?;
     Ok(())
 }

@@ -34,7 +34,8 @@ pub struct System<'a> {
     pub link: [End; 2],
     /// The host of a device that changes its address.
     pub roamer: Host,
-    host: Host,
+    /// The host of most devices.
+    pub host: Host,
     /// The device that the next fault replaces, and its number. Each replacement has the next number.
     short_lived: (usize, Announcing),
     /// The devices that keep coming and going.
