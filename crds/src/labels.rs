@@ -19,6 +19,9 @@ pub const TRACEPARENT: &str = "lanyard.dev/traceparent";
 
 /// An attribute of a PeerNode: the addresses that the peer advertises and that are not published, with commas between.
 pub const OTHER_ADDRESSES: &str = "lanyard.dev/other-addresses";
+/// An attribute of a PeerNode: why the peer's streams are missing or may be outdated. It is a fixed word, a colon and a
+/// sentence.
+pub const STREAMS_PROBLEM: &str = "lanyard.dev/streams-problem";
 
 /// An annotation on a Service: the label selector of the PeerNodes that are its endpoints.
 pub const PEER_SELECTOR: &str = "lanyard.dev/peer-selector";

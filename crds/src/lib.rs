@@ -26,6 +26,7 @@ mod peer_status;
 mod role;
 mod site;
 mod site_link;
+mod stream;
 
 pub use address::{InvalidAddress, PeerAddress};
 pub use manifests::definitions;
@@ -34,3 +35,4 @@ pub use peer_status::{NAME_CONFLICT, PeerNodeStatus, Phase, READY};
 pub use role::{Role, UnknownRole};
 pub use site::{LOCAL_SITE, Site, SiteSpec, SiteStatus};
 pub use site_link::{CONNECTED, ExportFilter, SiteLink, SiteLinkSpec, SiteLinkStatus};
+pub use stream::Stream;

@@ -7,7 +7,7 @@ use kube::CustomResource;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use crate::{PeerNodeStatus, Phase, Role};
+use crate::{PeerNodeStatus, Phase, Role, Stream};
 
 /// What is known of the peer. A sidecar writes it, or a person does for a device that does not announce itself.
 #[derive(CustomResource, Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize, JsonSchema)]
@@ -86,6 +86,17 @@ pub struct PeerNodeSpec {
     #[schemars(length(max = 256))]
     pub services: Vec<Service>,
 
+    /// Where the peer's media is. The first stream is its main one.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schemars(length(max = 512), extend("x-kubernetes-list-type" = "map", "x-kubernetes-list-map-keys" = ["name"]))]
+    #[schemars(extend("x-kubernetes-validations" = [{
+        "rule": "self.map(s, size(s.name) + (has(s.url) ? size(s.url) : 0) + (has(s.sdp) ? size(s.sdp) : 0) \
+                 + (has(s.attributes) ? s.attributes.map(k, size(k) + size(s.attributes[k])).sum() : 0)).sum() \
+                 <= 262144",
+        "message": "the streams must hold at most 256 KiB of text in all",
+    }]))]
+    pub streams: Vec<Stream>,
+
     /// What the peer does.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(length(max = 16), extend("x-kubernetes-list-type" = "set"))]
@@ -138,6 +149,7 @@ impl PeerNodeSpec {
             via: Vec::new(),
             addresses: Vec::new(),
             services: Vec::new(),
+            streams: Vec::new(),
             roles: Vec::new(),
             session: None,
             attributes: BTreeMap::new(),

@@ -31,6 +31,9 @@ pub trait Engine {
     /// The sockets that the protocol needs on each network.
     const SOCKETS: &'static [Socket];
 
+    /// Whether a network that has such devices is never long without their multicast, so that silence is a fault.
+    const EXPECTS_MULTICAST: bool = true;
+
     /// Starts looking for peers. `address` is this host's address on the network, with the subnet's prefix length.
     fn start(&mut self, now: Now, address: Ipv4Net);
 

@@ -8,6 +8,7 @@ use std::ops::BitOr;
 use std::sync::Arc;
 
 use crate::sender::{LastHeard, SenderKey};
+use crate::stream::Stream;
 
 /// A peer's stable identity within one protocol on one network. It holds an address only where two
 /// senders claim the same one.
@@ -59,6 +60,8 @@ pub struct Peer {
     pub addresses: Vec<IpAddr>,
     /// The ports that it offers.
     pub services: Vec<Service>,
+    /// Where its media is, the main stream first.
+    pub streams: Vec<Stream>,
     /// What it does.
     pub roles: Roles,
     /// Changes when it restarts; `None` where the protocol cannot tell.
@@ -74,6 +77,8 @@ pub struct Peer {
     pub sender: Option<SenderKey>,
     /// When it last gave a sign of life.
     pub last_heard: LastHeard,
+    /// Whether this host can learn more of it than its present observer, and so should take its place.
+    pub replaces_observer: bool,
 }
 
 impl Peer {
@@ -86,6 +91,7 @@ impl Peer {
             site_id: 0,
             addresses: Vec::new(),
             services: Vec::new(),
+            streams: Vec::new(),
             roles: Roles::default(),
             session: None,
             attributes: BTreeMap::new(),
@@ -93,6 +99,7 @@ impl Peer {
             shared_id: None,
             sender: None,
             last_heard: LastHeard::default(),
+            replaces_observer: false,
         }
     }
 

@@ -30,6 +30,7 @@ pub mod internals {
     pub use crate::net::listening::listener;
     pub use crate::peers::{PresentPeers, Sighting};
     pub use crate::protocols::cortex::endpoint::Endpoint;
+    pub use crate::protocols::onvif::logins::Login;
     pub use crate::protocols::{expand as expand_protocols, names as protocol_names};
     pub use crate::reflector::{Action, Hearing, Identity, Ledger, Outcome, Write};
 }

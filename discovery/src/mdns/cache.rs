@@ -11,14 +11,14 @@ use std::time::{Duration, Instant};
 use hickory_proto::rr::Name;
 
 use super::Dropped;
-use super::describe::{self, Attributes};
+use super::describe;
 use super::hosts::{AddressRecord, Hosts};
 use super::instance::{Arrival, Instance, Location, Ravenna, Text};
 use super::lifetime::Lifetime;
 use super::wire::Record;
 use crate::address::is_usable;
 use crate::table::{Due, Ending, PeerTable};
-use crate::{Liveness, PeerId, Roles, SenderKey, weight};
+use crate::{Liveness, PeerId, Roles, SenderKey, Stream, weight};
 
 /// A goodbye takes effect after this long, unless the record is defended (RFC 6762 §10.1).
 const GOODBYE_DELAY: Duration = Duration::from_secs(1);
@@ -98,7 +98,7 @@ impl Cache {
         let Some(mut entry) = self.table.get_mut(row) else { return };
         let old = entry.state_mut().text.take().map(|text| text.attributes);
         let mut attributes = describe::attributes(entries);
-        if entry.is_out_of_memory() && weight_of(&attributes) > old.as_ref().map_or(0, weight_of) {
+        if entry.is_out_of_memory() && weight_of(&attributes) > old.as_ref().map_or(0, |attributes| weight_of(attributes)) {
             attributes = old.clone().unwrap_or_default();
         }
         match old {
@@ -196,9 +196,15 @@ impl Cache {
         let mut peer = describe::peer(row.clone(), &instance.name, host, *port, addresses, attributes)?;
         if instance.ravenna == Ravenna::Node {
             peer.roles = Roles::default();
+        } else {
+            // A stream's URL must have an address that is published.
+            peer.keep_reachable_addresses(self.table.subnet().as_slice(), Some(sender.address()));
+            peer.streams = describe::rtsp_stream(&peer, instance.ravenna == Ravenna::Session).into_iter().collect();
         }
+        let weight = weight_of(attributes) + peer.streams.iter().map(Stream::weight).sum::<usize>();
 
         let mut entry = self.table.get_mut(row.as_str())?;
+        entry.set_weight(weight);
         let liveness = entry.liveness();
         if liveness.sender != sender {
             entry.renew(Liveness { sender, ..liveness });
@@ -227,6 +233,6 @@ impl Cache {
     }
 }
 
-fn weight_of(attributes: &Attributes) -> usize {
+fn weight_of(attributes: &[(String, String)]) -> usize {
     weight(attributes.iter().map(|(key, value)| (key, value)))
 }

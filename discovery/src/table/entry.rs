@@ -139,7 +139,7 @@ impl<S> EntryMut<'_, S> {
         self.totals.memory.is_reached()
     }
 
-    /// Sets the [`weight`](super::weight) of the attributes that are held for this peer.
+    /// Sets the [`weight`](crate::weight) of the attributes and the streams that are held for this peer.
     pub fn set_weight(&mut self, weight: usize) {
         self.totals.memory.replace(self.entry.weight, weight);
         self.entry.weight = weight;

@@ -1,14 +1,8 @@
-//! A limit on the memory of a table's attributes. With only a limit on the number of peers, the LAN would choose it.
+//! A limit on the memory of a table's attributes and streams. With only a limit on the number of peers, the LAN would
+//! choose it.
 
 const BYTES_PER_PEER: usize = 1024;
 const MIN_BYTES: usize = 1 << 20;
-/// What an attribute takes beyond its text.
-const ATTRIBUTE_OVERHEAD: usize = 128;
-
-/// About how many bytes some attributes take.
-pub fn weight<'a>(attributes: impl IntoIterator<Item = (&'a String, &'a String)>) -> usize {
-    attributes.into_iter().map(|(key, value)| ATTRIBUTE_OVERHEAD + key.len() + value.len()).sum()
-}
 
 /// The sum of the peers' weights, and its limit.
 #[derive(Debug)]

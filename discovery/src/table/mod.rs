@@ -22,6 +22,5 @@ mod tests;
 pub(crate) use contest::{Admitted, Claim, Wait};
 pub(crate) use deadlines::DeadlineQueue;
 pub(crate) use entry::{Due, Ending, EntryMut};
-pub use memory::weight;
 pub(crate) use peer_table::{PeerTable, TableFull};
 pub use refusals::{Refusal, Refusals};

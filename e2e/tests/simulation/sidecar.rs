@@ -50,6 +50,7 @@ impl Sidecar {
         let hearing = Hearing {
             protocols: vec![protocol.name()],
             timeout: 17 * SECOND,
+            extra_waits: Vec::new(),
             handover: None,
             max_objects: 2 * max_peers,
         };

@@ -153,7 +153,8 @@ impl Index {
 
     fn observe_peer(&mut self, now: Instant, change: Change<PeerNode>) -> Vec<Replacement> {
         match change {
-            Change::Applied(object) => {
+            Change::Applied(mut object) => {
+                drop_stream_details(&mut object);
                 let name = object.name_any();
                 // A relist repeats nearly every object as it was.
                 if self.peers.get(name.as_str()).is_some_and(|old| *old.object == object) {
@@ -330,4 +331,15 @@ impl Index {
 /// The name of the Node that the peer's observer runs on.
 fn observer_node(object: &PeerNode) -> Option<&String> {
     object.spec.observer.as_ref()?.node.as_ref()
+}
+
+/// Keeps only each stream's name and URL. The operator never writes a spec, and the rest would double its memory. An
+/// SDP is left empty, which still shows that there is one.
+fn drop_stream_details(object: &mut PeerNode) {
+    for stream in &mut object.spec.streams {
+        stream.attributes.clear();
+        if let Some(sdp) = &mut stream.sdp {
+            sdp.clear();
+        }
+    }
 }

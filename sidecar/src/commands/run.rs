@@ -67,6 +67,7 @@ pub async fn run(options: Options, flags: ArgMatches, shutdown: CancellationToke
     let hearing = Hearing {
         protocols: shared.protocols.heard_by_whole_node(&protocols),
         timeout: discovery.peer_timeout + reflector::TIMEOUT_MARGIN,
+        extra_waits: shared.protocols.extra_waits(),
         handover: None,
         max_objects: 2 * discovery.max_peers * protocols.len(),
     };

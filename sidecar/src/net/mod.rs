@@ -12,6 +12,7 @@ mod pause;
 mod reception;
 mod report;
 mod sockets;
+pub mod tls;
 mod udp_loop;
 mod unlisted;
 pub mod zmq;

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
-use lanyard_discovery::engine::Socket;
+use lanyard_discovery::engine::{Engine, Socket};
 use lanyard_discovery::{DropReason, Refusal};
 use lanyard_pacing::LogThrottle;
 use lanyard_telemetry::metrics::{Counter, Registry};
@@ -40,6 +40,8 @@ pub struct Reception {
     labels: Labels,
     /// Whether the protocol joins no group and shares no port, and so hears only the replies to its own questions.
     hears_only_replies: bool,
+    /// Whether silence from other hosts is a sign of a fault, which it is not where devices seldom multicast.
+    expects_multicast: bool,
     /// The counters that any datagram may touch, so that none is looked up by its labels each time.
     received: Counter,
     dropped: BTreeMap<&'static str, Counter>,
@@ -52,7 +54,8 @@ pub struct Reception {
 }
 
 impl Reception {
-    pub fn new(traffic: &Traffic, protocol: &'static str, sockets: &[Socket], interface: &Interface) -> Self {
+    /// Opens the account of an engine of type `E`.
+    pub fn new<E: Engine>(traffic: &Traffic, protocol: &'static str, interface: &Interface) -> Self {
         let report =
             Report { protocol, subnet: interface.subnet(), interface: interface.name.clone(), ..Report::default() };
         let labels = vec![("interface", interface.name.clone()), ("protocol", protocol.to_owned())];
@@ -61,7 +64,8 @@ impl Reception {
             report: traffic.reports.add(report),
             protocol,
             interface: interface.clone(),
-            hears_only_replies: sockets.iter().all(|socket| matches!(socket, Socket::Unicast { .. })),
+            hears_only_replies: E::SOCKETS.iter().all(|socket| matches!(socket, Socket::Unicast { .. })),
+            expects_multicast: E::EXPECTS_MULTICAST,
             received: traffic.metrics.received.get_or_create_owned(&labels),
             labels,
             dropped: BTreeMap::new(),
@@ -152,6 +156,9 @@ impl Reception {
             // Replies that stop say nothing of the network: the devices may be off, which their PeerNodes show.
             return self.set_problem((is_silent && !has_heard).then_some(Problem::NeverAnswered));
         }
+        if !self.expects_multicast {
+            return self.set_problem(None);
+        }
         let is_hearing = has_heard && !is_silent;
         self.traffic.metrics.hearing.get_or_create(&self.labels).set(is_hearing.into());
         let diagnosis = if has_heard { Problem::NoLongerHeard } else { Problem::NeverHeard };
@@ -179,18 +186,20 @@ impl Drop for Reception {
 
 #[cfg(test)]
 mod tests {
+    use lanyard_discovery::{announce, gige, sap};
+
     use super::*;
 
     /// The problem after each step, in which a datagram arrives from a source and some seconds pass.
-    fn problems(socket: Socket, steps: &[(Option<&str>, u64)]) -> Vec<Option<Problem>> {
+    fn problems<E: Engine>(steps: &[(Option<&str>, u64)]) -> Vec<Option<Problem>> {
         let address = "10.0.0.1/24".parse().unwrap();
         let interface = Interface { name: "eth1".into(), index: 1, address, ..Interface::default() };
         let traffic = Traffic::new(&mut Registry::default());
-        let mut reception = Reception::new(&traffic, "test", &[socket], &interface);
+        let mut reception = Reception::new::<E>(&traffic, "test", &interface);
         let mut now = Instant::now();
         let step = |&(source, pause): &(Option<&str>, u64)| {
             if let Some(source) = source {
-                reception.count_received(now, socket, source.parse().unwrap());
+                reception.count_received(now, E::SOCKETS[0], source.parse().unwrap());
             }
             now += Duration::from_secs(pause);
             reception.review(now);
@@ -201,14 +210,18 @@ mod tests {
 
     #[test]
     fn silence_from_other_hosts_is_diagnosed() {
-        let socket = Socket::Multicast { group: "239.0.0.1:1".parse().unwrap(), hops: 1 };
         let steps = [(Some("10.0.0.1:1"), 31), (Some("10.0.0.2:1"), 29), (Some("10.0.0.1:1"), 2)];
-        assert_eq!(problems(socket, &steps), [Some(Problem::NeverHeard), None, Some(Problem::NoLongerHeard)]);
+        assert_eq!(problems::<announce::Engine>(&steps), [Some(Problem::NeverHeard), None, Some(Problem::NoLongerHeard)]);
     }
 
     #[test]
     fn a_protocol_that_only_asks_never_blames_multicast() {
         let steps = [(None, 31), (Some("10.0.0.2:1"), 1), (None, 60)];
-        assert_eq!(problems(Socket::Unicast { broadcasts: true }, &steps), [Some(Problem::NeverAnswered), None, None]);
+        assert_eq!(problems::<gige::Engine>(&steps), [Some(Problem::NeverAnswered), None, None]);
+    }
+
+    #[test]
+    fn a_network_without_sessions_has_no_fault() {
+        assert_eq!(problems::<sap::Engine>(&[(None, 31), (None, 600)]), [None, None]);
     }
 }

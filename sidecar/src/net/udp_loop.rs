@@ -112,7 +112,7 @@ impl<D: Driver> UdpLoop<D> {
         self.driver.interface_changed(wanted.as_ref());
         let Some(interface) = wanted else { return };
         let protocol = self.driver.name();
-        let reception = Reception::new(&self.traffic, protocol, D::Engine::SOCKETS, &interface);
+        let reception = Reception::new::<D::Engine>(&self.traffic, protocol, &interface);
         self.attachment = Some(Attachment::new(protocol, interface, reception));
         self.review();
     }

@@ -1,6 +1,6 @@
 //! Translates between the engines' peer model and the Kubernetes API's.
 
-use lanyard_crds::{PeerNodeSpec, PodReference, Role, Service, Transport};
+use lanyard_crds::{PeerNodeSpec, PodReference, Role, Service, Stream, Transport};
 use lanyard_discovery::{self as discovery, Peer, Roles};
 
 /// The attribute in which a sidecar announces its pod, so that every observer writes the same `spec.pod`.
@@ -29,6 +29,7 @@ pub fn describe(peer: &Peer, network: &str) -> PeerNodeSpec {
     spec.via = peer.via.clone();
     spec.addresses = peer.addresses.clone();
     spec.services = peer.services.iter().map(service).collect();
+    spec.streams = peer.streams.iter().map(stream).collect();
     spec.roles = ROLES.iter().filter(|(_, flag)| peer.roles.intersects(*flag)).map(|&(role, _)| role).collect();
     spec.session = peer.session.clone();
     spec.attributes = peer.attributes.clone();
@@ -48,4 +49,21 @@ fn service(heard: &discovery::Service) -> Service {
     };
     service.attributes = heard.attributes.clone();
     service
+}
+
+fn stream(heard: &discovery::Stream) -> Stream {
+    let mut stream = Stream::new(&heard.name);
+    stream.url = heard.url.clone();
+    stream.sdp = heard.sdp.clone();
+    stream.attributes = heard.attributes.clone();
+    stream
+}
+
+/// A stream of a PeerNode, as an engine has it.
+pub fn stored_stream(stored: &Stream) -> discovery::Stream {
+    let mut stream = discovery::Stream::new(&stored.name);
+    stream.url = stored.url.clone();
+    stream.sdp = stored.sdp.clone();
+    stream.attributes = stored.attributes.clone();
+    stream
 }

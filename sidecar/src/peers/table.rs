@@ -10,6 +10,7 @@ use lanyard_telemetry::metrics::{Gauge, Labelled, Registry, register};
 use lanyard_telemetry::trace;
 use tokio::sync::broadcast;
 use tokio::sync::broadcast::error::TryRecvError;
+use tokio_util::sync::CancellationToken;
 
 use super::present::{PresentPeers, Sighting};
 use super::spec;
@@ -32,6 +33,8 @@ pub struct Table {
     changes: broadcast::Sender<Sighting>,
     /// From `--network`, or from the Node once the API server has answered.
     network_label: OnceLock<String>,
+    /// It is cancelled once the label cannot change any more.
+    label_settled: CancellationToken,
     /// How many peers each protocol has.
     counts: Labelled<Gauge, 1>,
 }
@@ -42,13 +45,27 @@ impl Table {
             peers: Mutex::default(),
             changes: broadcast::Sender::new(BACKLOG),
             network_label: network_label.map(OnceLock::from).unwrap_or_default(),
+            label_settled: CancellationToken::new(),
             counts: register(registry, "peers_heard", "Peers in this sidecar's table"),
         })
     }
 
-    /// Sets the label that networks are named with, unless there is one.
-    pub fn offer_network_label(&self, label: &str) {
-        self.network_label.get_or_init(|| label.to_owned());
+    /// Takes the label of this sidecar's Node, or `None` if it has none. One from `--network` goes before it.
+    pub fn offer_network_label(&self, label: Option<&str>) {
+        if let Some(label) = label {
+            self.network_label.get_or_init(|| label.to_owned());
+        }
+        self.label_settled.cancel();
+    }
+
+    /// Whether the networks have their final names. In a cluster, they have once the Node has been read.
+    pub fn is_network_label_settled(&self) -> bool {
+        self.label_settled.is_cancelled()
+    }
+
+    /// Waits until the networks have their final names.
+    pub async fn network_label_settled(&self) {
+        self.label_settled.cancelled().await;
     }
 
     /// The value of `spec.network` for a subnet.

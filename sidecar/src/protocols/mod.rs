@@ -11,7 +11,13 @@ mod gige;
 mod krill;
 pub mod mdns;
 pub mod nmos;
+pub mod onvif;
 mod protocol;
+mod sap;
+mod search;
+mod ssdp;
+
+use std::time::Duration;
 
 use clap::Command;
 pub use context::{Context, MalformedCounter, Pod, Settings};
@@ -33,6 +39,9 @@ fn list() -> Vec<Box<dyn Protocol>> {
         Box::new(cortex::Cortex),
         Box::new(krill::Krill),
         Box::new(gige::Gige),
+        Box::new(onvif::Onvif),
+        Box::new(sap::Sap),
+        Box::new(ssdp::Ssdp),
         Box::new(nmos::Nmos::default()),
     ]
 }
@@ -104,6 +113,11 @@ impl Protocols {
             parts = parts.merge(protocol.start_silent_listener(context)?);
         }
         Ok(parts)
+    }
+
+    /// Each protocol's [`extra_wait`](Protocol::extra_wait).
+    pub fn extra_waits(&self) -> Vec<(&'static str, Duration)> {
+        self.all.iter().map(|protocol| (protocol.name(), protocol.extra_wait())).collect()
     }
 
     /// Those of the `chosen` protocols whose peers every sidecar on a Node hears alike.

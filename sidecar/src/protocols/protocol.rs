@@ -1,5 +1,7 @@
 //! What a protocol gives to the sidecar.
 
+use std::time::Duration;
+
 use axum::Router;
 use clap::Command;
 use futures::future::LocalBoxFuture;
@@ -28,6 +30,11 @@ pub trait Protocol {
     /// Whether every sidecar on a Node hears the same peers by it. If so, one can report another's peer as lost.
     fn is_heard_by_whole_node(&self) -> bool {
         true
+    }
+
+    /// How much longer than `--peer-timeout` a new sidecar may take to hear a peer that is there.
+    fn extra_wait(&self) -> Duration {
+        Duration::ZERO
     }
 
     /// Adds its flags for finding peers, which `scan` and `run` both have.

@@ -2,14 +2,14 @@
 
 use std::sync::Arc;
 
-use lanyard_crds::{PeerNode, PeerNodeSpec, Phase, Presence};
-use lanyard_discovery::weight;
+use lanyard_crds::{PeerNode, PeerNodeSpec, Phase, Presence, Stream};
+use lanyard_discovery::{stream_weight, weight};
 
 use super::Identity;
 use crate::peers::hashes::{endpoint, hash};
 
-/// An object counts as one more for each this many bytes of attributes, which cost the operator about half as much as
-/// an object without any.
+/// An object counts as one more for each this many bytes of attributes and streams, which cost the operator about half
+/// as much as an object without any.
 const PLAIN_OBJECT: usize = 2048;
 
 /// What the rules need to know of a PeerNode.
@@ -23,6 +23,8 @@ pub struct Digest {
     pub is_orphaned: bool,
     /// The observer was on this Node and spoke a protocol of this sidecar, so this one should hear the peer too.
     pub was_heard_from_this_node: bool,
+    /// How many seconds longer than usual it may take to hear a peer of its protocol.
+    pub extra_wait_seconds: u16,
 }
 
 /// Hashes of what a spec says of the peer itself.
@@ -40,11 +42,13 @@ impl Content {
     pub fn of(mut spec: PeerNodeSpec) -> Self {
         spec.observer = None;
         spec.presence = Presence::Present;
+        let of_stream = |stream: &Stream| stream_weight(&stream.name, [&stream.url, &stream.sdp], &stream.attributes);
+        let weight = weight(&spec.attributes) + spec.streams.iter().map(of_stream).sum::<usize>();
         Self {
             all: hash(&spec),
             session: hash(&spec.session),
             endpoint: endpoint(&spec.addresses, spec.services.first().map(|service| service.port)),
-            size: 1 + weight(&spec.attributes) / PLAIN_OBJECT,
+            size: 1 + weight / PLAIN_OBJECT,
         }
     }
 }
@@ -63,6 +67,7 @@ impl Digest {
             was_heard_from_this_node: node.is_some()
                 && node == me.observer.node.as_ref()
                 && me.hearing.protocols.contains(&&*spec.protocol),
+            extra_wait_seconds: me.hearing.extra_wait(&spec.protocol).as_secs().try_into().unwrap_or(u16::MAX),
             content: Content::of(spec),
         }
     }

@@ -14,11 +14,20 @@ pub struct Hearing {
     pub protocols: Vec<&'static str>,
     /// Any peer that is there has been heard within this time.
     pub timeout: Duration,
+    /// The protocols whose peers cannot be asked, each with how much longer it may take to hear one.
+    pub extra_waits: Vec<(&'static str, Duration)>,
     /// How long a peer may take to find its next observer. It is set only where each peer talks to one observer at a
     /// time, and not to all.
     pub handover: Option<Duration>,
     /// No PeerNode is created, or made much larger, on a network that has this many. A large one counts as several.
     pub max_objects: usize,
+}
+
+impl Hearing {
+    /// How much longer than the timeout it may take to hear a peer of this protocol.
+    pub fn extra_wait(&self, protocol: &str) -> Duration {
+        self.extra_waits.iter().find(|(name, _)| *name == protocol).map_or(Duration::ZERO, |(_, wait)| *wait)
+    }
 }
 
 /// This sidecar's name as an observer, and what it can hear.

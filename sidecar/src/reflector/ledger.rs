@@ -116,7 +116,11 @@ impl Ledger {
         let name = object_name(peer.protocol, network, peer.id.as_str()).into();
         let content = Content::of(spec::describe(&peer, network));
         let entry = self.entry(now, network, &name);
-        let is_known = entry.local.as_ref().is_some_and(|known| known.presence == presence && known.content == content);
+        let is_known = entry.local.as_ref().is_some_and(|known| {
+            known.presence == presence
+                && known.content == content
+                && known.peer.replaces_observer == peer.replaces_observer
+        });
         if presence != Presence::Present && !is_renamed {
             entry.missed_goodbye = None;
         }

@@ -14,7 +14,7 @@ use crate::peers::hashes::hash;
 
 /// Sidecars that heard the same last packet time a peer out within this. Whoever still lists it heard a later one.
 const TIMEOUT_SPREAD: Duration = Duration::from_millis(250);
-/// The time that the observer is given to record a goodbye, before another sidecar does.
+/// The time that the observer is given to record a goodbye or a change, before another sidecar does.
 const OBSERVER_FIRST: Duration = Duration::from_secs(1);
 /// The time that sidecars which hear an orphan are given to claim it, before one that does not hear it reports it lost.
 /// An orphan is a PeerNode whose observer has died.
@@ -148,7 +148,10 @@ fn as_non_observer(
                 _ => Some((action, due)),
             }
         }
-        (Some((Present, _)), Present) => None,
+        (Some((Present, _)), Present) => {
+            let knows_more = local.is_some_and(|local| local.peer.replaces_observer && local.content != object.content);
+            if knows_more { after(Action::Claim, OBSERVER_FIRST) } else { None }
+        }
         (Some((Present, _)), Lost) => after(Action::Claim, TIMEOUT_SPREAD),
         // The ledger holds this back if this sidecar may have missed the goodbye.
         (Some((Present, _)), Departed) => after(Action::Claim, Duration::ZERO),
@@ -161,6 +164,7 @@ fn as_non_observer(
         _ if !object.is_orphaned => None,
         (Some((_, at)), Present) if since < at + MAX_EVIDENCE_AGE => after(Action::Mark(Lost), claims_first),
         _ if object.was_heard_from_this_node => {
+            let timeout = timeout + Duration::from_secs(object.extra_wait_seconds.into());
             Some((Action::Mark(Lost), (since + claims_first).max(attached? + timeout)))
         }
         _ => None,

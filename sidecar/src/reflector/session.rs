@@ -57,9 +57,7 @@ pub async fn run(session: Option<Session>, inputs: Inputs, stop: &CancellationTo
     };
     let read_labels = node_labels(&client, &inputs.readiness, settings.node.as_deref());
     let Some(node_labels) = stop.run_until_cancelled(read_labels).await else { return };
-    if let Some(label) = node_labels.get(labels::NETWORK).filter(|label| !label.is_empty()) {
-        inputs.table.offer_network_label(label);
-    }
+    inputs.table.offer_network_label(node_labels.get(labels::NETWORK).map(String::as_str).filter(|it| !it.is_empty()));
 
     let namespace = settings.namespace.as_deref().unwrap_or(client.default_namespace());
     tracing::info!(observer = name, namespace, "reflecting peers into PeerNodes");

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use lanyard_cluster::{Cause, Change, Error};
 use lanyard_crds::names::object_name;
 use lanyard_crds::{Observer, PeerNode, PeerNodeStatus, Phase, Presence};
-use lanyard_discovery::{LastHeard, Liveness, Peer, PeerId, SenderKey};
+use lanyard_discovery::{LastHeard, Liveness, Peer, PeerId, SenderKey, Stream};
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
@@ -35,7 +35,9 @@ impl Harness {
 
     fn with(handover: Option<Duration>, max_objects: usize) -> Self {
         let observer = Observer::new("me", Some("node1".into()));
-        let hearing = Hearing { protocols: vec!["announce"], timeout: Duration::from_secs(17), handover, max_objects };
+        let timeout = Duration::from_secs(17);
+        let extra_waits = vec![("sap", Duration::from_secs(60))];
+        let hearing = Hearing { protocols: vec!["announce", "sap"], timeout, extra_waits, handover, max_objects };
         let me = Identity { observer, hearing };
         let mut harness = Self { ledger: Ledger::new(me), now: Instant::now(), version: 0 };
         harness.ledger.attach(NETWORK, Some(harness.now));
@@ -180,6 +182,25 @@ fn a_sidecar_that_was_frozen_claims_no_peer_that_it_has_not_heard_since() {
 }
 
 #[test]
+fn a_successor_waits_longer_for_a_peer_that_it_cannot_ask() {
+    let mut session = peer("a:b", 1);
+    session.protocol = "sap";
+    let mut harness = Harness::new();
+    assert_eq!(harness.see(session, "predecessor@node1", Present, Phase::Unknown).next(), Some((Action::Mark(Lost), 77)));
+}
+
+#[test]
+fn a_sidecar_that_can_learn_more_takes_a_live_observers_place_once() {
+    let mut better = peer("a:b", 2);
+    better.replaces_observer = true;
+    for (session, expected) in [(1, Some((Action::Claim, 1))), (2, None)] {
+        let mut harness = Harness::new();
+        harness.hear(better.clone(), Present).see(peer("a:b", session), "other@node2", Present, Phase::Online);
+        assert_eq!(harness.next(), expected);
+    }
+}
+
+#[test]
 fn a_peer_that_is_renamed_is_no_evidence_against_an_orphan() {
     let mut harness = Harness::new();
     harness.hear(peer("a:b", 1), Present);
@@ -240,7 +261,8 @@ fn known_peers_go_first_and_a_full_network_takes_no_more() {
 fn a_large_object_counts_as_several() {
     let large = |id| {
         let mut peer = peer(id, 1);
-        peer.attributes.insert("key".into(), "x".repeat(2000));
+        peer.attributes.insert("key".into(), "x".repeat(1000));
+        peer.streams = vec![Stream::new("x".repeat(1000))];
         peer
     };
     let mut harness = Harness::new();

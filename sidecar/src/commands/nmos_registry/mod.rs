@@ -87,6 +87,7 @@ pub async fn run(options: Options, shutdown: CancellationToken) -> anyhow::Resul
     let hearing = Hearing {
         protocols: vec![lanyard_nmos::PROTOCOL, OWN_PROTOCOL],
         timeout: options.expiry + reflector::TIMEOUT_MARGIN,
+        extra_waits: Vec::new(),
         handover: Some(options.handover),
         max_objects: 2 * options.max_nodes + 64,
     };

@@ -7,7 +7,7 @@ use std::{fmt, fs};
 use anyhow::{Context, bail, ensure};
 use lanyard_discovery::krill::{InstallId, Pin, Pins};
 
-use super::tls::Fingerprint;
+use crate::net::tls::Fingerprint;
 use crate::config::text_file;
 
 const MAX_SECRET: usize = 1024;

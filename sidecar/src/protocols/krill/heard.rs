@@ -10,7 +10,7 @@ use lanyard_discovery::{Peer, PeerEvent};
 use tokio_util::task::AbortOnDropHandle;
 
 use super::job::{Failure, Plan};
-use super::tls::Fingerprint;
+use crate::net::tls::Fingerprint;
 use crate::peers::Table;
 
 /// The attribute that keeps a pinned certificate, so that it outlasts this sidecar and holds for the others.

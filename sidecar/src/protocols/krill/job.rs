@@ -11,7 +11,7 @@ use reqwest::{Client, Response};
 use tokio::time::timeout;
 
 use super::credentials::Credential;
-use super::tls::{Fingerprint, Verifier};
+use crate::net::tls::{Fingerprint, Verifier};
 
 const TIMEOUT: Duration = Duration::from_secs(10);
 /// A server does not announce a deleted node, so all are fetched again this often.

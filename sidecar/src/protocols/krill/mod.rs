@@ -6,7 +6,6 @@ mod driver;
 mod heard;
 mod job;
 mod servers;
-mod tls;
 
 use std::path::PathBuf;
 use std::sync::Arc;

@@ -1,4 +1,4 @@
-//! A Krill server's certificate is self-signed, so it is known by its hash alone.
+//! A device's certificate is self-signed, so it is known by its hash alone.
 
 use std::fmt;
 use std::str::FromStr;
