@@ -12,8 +12,7 @@ help: ## List the targets
 	@sed -n 's/^\([a-z-]*\):.*## /make \1\t/p' Makefile | expand -t 20
 
 demo: ## Run Lanyard against a real API server and simulated devices; ONCE=1 exits after showing them
-	@e2e/setup.sh demo
-	cargo build --locked --workspace --bins
+	@e2e/demo/prepare.sh
 	@exec "$${CARGO_TARGET_DIR:-target}/debug/demo" $(if $(filter-out 0,$(ONCE)),--once)
 
 test: ## Run every test; ONLY=text runs those whose names contain it
@@ -56,7 +55,7 @@ lint: ## Check formatting and lints
 	cargo clippy --locked --workspace --test compatibility --all-features -- -D warnings
 	[ -x $(RUFF) ] || { /usr/bin/python3 -m venv $(dir $(RUFF)).. && $(dir $(RUFF))pip install --quiet 'ruff==0.14.*'; }
 	$(RUFF) check --no-cache . && $(RUFF) format --no-cache --check .
-	shellcheck .ci/run fuzz/run.sh e2e/*.sh e2e/*/*.sh
+	shellcheck .ci/run fuzz/run.sh e2e/*.sh e2e/*/*.sh e2e/demo/lanyard-demo
 	"$$(e2e/cluster/build.sh helm)" lint --strict charts/lanyard
 	test -z "$$(gofmt -l e2e examples go)"
 	cd e2e/cluster/programs && $(GO) vet ./coredns

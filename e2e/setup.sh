@@ -16,7 +16,8 @@ fi
 # Each entry is a command or a file, and the Debian package that has it.
 needs=(cc:build-essential)
 case $1 in
-  demo) needs+=(ip:iproute2 setpriv:util-linux dig:bind9-dnsutils) ;;
+  demo) needs+=(ip:iproute2 setpriv:util-linux dig:bind9-dnsutils ffmpeg:ffmpeg
+    /usr/share/doc/python3-venv:python3-venv) ;;
   test) needs+=(ip:iproute2 setpriv:util-linux dig:bind9-dnsutils nft:nftables curl:curl avahi-daemon:avahi-daemon) ;;
   bench) needs+=(ip:iproute2 setpriv:util-linux curl:curl ssh:openssh-client sshd:openssh-server
     avahi-daemon:avahi-daemon dbus-daemon:dbus knotd:knot dnsperf:dnsperf) ;;
@@ -31,6 +32,7 @@ esac
 [ "$1" != test ] || needs+=(/usr/share/doc/python3-venv:python3-venv)
 [ "$1" != test ] || needs+=(chromium:chromium chromedriver:chromium-driver /usr/share/fonts/truetype/dejavu:fonts-dejavu-core)
 [ "$1" != test ] || needs+=(arv-fake-gv-camera-0.8:aravis-tools sysctl:procps)
+[ "$1" != test ] || needs+=(ffmpeg:ffmpeg minidlnad:minidlna avahi-browse:avahi-utils dbus-daemon:dbus)
 # Only root can run nodes, so only root needs what they use.
 if [ "$1" = test ] && [ "$(id -u)" = 0 ]; then
   needs+=(iptables:iptables conntrack:conntrack runc:runc buildah:buildah busybox:busybox-static)

@@ -10,3 +10,5 @@ spec:
     - {name: rtsp, port: 554}
     - {name: visca, port: 52381, transport: UDP}
   roles: [source]
+  streams:
+    - {name: main, url: "rtsp://192.168.1.50:554/main"}

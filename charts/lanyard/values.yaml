@@ -52,11 +52,12 @@ endpointSlices:
 
 sidecar:
   namespaces: []
-  protocols: [announce, mdns]
+  protocols: [announce, mdns, onvif, sap]
   mdnsTypes: []
   chirpGroups: []
   cortexRelay: false
   krillSecret: ""
+  onvifSecret: ""
   interfaces: []
   keySecret: ""
   peerTimeout: 15s

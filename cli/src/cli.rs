@@ -38,6 +38,8 @@ pub enum Command {
     /// List peers
     #[command(visible_alias = "get")]
     Peers(Peers),
+    /// List the peers' streams, or print them for a player
+    Streams(Streams),
     /// Show each site with its networks, peers and links
     Tree,
     /// Say where a peer is. It exits with 1 unless exactly one Ready peer has the address
@@ -62,8 +64,10 @@ pub enum Command {
     },
 }
 
+/// Which peers to list.
 #[derive(Debug, Args)]
-pub struct Peers {
+#[command(about = None, long_about = None)]
+pub struct Filters {
     /// Only those of these sites, by name or id
     #[arg(long, value_name = "LIST", value_delimiter = ',')]
     pub site: Vec<String>,
@@ -79,6 +83,12 @@ pub struct Peers {
     /// Only those in one of these phases
     #[arg(long, value_name = "LIST", value_delimiter = ',', value_parser = Choice::new(&PHASES, Phase::as_str))]
     pub phase: Vec<Phase>,
+}
+
+#[derive(Debug, Args)]
+pub struct Peers {
+    #[command(flatten)]
+    pub filters: Filters,
 
     /// After the list, print each change
     #[arg(long, short)]
@@ -95,6 +105,37 @@ pub enum Output {
     Json,
     Yaml,
     Name,
+}
+
+#[derive(Debug, Args)]
+pub struct Streams {
+    /// Only those of this peer: [SITE:]NAMESPACE:INSTANCE, only the instance, its DNS name or its PeerNode's name
+    #[arg(value_name = "PEER", value_parser = device)]
+    pub peer: Option<String>,
+
+    /// Only those with this name
+    #[arg(value_name = "STREAM", value_parser = device)]
+    pub stream: Option<String>,
+
+    #[command(flatten)]
+    pub filters: Filters,
+
+    /// The format, if not a table
+    #[arg(long, short, value_name = "FORMAT", ignore_case = true)]
+    pub output: Option<StreamOutput>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
+pub enum StreamOutput {
+    Wide,
+    Json,
+    Yaml,
+    /// The URL of each, one a line
+    Url,
+    /// The session description of one, for ffmpeg
+    Sdp,
+    /// A playlist, for VLC
+    M3u,
 }
 
 #[derive(Debug, Args)]

@@ -4,11 +4,14 @@ mod cli;
 mod cluster;
 mod completion;
 mod doctor;
+mod document;
+mod filter;
 mod lookup;
 mod peer;
 mod peers;
 mod resolve;
 mod row;
+mod streams;
 mod text;
 mod tree;
 
@@ -37,13 +40,14 @@ async fn main() -> ExitCode {
     }
 }
 
-/// Runs the command. It returns `false` for a negative answer, which only `resolve` and `doctor` can give.
+/// Runs the command. It returns `false` for a negative answer, which only `streams`, `resolve` and `doctor` can give.
 async fn run(Cli { command, connection }: Cli) -> anyhow::Result<bool> {
     // Completion needs no cluster, so only the other commands connect.
     let connect = || cluster::connect(&connection);
     let out = &mut anstream::stdout();
     match command {
         Command::Peers(options) => peers::run(&connect().await?, &options, out).await?,
+        Command::Streams(options) => return streams::run(&connect().await?, &options, out).await,
         Command::Tree => tree::run(&connect().await?, out).await?,
         Command::Resolve { address } => return resolve::run(&connect().await?, &address, out).await,
         Command::Doctor(options) => {

@@ -13,7 +13,9 @@ use serde_json::json;
 
 use crate::cli::{Output, Peers};
 use crate::cluster;
-use crate::peer::{is_at, phase_of, sort_key};
+use crate::document::{write_json, write_yaml};
+use crate::filter::is_wanted;
+use crate::peer::sort_key;
 use crate::row::{HEADINGS, Row, peer_table};
 
 /// How many columns a table has without `-o wide`.
@@ -23,7 +25,7 @@ const NARROW_COLUMNS: usize = 8;
 pub async fn run(client: &Client, options: &Peers, out: &mut impl Write) -> anyhow::Result<()> {
     let mut changes = lanyard_cluster::watch::<PeerNode>(Api::all(client.clone()), Config::default());
     let mut known = cluster::first_list(&mut changes).await?;
-    let mut listed: Vec<&PeerNode> = known.objects.values().filter(|peer| is_wanted(peer, options)).collect();
+    let mut listed: Vec<&PeerNode> = known.objects.values().filter(|peer| is_wanted(peer, &options.filters)).collect();
     listed.sort_by_cached_key(|peer| sort_key(peer));
 
     let mut printer = Printer { output: options.output, table: peer_table(), has_header: false };
@@ -106,21 +108,21 @@ impl Printer {
                 let old = known.objects.get(&new.name_any());
                 let has_changed = old.is_none_or(|old| self.looks_different(old, new));
                 // A peer that stops matching is printed once more, so that nobody is left believing its last line.
-                let was_wanted = old.is_some_and(|old| is_wanted(old, options));
-                if has_changed && (was_wanted || is_wanted(new, options)) {
+                let was_wanted = old.is_some_and(|old| is_wanted(old, &options.filters));
+                if has_changed && (was_wanted || is_wanted(new, &options.filters)) {
                     self.print(&[new], out)?;
                 }
             }
             Change::Deleted(metadata) => {
                 if let Some(peer) = known.objects.get(&Change::<PeerNode>::key(metadata))
-                    && is_wanted(peer, options)
+                    && is_wanted(peer, &options.filters)
                 {
                     self.print_deleted(peer, out)?;
                 }
             }
             Change::Listed(names) => {
                 for peer in known.objects.values() {
-                    if !names.contains(&peer.name_any()) && is_wanted(peer, options) {
+                    if !names.contains(&peer.name_any()) && is_wanted(peer, &options.filters) {
                         self.print_deleted(peer, out)?;
                     }
                 }
@@ -146,35 +148,5 @@ impl Printer {
 
 /// Writes one YAML document if that is the chosen format, and otherwise one JSON document.
 fn write_document(output: Option<Output>, value: &impl Serialize, out: &mut impl Write) -> anyhow::Result<()> {
-    let text = match output {
-        Some(Output::Yaml) => format!("---\n{}", serde_yaml::to_string(value)?),
-        _ => escape_upper_controls(&serde_json::to_string_pretty(value)?) + "\n",
-    };
-    Ok(out.write_all(text.as_bytes())?)
-}
-
-/// Escapes the control characters from U+007F up. JSON leaves them as they are, and some terminals obey them.
-fn escape_upper_controls(json: &str) -> String {
-    let mut escaped = String::new();
-    for c in json.chars() {
-        if c > '~' && c.is_control() {
-            escaped += &format!("\\u{:04x}", u32::from(c));
-        } else {
-            escaped.push(c);
-        }
-    }
-    escaped
-}
-
-/// Whether the peer passes every filter that was given.
-fn is_wanted(peer: &PeerNode, options: &Peers) -> bool {
-    passes(&options.site, |site| is_at(peer, site.trim()))
-        && passes(&options.protocol, |protocol| peer.spec.protocol.eq_ignore_ascii_case(protocol.trim()))
-        && passes(&options.role, |role| peer.spec.roles.contains(role))
-        && passes(&options.phase, |&phase| phase_of(peer) == Some(phase))
-}
-
-/// Whether any of a filter's values matches. A filter with no values lets everything pass.
-fn passes<T>(values: &[T], matches: impl Fn(&T) -> bool) -> bool {
-    values.is_empty() || values.iter().any(matches)
+    if output == Some(Output::Yaml) { write_yaml(value, out) } else { write_json(value, out) }
 }

@@ -69,3 +69,21 @@ pub fn short_hash(parts: &[&str]) -> String {
     // Each character stands for the next five bits, starting from the highest.
     (0..HASH_LEN).map(|n| char::from(ALPHABET[(bits >> (59 - 5 * n)) as usize & 31])).collect()
 }
+
+/// Text that [`tcp_service`] cannot read.
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{0:?} is not the DNS-SD type of a TCP service; write one such as _rtsp._tcp")]
+pub struct InvalidService(String);
+
+/// The service in a DNS-SD type, such as `rtsp` in `_rtsp._tcp`. Letter case and a final `.local` make no difference.
+pub fn tcp_service(text: &str) -> Result<String, InvalidService> {
+    const MAX_SERVICE: usize = 62;
+    let plain = text.trim().to_ascii_lowercase();
+    let kind = plain.trim_end_matches('.').trim_end_matches(".local");
+    let service = kind.strip_prefix('_').and_then(|kind| kind.strip_suffix("._tcp")).unwrap_or_default();
+    let is_allowed = |byte: u8| byte.is_ascii_alphanumeric() || b"-_".contains(&byte);
+    if service.is_empty() || service.len() > MAX_SERVICE || !service.bytes().all(is_allowed) {
+        return Err(InvalidService(text.to_owned()));
+    }
+    Ok(service.to_owned())
+}

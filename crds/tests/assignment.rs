@@ -69,7 +69,8 @@ proptest! {
         prop_assert_eq!(&map, &sites.values().map(|(site, _)| site).collect());
 
         let holds = |(base, length): &&(u8, u8)| hosts.iter().any(|host| u32::from(host ^ base) >> (32 - length) == 0);
-        let longest = |(id, (_, cidrs)): (&u16, &(Site, Vec<(u8, u8)>))| {
+        type Entry<'a> = (&'a u16, &'a (Site, Vec<(u8, u8)>));
+        let longest = |(id, (_, cidrs)): Entry<'_>| {
             Some((cidrs.iter().filter(holds).map(|(_, length)| 32 - length).min()?, *id))
         };
         let mut spec = PeerNodeSpec::new("a:b");

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 
 use crate::weight::weight;
+use crate::{DeviceUrl, Peer};
 
 /// What a stream takes beyond its text and its attributes.
 const STREAM_OVERHEAD: usize = 128;
@@ -28,6 +29,15 @@ impl Stream {
     /// A stream that has only a name.
     pub fn new(name: impl Into<String>) -> Self {
         Self { name: name.into(), url: None, sdp: None, attributes: BTreeMap::new() }
+    }
+
+    /// The stream of a peer that serves RTSP at its first address. Its attribute `path` goes before `default_path`.
+    pub(crate) fn of_rtsp_server(peer: &Peer, port: u16, default_path: &str) -> Option<Self> {
+        let given_path = peer.attributes.iter().find(|(key, _)| key.eq_ignore_ascii_case("path"));
+        let path = given_path.map_or(default_path, |(_, path)| path.trim());
+        let mut stream = Self::new("main");
+        stream.url = DeviceUrl::new("rtsp", port, path)?.published(*peer.addresses.first()?, None);
+        Some(stream)
     }
 
     /// About how many bytes it takes.

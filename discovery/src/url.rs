@@ -14,8 +14,24 @@ const MAX_PATH: usize = 1900;
 const ESCAPED: &AsciiSet = &CONTROLS.add(b' ').add(b'"').add(b'<').add(b'>').add(b'`').add(b'\\').add(b'#');
 /// The names under which devices put a credential in a path or a query.
 const SECRET_KEYS: [&str; 18] = [
-    "user", "username", "usr", "login", "loginuse", "account", "password", "passwd", "pass", "pwd", "pw", "psw",
-    "loginpas", "auth", "authorization", "token", "key", "secret",
+    "user",
+    "username",
+    "usr",
+    "login",
+    "loginuse",
+    "account",
+    "password",
+    "passwd",
+    "pass",
+    "pwd",
+    "pw",
+    "psw",
+    "loginpas",
+    "auth",
+    "authorization",
+    "token",
+    "key",
+    "secret",
 ];
 
 /// A URL that a device has given, without its user name and password.
@@ -142,7 +158,11 @@ fn has_password(text: &str, password: &str) -> bool {
         return false;
     }
     let decoded = percent_decode_str(text).decode_utf8_lossy();
-    let spellings = [password.into(), percent_decode_str(password).decode_utf8_lossy(), BASE64_STANDARD_NO_PAD.encode(password).into()];
+    let spellings = [
+        password.into(),
+        percent_decode_str(password).decode_utf8_lossy(),
+        BASE64_STANDARD_NO_PAD.encode(password).into(),
+    ];
     let has_word = |text: &str, word: &str| {
         text.match_indices(word).any(|(at, _)| {
             let is_letter = |c: char| c.is_ascii_alphanumeric();
@@ -174,7 +194,10 @@ mod tests {
         ] {
             assert_eq!(published(given, None).as_deref(), Some(expected));
         }
-        assert_eq!(["file:///etc/passwd", "http://a:0/", "http://a:99999/", ""].map(DeviceUrl::parse), [const { None }; 4]);
+        assert_eq!(
+            ["file:///etc/passwd", "http://a:0/", "http://a:99999/", ""].map(DeviceUrl::parse),
+            [const { None }; 4]
+        );
     }
 
     #[test]

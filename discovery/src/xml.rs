@@ -59,7 +59,8 @@ impl Element {
 
     fn new(start: &BytesStart<'_>) -> Self {
         let mut attributes = start.attributes();
-        let token = attributes.with_checks(false).flatten().find(|attribute| attribute.key.local_name().as_ref() == "token");
+        let token =
+            attributes.with_checks(false).flatten().find(|attribute| attribute.key.local_name().as_ref() == "token");
         let token = token.map(|token| unescape(&token.value).unwrap_or(token.value.clone()).into_owned());
         Self { name: start.local_name().as_ref().to_owned(), token, ..Self::default() }
     }

@@ -141,10 +141,20 @@ impl Host {
         self.enter(|| run(line))
     }
 
+    /// A path by which another process can enter the host.
+    pub fn namespace_path(&self) -> String {
+        format!("/proc/{}/fd/{}", std::process::id(), self.namespace.as_raw_fd())
+    }
+
+    /// The other end of an interface's cable, in the lab's own namespace.
+    pub fn switch_port(&self, interface: &str) -> String {
+        format!("{interface}-{}", self.serial)
+    }
+
     /// Adds an interface with address `number` on `lan`.
     pub fn plug(&self, interface: &str, lan: &Lan, number: u8) -> Result<()> {
-        let namespace = format!("/proc/{}/fd/{}", std::process::id(), self.namespace.as_raw_fd());
-        let port = format!("{interface}-{}", self.serial);
+        let namespace = self.namespace_path();
+        let port = self.switch_port(interface);
         let bridge = &lan.bridge;
         run(&format!("ip link add {port} up master {bridge} type veth peer name {interface} netns {namespace}"))?;
         self.run(&format!("ip address add {}/24 brd + dev {interface}", lan.address(number)))?;

@@ -12,6 +12,7 @@ pub mod dns;
 pub mod help;
 pub mod http;
 pub mod lab;
+pub mod media;
 pub mod nmos;
 pub mod nodes;
 pub mod process;

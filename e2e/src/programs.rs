@@ -39,10 +39,20 @@ pub fn prepare(names: &[&str]) -> Result<()> {
     install("e2e/cluster/build.sh", names)
 }
 
+/// Like [`prepare`] for the [`CONTROL_PLANE`], but it takes whatever version can be had without building.
+pub fn prepare_prebuilt_control_plane() -> Result<()> {
+    install("e2e/cluster/prebuilt.sh", CONTROL_PLANE)
+}
+
 /// Installs each generation of Constellation, with pyzmq and msgpack, into a Python environment of its own.
 /// [`path`] then gives that environment's Python for a name such as `constellation-0.4`.
 pub fn prepare_peers() -> Result<()> {
     install("e2e/peers/install.sh", &["constellation-1.0.2", "constellation-0.4"])
+}
+
+/// Installs ipycam into a Python environment of its own. [`path`] then gives that Python for the name `ipycam`.
+pub fn prepare_camera() -> Result<()> {
+    install("e2e/peers/install.sh", &["ipycam"])
 }
 
 /// Builds the example controller in Go, as `recorder-go`.

@@ -7,6 +7,9 @@ use anyhow::Result;
 use crate::process::{Process, command};
 use crate::{Host, Lab, programs};
 
+/// The address of D-Bus. An abstract socket belongs to its network namespace, so each host has its own.
+const BUS: &str = "unix:abstract=avahi";
+
 /// Starts Avahi as `<name>.local`, with more `[server]` settings, and the XML of the services that it publishes.
 pub fn avahi(lab: &Lab, host: &Host, name: &str, settings: &str, services: &[String]) -> Result<Process> {
     let folder = format!("avahi{}", lab.next_serial());
@@ -25,9 +28,24 @@ pub fn avahi(lab: &Lab, host: &Host, name: &str, settings: &str, services: &[Str
          exec avahi-daemon --no-drop-root --no-chroot --no-rlimits --file {config}",
         lab.path(&folder).display()
     );
-    let avahi = host.enter(|| lab.start("avahi", &mut command("unshare", ["--mount", "sh", "-c", &script])?))?;
+    let mut avahi = command("unshare", ["--mount", "sh", "-c", &script])?;
+    let avahi = host.enter(|| lab.start("avahi", avahi.env("DBUS_SYSTEM_BUS_ADDRESS", BUS)))?;
     avahi.wait_for_log("Server startup complete")?;
     Ok(avahi)
+}
+
+/// Starts `avahi-browse` for one type, with the bus and the daemon that it needs. The first process is the browser.
+pub fn avahi_browse(lab: &Lab, host: &Host, kind: &str) -> Result<[Process; 3]> {
+    let policy = r#"<allow own="*"/><allow send_destination="*"/><allow receive_sender="*"/>"#;
+    let config = format!(r#"<busconfig><listen>{BUS}</listen><policy context="default">{policy}</policy></busconfig>"#);
+    let config = lab.write("bus.conf", config)?;
+    let mut bus = command("dbus-daemon", ["--nofork", "--print-address", "--config-file", &config])?;
+    let bus = host.enter(|| lab.start("dbus", &mut bus))?;
+    bus.wait_for_log(BUS)?;
+    let daemon = avahi(lab, host, "browser", "enable-dbus=yes", &[])?;
+    let mut browser = command("avahi-browse", ["--parsable", "--resolve", "--no-db-lookup", kind])?;
+    let browser = host.enter(|| lab.start("avahi-browse", browser.env("DBUS_SYSTEM_BUS_ADDRESS", BUS)))?;
+    Ok([browser, daemon, bus])
 }
 
 /// The XML of one service, for [`avahi`].

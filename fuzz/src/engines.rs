@@ -9,7 +9,7 @@ use hickory_proto::rr::{Name, RecordType};
 use ipnet::Ipv4Net;
 use lanyard_discovery::announce::wire::{self, Form};
 use lanyard_discovery::engine::{Datagram, Engine, Output, Socket};
-use lanyard_discovery::{Now, PeerEvent, PeerId, announce, chirp, gige, krill, mdns};
+use lanyard_discovery::{Now, PeerEvent, PeerId, announce, chirp, gige, krill, mdns, onvif, sap, search, ssdp};
 use lanyard_e2e::device::{Device, mdns_packet};
 
 use crate::input::{CUT, captured, pieces};
@@ -164,13 +164,56 @@ pub const KRILL: Target = Target {
 
 pub const GIGE: Target = Target {
     name: "gige",
-    run: |input| {
-        play(gige::Engine::new(gige::Config::new(TIMEOUT, MAX_PEERS)), input, |engine, now, from, bytes| {
-            receive(engine, now, gige::Engine::SOCKETS[0], from, bytes)
-        })
-    },
+    run: |input| play_datagrams(gige::Engine::new(gige::Config::new(TIMEOUT, MAX_PEERS)), input),
     seeds: || vec![series(captured(include_str!("../../discovery/tests/captures/gige.txt")))],
 };
+
+pub const ONVIF: Target = Target {
+    name: "onvif",
+    run: |input| play_datagrams(onvif::Engine::new(search::Config::new(TIMEOUT, MAX_PEERS), 0), input),
+    seeds: || {
+        let message = |(kind, uuid)| {
+            let text = format!(
+                "<s:Body><d:{kind}><a:Address>urn:uuid:{uuid}</a:Address><d:Types>dn:NetworkVideoTransmitter</d:Types>\
+                 <d:Scopes>onvif://www.onvif.org/name/A%20b c onvif://www.onvif.org/hardware/D&amp;E</d:Scopes>\
+                 <d:XAddrs>http://10.0.0.2:80/onvif/a https://10.0.0.3/b</d:XAddrs></d:{kind}></s:Body>"
+            );
+            text.into_bytes()
+        };
+        vec![series([("Hello", "a"), ("ProbeMatch", "b"), ("Bye", "b")].map(message))]
+    },
+};
+
+pub const SSDP: Target = Target {
+    name: "ssdp",
+    run: |input| play_datagrams(ssdp::Engine::new(search::Config::new(TIMEOUT, MAX_PEERS), 0), input),
+    seeds: || {
+        let message = |(kind, uuid)| {
+            let text = format!(
+                "NOTIFY * HTTP/1.1\r\nNTS: ssdp:{kind}\r\nUSN: uuid:{uuid}::upnp:rootdevice\r\nSERVER: A/1\r\n\
+                 LOCATION: http://10.0.0.2:8200/a.xml\r\nBOOTID.UPNP.ORG: 1\r\n\r\n"
+            );
+            text.into_bytes()
+        };
+        vec![series([("alive", "a"), ("alive", "b"), ("byebye", "b")].map(message))]
+    },
+};
+
+pub const SAP: Target = Target {
+    name: "sap",
+    run: |input| play_datagrams(sap::Engine::new(sap::Config::new(TIMEOUT, MAX_PEERS)), input),
+    seeds: || {
+        captured(include_str!("../../discovery/tests/captures/sap.txt"))
+            .chunks(3)
+            .map(|some| series(some.to_vec()))
+            .collect()
+    },
+};
+
+/// Plays the input to an engine that takes nothing but datagrams, by its first socket.
+fn play_datagrams<E: Engine>(engine: E, input: &[u8]) -> bool {
+    play(engine, input, |engine, now, from, bytes| receive(engine, now, E::SOCKETS[0], from, bytes))
+}
 
 fn own_address() -> Ipv4Net {
     Ipv4Net::new_assert(HERE, 24)

@@ -2,6 +2,7 @@
 //!
 //! A target fails by panicking, either in the parser or in an assertion about what the parser returned.
 
+mod answers;
 mod dns;
 mod engines;
 mod input;
@@ -13,13 +14,18 @@ mod typed;
 pub use target::Target;
 
 /// Every fuzz target.
-pub static TARGETS: [Target; 18] = [
+pub static TARGETS: [Target; 24] = [
     engines::ANNOUNCE,
     engines::MDNS,
     engines::MDNS_RESPONDER,
     engines::CHIRP,
     engines::KRILL,
     engines::GIGE,
+    engines::ONVIF,
+    engines::SSDP,
+    engines::SAP,
+    answers::DEVICE_ANSWER,
+    answers::DEVICE_URL,
     streams::KRILL_NODES,
     streams::CORTEX,
     streams::ZMTP,
@@ -31,6 +37,7 @@ pub static TARGETS: [Target; 18] = [
     typed::SELECTOR,
     typed::ANNOTATIONS,
     typed::CONFIG,
+    typed::ONVIF_LOGIN,
     typed::WORDS,
 ];
 

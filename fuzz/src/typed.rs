@@ -6,7 +6,7 @@ use std::time::Duration;
 use lanyard_crds::{PeerAddress, Role, names};
 use lanyard_discovery::{chirp, krill, mdns};
 use lanyard_operator::internals::{Template, request, selector};
-use lanyard_sidecar::internals::{command, listener, settings};
+use lanyard_sidecar::internals::{Login, command, listener, settings};
 use lanyard_telemetry::flags;
 use serde_json::json;
 
@@ -18,6 +18,13 @@ pub const SELECTOR: Target = Target {
     name: "selector",
     run: |input| str::from_utf8(input).is_ok_and(|text| selector::parse(text).is_ok()),
     seeds: || texts(&["lanyard.dev/site=lab, role.lanyard.dev/source, !spare", "rack in (a, b),x notin (c),y!=z,k==v"]),
+};
+
+/// A file with a login for ONVIF cameras.
+pub const ONVIF_LOGIN: Target = Target {
+    name: "onvif_login",
+    run: |input| str::from_utf8(input).is_ok_and(|text| Login::parse(text).is_ok()),
+    seeds: || texts(&["username: a\npassword: '0012'\ncidrs: [10.0.0.0/24, 10.1.0.1]\nids: urn:uuid:a, b\n"]),
 };
 
 /// A pod's annotations. The input is lines of `key=value`, and each key gets the prefix `lanyard.dev`.
@@ -43,7 +50,7 @@ pub const ANNOTATIONS: Target = Target {
     seeds: || {
         texts(&[
             "inject=true\nname=cam:{pod}-{node}\nport=media\nroles=source, sink\ninterface=eth1\n\
-             nmos-node=map/key.json",
+             nmos-node=map/key.json\nadvertise=_rtsp._tcp\nattributes=path=/live",
             "inject=true\nprotocols=chirp,cortex,krill\nchirp-groups=lab\nchirp-name=Sat.{pod}\n\
              chirp-services=control=9000\ncortex-relay=true\nkrill-secret=pins",
         ])

@@ -21,6 +21,10 @@ func (in *PeerNode) DeepCopy() *PeerNode {
 	for n := range spec.Services {
 		spec.Services[n].Attributes = maps.Clone(spec.Services[n].Attributes)
 	}
+	spec.Streams = slices.Clone(spec.Streams)
+	for n := range spec.Streams {
+		spec.Streams[n].Attributes = maps.Clone(spec.Streams[n].Attributes)
+	}
 	out.Status.Conditions = slices.Clone(in.Status.Conditions)
 	return &out
 }

@@ -47,6 +47,19 @@ type PeerNodeSpec struct {
 	// Observer is nil on a hand-written object.
 	Observer *Observer     `json:"observer,omitempty"`
 	Pod      *PodReference `json:"pod,omitempty"`
+	// Streams says where the peer's media is, in a stable order.
+	Streams []Stream `json:"streams,omitempty"`
+}
+
+// Stream is one stream of media that a peer offers.
+type Stream struct {
+	// Name is unique in the peer.
+	Name string `json:"name"`
+	// URL is what a player opens, or where the SDP is. It never holds a credential.
+	URL string `json:"url,omitempty"`
+	// SDP is the session description, where the protocol carries one.
+	SDP        string            `json:"sdp,omitempty"`
+	Attributes map[string]string `json:"attributes,omitempty"`
 }
 
 // Service is a port that a peer offers.

@@ -58,6 +58,21 @@
 {{- end }}
 {{- end }}
 
+{{/* Only the DaemonSet has the cameras' logins, so that no media pod can read them. */}}
+{{- define "lanyard.daemonSet.secretMounts" -}}
+{{- include "lanyard.sidecar.secretMounts" . }}
+{{- if .Values.sidecar.onvifSecret }}
+- {name: lanyard-onvif, mountPath: /etc/lanyard-onvif, readOnly: true}
+{{- end }}
+{{- end }}
+
+{{- define "lanyard.daemonSet.secretVolumes" -}}
+{{- include "lanyard.sidecar.secretVolumes" . }}
+{{- with .Values.sidecar.onvifSecret }}
+- {name: lanyard-onvif, secret: {secretName: {{ quote . }}, optional: true}}
+{{- end }}
+{{- end }}
+
 {{/* What the webhook adds to a pod. */}}
 {{- define "lanyard.sidecar.template" -}}
 protocols: {{ (.Files.Get "files/protocols.yaml" | fromYaml).protocols | toJson }}

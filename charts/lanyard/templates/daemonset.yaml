@@ -22,6 +22,9 @@ spec:
             {{- $protocols := without (splitList "," (lower (join "," .Values.sidecar.protocols))) "cortex" }}
             {{- $sidecar := set (deepCopy .Values.sidecar) "protocols" $protocols }}
             {{- include "lanyard.sidecar.env" (dict "Values" (dict "sidecar" $sidecar)) | nindent 12 }}
+            {{- if .Values.sidecar.onvifSecret }}
+            - {name: LANYARD_ONVIF_CREDENTIALS, value: /etc/lanyard-onvif}
+            {{- end }}
             # Only the Node's own address, so that the media LAN cannot reach this port.
             - {name: HOST_IP, valueFrom: {fieldRef: {fieldPath: status.podIP}}}
             - {name: LANYARD_HTTP_LISTEN, value: "$(HOST_IP):{{ .Values.daemonSet.httpPort }}"}
@@ -29,8 +32,8 @@ spec:
             - {name: http, containerPort: {{ .Values.daemonSet.httpPort }}, protocol: TCP}
           {{- include "lanyard.probes" . | nindent 10 }}
           resources: {{- toYaml .Values.sidecar.resources | nindent 12 }}
-      {{- with include "lanyard.sidecar.secretMounts" . }}
+      {{- with include "lanyard.daemonSet.secretMounts" . }}
           volumeMounts: {{- . | nindent 12 }}
-      volumes: {{- include "lanyard.sidecar.secretVolumes" $ | nindent 8 }}
+      volumes: {{- include "lanyard.daemonSet.secretVolumes" $ | nindent 8 }}
       {{- end }}
 {{- end }}

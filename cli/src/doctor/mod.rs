@@ -11,6 +11,7 @@ mod installation;
 mod objects;
 mod pods;
 mod report;
+mod streams;
 mod writes;
 mod zone;
 
@@ -58,7 +59,11 @@ pub async fn run(
     report.add("packets", hearing::refusals(&sidecars))?;
     report.add("writes", writes::check(&installation.writers()))?;
     let known_peers = peers.as_deref().unwrap_or_default().to_vec();
+    let has_peers = peers.is_ok();
     report.add("peers", peers.and_then(|peers| objects::peers(&peers)))?;
+    if has_peers {
+        report.add("streams", streams::check(&known_peers))?;
+    }
     report.add("links", objects::links(client, &installation).await)?;
     report.add("DNS", zone::check(client, &installation, options, &known_peers).await)?;
     report.finish(ADVICE)

@@ -26,6 +26,8 @@ pub use validation::InvalidAnnouncement;
 
 /// The value of `spec.protocol`.
 pub const PROTOCOL: &str = "announce";
+/// The attribute that lists the DNS-SD types that a program is also advertised as. With `_rtsp._tcp`, it has a stream.
+pub const ADVERTISED_ATTRIBUTE: &str = "lanyard.dev/advertised";
 /// Where announcements are sent.
 pub const GROUP: SocketAddrV4 = SocketAddrV4::new(Ipv4Addr::new(224, 0, 0, 251), 5353);
 /// How often a node announces, unless it says otherwise.

@@ -11,9 +11,10 @@
 use std::net::{Ipv4Addr, SocketAddrV4};
 use std::time::{Duration, Instant};
 
+use super::ADVERTISED_ATTRIBUTE;
 use super::wire::Form;
 use super::{Announcement, Dropped, PROTOCOL};
-use crate::{Liveness, Peer, PeerId, SenderKey, Service, printable, weight};
+use crate::{Liveness, Peer, PeerId, SenderKey, Service, Stream, printable, weight};
 
 pub(super) const MAX_SENDERS: usize = 8;
 
@@ -225,6 +226,10 @@ impl Senders {
             }
             peer.via = extension.via.clone();
             peer.attributes = extension.attributes.clone();
+        }
+        let advertised = peer.attributes.get(ADVERTISED_ATTRIBUTE);
+        if announcement.port != 0 && advertised.is_some_and(|types| types.split(',').any(|kind| kind == "_rtsp._tcp")) {
+            peer.streams = Stream::of_rtsp_server(&peer, announcement.port, "").into_iter().collect();
         }
         Some(peer)
     }

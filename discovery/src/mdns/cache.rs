@@ -10,12 +10,12 @@ use std::time::{Duration, Instant};
 
 use hickory_proto::rr::Name;
 
-use super::Dropped;
 use super::describe;
 use super::hosts::{AddressRecord, Hosts};
 use super::instance::{Arrival, Instance, Location, Ravenna, Text};
 use super::lifetime::Lifetime;
 use super::wire::Record;
+use super::{ANNOUNCED_KEY, Dropped};
 use crate::address::is_usable;
 use crate::table::{Due, Ending, PeerTable};
 use crate::{Liveness, PeerId, Roles, SenderKey, Stream, weight};
@@ -39,11 +39,12 @@ pub(super) struct Cache {
     pub hosts: Hosts,
     /// The instances whose description may differ from their last report.
     changed: BTreeSet<PeerId>,
+    skips_announced: bool,
 }
 
 impl Cache {
-    pub fn new(capacity: usize) -> Self {
-        Self { table: PeerTable::new(capacity), hosts: Hosts::default(), changed: BTreeSet::new() }
+    pub fn new(capacity: usize, skips_announced: bool) -> Self {
+        Self { table: PeerTable::new(capacity), hosts: Hosts::default(), changed: BTreeSet::new(), skips_announced }
     }
 
     /// Adds an instance, or cancels a known one's goodbye. It returns the name that the cache keeps.
@@ -98,7 +99,9 @@ impl Cache {
         let Some(mut entry) = self.table.get_mut(row) else { return };
         let old = entry.state_mut().text.take().map(|text| text.attributes);
         let mut attributes = describe::attributes(entries);
-        if entry.is_out_of_memory() && weight_of(&attributes) > old.as_ref().map_or(0, |attributes| weight_of(attributes)) {
+        if entry.is_out_of_memory()
+            && weight_of(&attributes) > old.as_ref().map_or(0, |attributes| weight_of(attributes))
+        {
             attributes = old.clone().unwrap_or_default();
         }
         match old {
@@ -209,7 +212,9 @@ impl Cache {
         if liveness.sender != sender {
             entry.renew(Liveness { sender, ..liveness });
         }
-        entry.report(peer);
+        if !(self.skips_announced && peer.attributes.contains_key(ANNOUNCED_KEY)) {
+            entry.report(peer);
+        }
         if entry.state().is_held_back {
             // Nothing is missing any more, so the next question can wait until the instance is quiet.
             entry.state_mut().is_held_back = false;

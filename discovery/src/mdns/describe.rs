@@ -8,7 +8,7 @@ use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use super::service_type::is_type_labels;
 use super::{HOST_ATTRIBUTE, PROTOCOL};
 use crate::text::push_escaped;
-use crate::{DeviceUrl, Peer, PeerId, Roles, Service, Stream, Transport, printable};
+use crate::{Peer, PeerId, Roles, Service, Stream, Transport, printable};
 
 /// The types whose instances offer a stream.
 const SOURCES: [&str; 2] = ["ndi", "rtsp"];
@@ -95,15 +95,11 @@ pub(super) fn peer(
 /// The stream of a peer that is an `_rtsp._tcp` instance, at its first address. A RAVENNA session is found by its name.
 pub(super) fn rtsp_stream(peer: &Peer, is_ravenna_session: bool) -> Option<Stream> {
     let service = peer.services.first().filter(|it| it.name == "rtsp" && it.transport == Transport::Tcp)?;
-    let given_path = peer.attributes.iter().find(|(key, _)| key.eq_ignore_ascii_case("path"));
-    let path = match (given_path, peer.name.split_once(':')) {
-        (Some((_, path)), _) => path.trim().to_owned(),
-        (None, Some((_, instance))) if is_ravenna_session => {
+    let default_path = match peer.name.split_once(':') {
+        Some((_, instance)) if is_ravenna_session => {
             format!("by-name/{}", utf8_percent_encode(instance, NON_ALPHANUMERIC))
         }
-        (None, _) => String::new(),
+        _ => String::new(),
     };
-    let mut stream = Stream::new("main");
-    stream.url = DeviceUrl::new("rtsp", service.port, &path)?.published(*peer.addresses.first()?, None);
-    Some(stream)
+    Stream::of_rtsp_server(peer, service.port, &default_path)
 }

@@ -34,12 +34,14 @@ pub struct Config {
     pub max_peers: usize,
     /// Whether to ask which other types the LAN has, so that they are among the refusals.
     pub surveys_other_types: bool,
+    /// Whether to leave out the instances that have [`ANNOUNCED_KEY`](super::ANNOUNCED_KEY), since each is a peer already.
+    pub skips_announced: bool,
 }
 
 impl Config {
     /// Browses `types`, and keeps up to `max_peers` instances.
     pub fn new(types: Vec<ServiceType>, max_peers: usize) -> Self {
-        Self { types, max_peers, surveys_other_types: false }
+        Self { types, max_peers, surveys_other_types: false, skips_announced: false }
     }
 }
 
@@ -63,7 +65,7 @@ impl Engine {
     pub fn new(config: Config, now: Instant, seed: u64) -> Self {
         let mut engine = Self {
             browser: Browser::default(),
-            cache: Cache::new(config.max_peers),
+            cache: Cache::new(config.max_peers, config.skips_announced),
             outbox: VecDeque::new(),
             one_shots: OneShots::default(),
             one_shot_outbox: VecDeque::new(),

@@ -86,7 +86,15 @@ impl Answer {
         let utc = self.document.find("UTCDateTime")?;
         let year = utc.find("Year")?.text.trim().parse().ok()?;
         let number = |name| utc.find(name)?.text.trim().parse().ok();
-        let time = DateTime::new(year, number("Month")?, number("Day")?, number("Hour")?, number("Minute")?, number("Second")?, 0);
+        let time = DateTime::new(
+            year,
+            number("Month")?,
+            number("Day")?,
+            number("Hour")?,
+            number("Minute")?,
+            number("Second")?,
+            0,
+        );
         Some(Offset::UTC.to_timestamp(time.ok()?).ok()?.as_second())
     }
 
@@ -95,7 +103,8 @@ impl Answer {
         let url_in = |element: &Element| DeviceUrl::parse(&element.child("XAddr")?.text);
         let services = self.document.all("Service");
         let find = |media: Media| {
-            let is_it = |service: &&&Element| service.child("Namespace").is_some_and(|it| it.text.trim() == media.namespace());
+            let is_it =
+                |service: &&&Element| service.child("Namespace").is_some_and(|it| it.text.trim() == media.namespace());
             Some(MediaService { media, url: url_in(services.iter().find(is_it)?)? })
         };
         let of_capabilities = self.document.find("Capabilities").and_then(|all| url_in(all.child("Media")?));
@@ -104,7 +113,12 @@ impl Answer {
 
     /// The attributes in an answer about the device.
     pub fn information(&self) -> BTreeMap<String, String> {
-        let fields = [("vendor", "Manufacturer"), ("model", "Model"), ("serial", "SerialNumber"), ("version", "FirmwareVersion")];
+        let fields = [
+            ("vendor", "Manufacturer"),
+            ("model", "Model"),
+            ("serial", "SerialNumber"),
+            ("version", "FirmwareVersion"),
+        ];
         attributes(&self.document, &fields)
     }
 
@@ -122,7 +136,8 @@ impl Answer {
                 name = format!("{given_name} ({number})");
             }
             let encoder = element.find("VideoEncoderConfiguration").or_else(|| element.find("VideoEncoder"));
-            let fields = [("codec", "Encoding"), ("width", "Width"), ("height", "Height"), ("framerate", "FrameRateLimit")];
+            let fields =
+                [("codec", "Encoding"), ("width", "Width"), ("height", "Height"), ("framerate", "FrameRateLimit")];
             let attributes = encoder.map(|encoder| attributes(encoder, &fields)).unwrap_or_default();
             profiles.push(Profile { token, name, attributes });
         }

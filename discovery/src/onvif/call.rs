@@ -67,7 +67,8 @@ impl Call<'_> {
 
     /// The customary prefix of its namespace, that namespace, and its operation.
     fn name(self) -> (&'static str, &'static str, &'static str) {
-        let of_media = |media: Media, operation| (if media == Media::First { "trt" } else { "tr2" }, media.namespace(), operation);
+        let of_media =
+            |media: Media, operation| (if media == Media::First { "trt" } else { "tr2" }, media.namespace(), operation);
         match self {
             Self::Time => ("tds", DEVICE, "GetSystemDateAndTime"),
             Self::Services => ("tds", DEVICE, "GetServices"),

@@ -93,7 +93,11 @@ pub struct Engine {
 impl Engine {
     /// An engine that has heard nothing yet.
     pub fn new(config: Config) -> Self {
-        Self { shortest_timeout: config.peer_timeout, table: PeerTable::new(config.max_peers), by_version: BTreeSet::new() }
+        Self {
+            shortest_timeout: config.peer_timeout,
+            table: PeerTable::new(config.max_peers),
+            by_version: BTreeSet::new(),
+        }
     }
 
     fn take_datagram(&mut self, now: Instant, source: IpAddr, bytes: &[u8]) -> Result<(), Dropped> {

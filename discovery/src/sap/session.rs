@@ -44,7 +44,8 @@ impl Session {
         let &(destination, media) = sections.first()?;
 
         let given_name = lines.iter().find_map(|line| line.strip_prefix("s=")).map(|name| shortened(name, MAX_FIELD));
-        let name = given_name.filter(|name| !NO_NAME.contains(&name.as_str())).unwrap_or_else(|| destination.to_string());
+        let name =
+            given_name.filter(|name| !NO_NAME.contains(&name.as_str())).unwrap_or_else(|| destination.to_string());
         let mut stream = Stream::new(name.clone());
         stream.attributes = attributes(&sdp, &sections);
         if sections.len() == 1 {

@@ -29,7 +29,9 @@ pub(super) struct Packet {
 
 /// Reads a datagram. Its origin is passed over, because senders put 0.0.0.0 there. So is its signature.
 pub(super) fn decode(datagram: &[u8]) -> Result<Packet, Dropped> {
-    let &[flags, signature_words, hash_high, hash_low, ref rest @ ..] = datagram else { return Err(Dropped::Malformed) };
+    let &[flags, signature_words, hash_high, hash_low, ref rest @ ..] = datagram else {
+        return Err(Dropped::Malformed);
+    };
     if flags & VERSION_MASK != VERSION_1 {
         return Err(Dropped::Malformed);
     }

@@ -152,7 +152,8 @@ impl<D: Dialect> Engine<D> {
     }
 
     fn search(&mut self, now: Instant) {
-        let is_thorough = std::mem::take(&mut self.is_in_doubt) || self.searches < 2 || self.searches.is_multiple_of(THOROUGH_EVERY);
+        let is_thorough =
+            std::mem::take(&mut self.is_in_doubt) || self.searches < 2 || self.searches.is_multiple_of(THOROUGH_EVERY);
         let datagrams = D::search(is_thorough, &mut self.rng);
         self.outbox.extend(datagrams.into_iter().map(|bytes| (D::GROUP, bytes)));
         let interval = (self.config.peer_timeout / 3).min(LONGEST_INTERVAL);
@@ -281,7 +282,9 @@ impl<D: Dialect> Engine<D> {
 
     fn ask(&mut self, now: Instant, row: &PeerId) {
         let subnet = self.table.subnet();
-        let Some(mut entry) = self.table.get_mut(row.as_str()).filter(|entry| !entry.state().is_leaving) else { return };
+        let Some(mut entry) = self.table.get_mut(row.as_str()).filter(|entry| !entry.state().is_leaving) else {
+            return;
+        };
         let Row { sighting, attempts, .. } = entry.state_mut();
         let is_near = subnet.is_some_and(|subnet| subnet.contains(&sighting.source));
         for question in D::ask(&sighting.device, *attempts, &mut self.rng) {

@@ -32,7 +32,10 @@ impl Dialect for Ssdp {
         let header = |name| header(&text, name);
         let usn = header("USN").ok_or(Dropped::Malformed)?;
         let uuid = plain_uuid(usn.split("::").next().unwrap_or(usn)).ok_or(Dropped::Malformed)?;
-        let is_root = [header("NT"), header("ST"), usn.split("::").nth(1)].iter().flatten().any(|it| it.eq_ignore_ascii_case(ROOT_DEVICE));
+        let is_root = [header("NT"), header("ST"), usn.split("::").nth(1)]
+            .iter()
+            .flatten()
+            .any(|it| it.eq_ignore_ascii_case(ROOT_DEVICE));
         let is_goodbye = header("NTS").is_some_and(|kind| kind.eq_ignore_ascii_case("ssdp:byebye"));
         Ok(match (is_root, is_goodbye) {
             (true, false) => vec![Message::Here(device(uuid, &text))],
@@ -57,7 +60,8 @@ impl Dialect for Ssdp {
 /// A search. `HOST` is the group even where it goes to one device, because some answer no other.
 fn search(target: &str) -> Vec<u8> {
     let group = Ssdp::GROUP;
-    format!("M-SEARCH * HTTP/1.1\r\nHOST: {group}\r\nMAN: \"ssdp:discover\"\r\nMX: 1\r\nST: {target}\r\n\r\n").into_bytes()
+    format!("M-SEARCH * HTTP/1.1\r\nHOST: {group}\r\nMAN: \"ssdp:discover\"\r\nMX: 1\r\nST: {target}\r\n\r\n")
+        .into_bytes()
 }
 
 /// The first value of a header that is not empty. A last line without an end may be cut short, and does not count.

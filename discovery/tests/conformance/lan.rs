@@ -2,10 +2,11 @@
 
 use std::collections::{BTreeMap, VecDeque};
 use std::net::{Ipv4Addr, SocketAddr};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use lanyard_discovery::engine::{Datagram, Engine, Output, Socket, Transmit};
-use lanyard_discovery::{DropReason, Now, PeerEvent, PeerId};
+use lanyard_discovery::{DropReason, Now, Peer, PeerEvent, PeerId};
 
 /// The engine's own address. Device `n` is at 10.0.0.`n`.
 pub const OWN_ADDRESS: &str = "10.0.0.200/24";
@@ -24,6 +25,9 @@ pub trait Protocol {
 
     /// A device that has crashed is Lost within this.
     const LOST_WITHIN: Duration = Duration::from_secs(25);
+
+    /// The same for a device that has been heard only once.
+    const HEARD_ONCE_LOST_WITHIN: Duration = Duration::from_secs(50);
 
     fn engine(now: Now, max_peers: usize) -> Self::Engine;
 
@@ -130,6 +134,16 @@ impl<P: Protocol> Lan<P> {
     /// Delivers a datagram from a host. An error is the label of the reason for which it was dropped.
     pub fn send(&mut self, host: u8, bytes: &[u8]) -> Result<(), &'static str> {
         self.deliver(Datagram { socket: P::socket(), from: SocketAddr::from((address(host), P::PORT)), bytes })
+    }
+
+    /// Delivers a datagram that must make one peer or change one, and returns that peer.
+    #[track_caller]
+    pub fn peer_from(&mut self, host: u8, bytes: impl AsRef<[u8]>) -> Arc<Peer> {
+        self.send(host, bytes.as_ref()).unwrap();
+        match &self.wait(Duration::ZERO)[..] {
+            [PeerEvent::Present(peer)] => peer.clone(),
+            events => panic!("expected one present peer, got {events:?}"),
+        }
     }
 
     pub fn deliver(&mut self, datagram: Datagram<'_>) -> Result<(), &'static str> {

@@ -2,6 +2,8 @@
 
 mod lan;
 mod real_devices;
+#[path = "../support/mod.rs"]
+mod support;
 #[macro_use]
 mod suite;
 
@@ -10,3 +12,6 @@ mod chirp;
 mod gige;
 mod krill;
 mod mdns;
+mod onvif;
+mod sap;
+mod ssdp;

@@ -82,7 +82,7 @@ pub fn whatever_namesakes_do_the_table_ends_with_those_that_run<P: Protocol>() {
             }
             events.extend(lan.wait(Duration::from_millis(pause)));
         }
-        events.extend(lan.wait(3 * MINUTE));
+        events.extend(lan.wait(2 * MINUTE + P::HEARD_ONCE_LOST_WITHIN));
         let mut listed = addresses::<P>(&events);
         listed.sort();
         let expected: Vec<String> = running.iter().map(|device| format!("[10.0.0.{}]", device.host)).collect();

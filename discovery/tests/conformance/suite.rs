@@ -75,7 +75,7 @@ pub fn a_full_table_refuses_newcomers_and_keeps_its_peers<P: Protocol>() {
     assert_eq!(lan.send(3, &P::hello(Device::number(3))), Err("table_full"));
 
     let mut events = Vec::new();
-    for _ in 0..10 {
+    for _ in 0..P::HEARD_ONCE_LOST_WITHIN.as_secs() / 5 {
         lan.send(1, &P::hello(Device::number(1))).unwrap();
         events.extend(lan.wait(5 * SECOND));
     }

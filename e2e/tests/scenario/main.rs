@@ -19,6 +19,7 @@ mod link_fairness;
 mod mdns;
 mod nmos;
 mod nmos_api;
+mod onvif;
 mod operator;
 mod page;
 mod plugin;
@@ -29,6 +30,7 @@ mod scale;
 mod services;
 mod sites;
 mod startup;
+mod streams;
 mod traces;
 mod write_fairness;
 
@@ -55,6 +57,7 @@ fn main() -> Result<ExitCode> {
     if !arguments.list {
         programs::prepare(programs::CONTROL_PLANE)?;
         programs::prepare_peers()?;
+        programs::prepare_camera()?;
         programs::prepare_go_example()?;
         if obstacle.is_none() {
             programs::prepare(programs::NODE)?;
@@ -78,6 +81,7 @@ fn main() -> Result<ExitCode> {
         mdns::ALL,
         nmos::ALL,
         nmos_api::ALL,
+        onvif::ALL,
         operator::ALL,
         page::ALL,
         plugin::ALL,
@@ -86,6 +90,7 @@ fn main() -> Result<ExitCode> {
         services::ALL,
         sites::ALL,
         startup::ALL,
+        streams::ALL,
         traces::ALL,
         write_fairness::ALL,
     ];

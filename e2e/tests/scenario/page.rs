@@ -24,7 +24,9 @@ fn the_page_follows_peers_and_works_by_keyboard(lab: &Lab) -> Result<()> {
     page.screenshot("empty")?;
 
     cluster.apply(&(object("Site", "lab", "cidrs: [192.168.1.0/24]") + &object("Site", "truck", "id: 7")))?;
-    cluster.apply(&object("PeerNode", "far", "name: 'cam:far', network: 192.168.1.0/24, siteId: 7, via: [7]"))?;
+    let streams = "streams: [{name: main, url: 'rtsp://192.168.1.9/a'}, {name: audio, sdp: v=0}]";
+    let far = format!("name: 'cam:far', network: 192.168.1.0/24, siteId: 7, via: [7], {streams}");
+    cluster.apply(&object("PeerNode", "far", &far))?;
     let _sidecar = Sidecar::start(&cluster, &cluster.node(&lan, 11)?, QUICK)?;
     let _steady = Announcing::start(&lab.host(&lan, 40)?, &[Device::new("v4l2:microscope"), Device::new(MARKUP)])?;
     let brief = Announcing::start(&lab.host(&lan, 41)?, &[Device::new("cam:brief")])?;
@@ -53,6 +55,10 @@ fn the_page_follows_peers_and_works_by_keyboard(lab: &Lab) -> Result<()> {
     page.press(&format!("{TAB}{TAB}{ENTER}"))?;
     page.wait_for_text("#copy", "Copied")?;
     assert_eq!(page.evaluate("navigator.clipboard.readText()")?, "microscope.v4l2.lab.peers.internal");
+
+    page.evaluate("location.hash = 'far'")?;
+    page.wait_for_text("#fields", "main: rtsp://192.168.1.9/a")?;
+    page.wait_for_text("#fields", "audio: described by an SDP")?;
 
     let background = |scheme| {
         page.prefer(scheme)?;

@@ -10,11 +10,13 @@ pub const INJECT: &str = "lanyard.dev/inject";
 /// The start of every annotation's key.
 pub const PREFIX: &str = "lanyard.dev/";
 /// The rest of each key that a pod may have.
-const KEYS: [&str; 12] = [
+const KEYS: [&str; 14] = [
     "inject",
     "name",
     "port",
     "roles",
+    "attributes",
+    "advertise",
     "protocols",
     "interface",
     "nmos-node",

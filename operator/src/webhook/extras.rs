@@ -12,6 +12,8 @@ const NODE_NAME: &str = "$(LANYARD_NODE)";
 pub struct Extras {
     /// The name and the value of each environment variable to set.
     pub variables: Vec<(&'static str, String)>,
+    /// More arguments, for the flags that can be repeated, which one variable cannot hold.
+    pub arguments: Vec<String>,
     pub mounts: Vec<Mount>,
     /// The user to run as, in place of the chart's.
     pub user: Option<i64>,

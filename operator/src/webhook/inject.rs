@@ -39,13 +39,16 @@ pub fn with_sidecar(pod: &Value, template: &Template, extras: &Extras) -> Value 
     pod
 }
 
-/// The template's container, with this pod's variables, mounts and user.
+/// The template's container, with this pod's variables, arguments, mounts and user.
 fn sidecar_container(template: &Template, extras: &Extras) -> Value {
     let mut sidecar = template.container.clone();
     // This pod's variables go last, because a variable can refer only to those before it.
     let env = list(&mut sidecar, "env");
     env.retain(|variable| !extras.variables.iter().any(|(name, _)| variable["name"] == *name));
     env.extend(extras.variables.iter().map(|(name, value)| json!({"name": name, "value": value})));
+    for argument in &extras.arguments {
+        list(&mut sidecar, "args").push(json!(argument));
+    }
     for mount in &extras.mounts {
         list(&mut sidecar, "volumeMounts").push(volume_mount(mount));
     }

@@ -2,15 +2,20 @@
 
 use k8s_openapi::api::core::v1::{ContainerPort, Pod};
 use kube::ResourceExt;
-use lanyard_crds::Role;
+use lanyard_crds::{Role, names};
 
 use super::annotations::{Annotations, INJECT, PREFIX};
-use super::extras::{Extras, POD_NAME, expanded};
+use super::extras::{Extras, POD_NAME, escaped, expanded};
 use super::protocols;
 use super::template::Template;
 
 /// The most bytes in the `name` annotation. That leaves room for a pod's name in an announced name of 255 bytes.
 const MAX_NAME: usize = 128;
+/// The most bytes in one line of the `attributes` annotation, which is what a TXT record can hold.
+const MAX_ATTRIBUTE: usize = 255;
+/// The most bytes in all of them. That leaves room for the rest of an announcement in one datagram.
+const MAX_ATTRIBUTES: usize = 512;
+const MAX_ADVERTISED_TYPES: usize = 8;
 /// Linux's limit on the bytes in an interface's name.
 const MAX_INTERFACE_NAME: usize = 15;
 
@@ -51,8 +56,9 @@ pub fn read(pod: &Pod, namespace: &str, template: &Template) -> Result<Option<Ex
     if let Some(roles) = roles {
         extras.set("LANYARD_ROLES", roles);
     }
-    if annotations.has_any(&["name", "port", "roles"]) {
-        if !protocols.includes("announce") {
+    let advertised = advertised_types(&annotations)?;
+    if annotations.has_any(&["name", "port", "roles", "attributes", "advertise"]) {
+        if !protocols.includes("announce") && advertised.is_none() {
             return Err(format!("{PREFIX}protocols: add announce, because no other protocol can announce the pod"));
         }
         let name = announced_name(annotations.get("name"), pod, namespace)
@@ -61,6 +67,11 @@ pub fn read(pod: &Pod, namespace: &str, template: &Template) -> Result<Option<Ex
         extras.set("LANYARD_NAME", name);
         extras.set("LANYARD_PORT", port.to_string());
     }
+    if let Some(types) = advertised {
+        extras.set("LANYARD_ADVERTISE", types);
+    }
+    extras.arguments = attribute_flags(annotations.get("attributes").unwrap_or_default())
+        .map_err(|problem| format!("{PREFIX}attributes: {problem}"))?;
     protocols::nmos(&annotations, &mut extras)?;
     protocols::krill(&annotations, &mut extras)?;
     if protocols.includes("chirp") {
@@ -95,6 +106,35 @@ fn role(name: &str) -> Result<String, String> {
         Ok(role) => Ok(role.to_string()),
         Err(error) => Err(error.to_string()),
     }
+}
+
+/// The DNS-SD types to advertise the pod as, with commas between.
+fn advertised_types(annotations: &Annotations<'_>) -> Result<Option<String>, String> {
+    let check = |text: &str| match names::tcp_service(text) {
+        Ok(service) => Ok(format!("_{service}._tcp")),
+        Err(error) => Err(error.to_string()),
+    };
+    let types = annotations.list("advertise", check)?;
+    if types.as_ref().is_some_and(|types| types.split(',').count() > MAX_ADVERTISED_TYPES) {
+        return Err(format!("{PREFIX}advertise: it takes up to {MAX_ADVERTISED_TYPES} types"));
+    }
+    Ok(types)
+}
+
+/// A flag for each line of the `attributes` annotation.
+fn attribute_flags(text: &str) -> Result<Vec<String>, String> {
+    if text.len() > MAX_ATTRIBUTES {
+        return Err(format!("it may have up to {MAX_ATTRIBUTES} bytes"));
+    }
+    let mut flags = Vec::new();
+    for line in text.lines().map(str::trim).filter(|line| !line.is_empty()) {
+        let has_key = line.split_once('=').is_some_and(|(key, _)| !key.trim().is_empty());
+        if !has_key || line.len() > MAX_ATTRIBUTE || line.contains(char::is_control) {
+            return Err(format!("{line:?} must be KEY=VALUE, in at most {MAX_ATTRIBUTE} bytes"));
+        }
+        flags.push(format!("--attribute={}", escaped(line)));
+    }
+    Ok(flags)
 }
 
 /// The name to announce the pod by, from its `name` annotation. Each replica gets an instance name of its own.

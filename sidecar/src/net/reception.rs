@@ -211,7 +211,10 @@ mod tests {
     #[test]
     fn silence_from_other_hosts_is_diagnosed() {
         let steps = [(Some("10.0.0.1:1"), 31), (Some("10.0.0.2:1"), 29), (Some("10.0.0.1:1"), 2)];
-        assert_eq!(problems::<announce::Engine>(&steps), [Some(Problem::NeverHeard), None, Some(Problem::NoLongerHeard)]);
+        assert_eq!(
+            problems::<announce::Engine>(&steps),
+            [Some(Problem::NeverHeard), None, Some(Problem::NoLongerHeard)]
+        );
     }
 
     #[test]

@@ -57,6 +57,11 @@ impl Context {
         Ok(T::from_arg_matches(&self.flags)?)
     }
 
+    /// Whether `--protocols` has turned a protocol on.
+    pub fn is_on(&self, protocol: &'static str) -> bool {
+        self.traffic.reports.selection().on.contains(&protocol)
+    }
+
     /// Runs an engine on each network, and publishes its peers. `new` is given a seed for the engine's random draws.
     pub fn drive<E: Engine + Send + 'static>(&self, name: &'static str, new: impl Fn(u64) -> E + 'static) -> Starter {
         let table = self.table.clone();

@@ -3,6 +3,7 @@
 //! A module owns its flags, routes, metrics and tasks, and gives them to the subcommands as a [`Protocol`]. The flag
 //! `--protocols`, the chart's schema and the webhook all take their choices from the [`list`].
 
+mod advertise;
 pub mod announce;
 mod chirp;
 mod context;
@@ -43,6 +44,7 @@ fn list() -> Vec<Box<dyn Protocol>> {
         Box::new(sap::Sap),
         Box::new(ssdp::Ssdp),
         Box::new(nmos::Nmos::default()),
+        Box::new(advertise::Advertise),
     ]
 }
 

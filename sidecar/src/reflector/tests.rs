@@ -186,7 +186,10 @@ fn a_successor_waits_longer_for_a_peer_that_it_cannot_ask() {
     let mut session = peer("a:b", 1);
     session.protocol = "sap";
     let mut harness = Harness::new();
-    assert_eq!(harness.see(session, "predecessor@node1", Present, Phase::Unknown).next(), Some((Action::Mark(Lost), 77)));
+    assert_eq!(
+        harness.see(session, "predecessor@node1", Present, Phase::Unknown).next(),
+        Some((Action::Mark(Lost), 77))
+    );
 }
 
 #[test]

@@ -12,6 +12,7 @@ use lanyard_crds::PeerNode;
 
 use super::installation::Installation;
 use super::report::Report;
+use super::streams;
 use super::zone;
 use crate::cli::Doctor;
 use crate::cluster;
@@ -68,10 +69,13 @@ pub async fn follow(
     if !report.has_fault() {
         report.add("name", Ok(ready.iter().map(|peer| object::name(peer, &query)).collect()))?;
     }
-    for peer in ready {
+    for &peer in &ready {
         if !report.has_fault() {
             report.add("DNS", zone::check(client, installation, options, std::slice::from_ref(peer)).await)?;
         }
+    }
+    if !report.has_fault() && ready.iter().any(|peer| streams::concerns(peer)) {
+        report.add("streams", streams::check(ready))?;
     }
     report.finish(ADVICE)
 }

@@ -50,6 +50,7 @@ export async function showDetail() {
 function fields({ metadata, spec, status = {} }) {
   const condition = (type) => status.conditions?.find((each) => each.type === type);
   const service = ({ name, port, transport }) => (port === 0 ? name : `${name} ${port}/${transport}`);
+  const stream = ({ name, url, sdp }) => `${name}: ${url ?? (sdp === undefined ? "no URL" : "described by an SDP")}`;
   const phase = status.phase ?? "Pending";
   return [
     ["Phase", state(toneOf(phase), phase)],
@@ -59,6 +60,7 @@ function fields({ metadata, spec, status = {} }) {
     ["Address", status.address],
     ["IP", spec.addresses?.join("\n")],
     ["Services", spec.services?.map(service).join("\n")],
+    ["Streams", spec.streams?.map(stream).join("\n")],
     ["Roles", spec.roles?.join(", ")],
     ["Protocol", spec.protocol],
     ["Network", spec.network],

@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use anyhow::{Context, ensure};
 use clap::Args;
-use lanyard_crds::Role;
-use lanyard_discovery::announce::{Announcement, INTERVALS, Key};
+use lanyard_crds::{Role, names};
+use lanyard_discovery::announce::{ADVERTISED_ATTRIBUTE, Announcement, INTERVALS, Key};
 use lanyard_telemetry::flags::{duration, number, trimmed};
 
 use crate::config::text_file;
@@ -46,6 +46,10 @@ pub struct ProgramFlags {
     #[arg(long, value_name = "KEY=VALUE", value_parser = attribute)]
     pub attribute: Vec<(String, String)>,
 
+    /// Also advertise it by mDNS as these types, such as _rtsp._tcp. Each --attribute is then a TXT key
+    #[arg(long, value_name = "LIST", value_delimiter = ',', value_parser = tcp_service)]
+    pub advertise: Vec<String>,
+
     /// How often to announce
     #[arg(long, value_name = "DURATION", default_value = "5s", value_parser = duration(INTERVALS))]
     pub interval: Duration,
@@ -64,7 +68,8 @@ impl ProgramFlags {
     pub fn announcement(&self, pod: Option<&str>) -> anyhow::Result<Option<Announcement>> {
         let Some(name) = &self.name else {
             let is_described = self.port.is_some() || self.id.is_some() || !self.roles.is_empty();
-            ensure!(!is_described && self.attribute.is_empty(), "add --name: without it, nothing is announced");
+            let has_detail = !self.attribute.is_empty() || !self.advertise.is_empty();
+            ensure!(!is_described && !has_detail, "add --name: without it, nothing is announced");
             return Ok(None);
         };
         let mut announcement = Announcement {
@@ -80,6 +85,10 @@ impl ProgramFlags {
         if let Some(pod) = pod {
             extension.attributes.insert(spec::POD_ATTRIBUTE.to_owned(), pod.to_owned());
         }
+        if !self.advertise.is_empty() {
+            let types: Vec<String> = self.advertise.iter().map(|service| format!("_{service}._tcp")).collect();
+            extension.attributes.insert(ADVERTISED_ATTRIBUTE.to_owned(), types.join(","));
+        }
         announcement.validate().context("cannot announce this program")?;
         Ok(Some(announcement))
     }
@@ -88,4 +97,8 @@ impl ProgramFlags {
 fn attribute(text: &str) -> Result<(String, String), &'static str> {
     let (key, value) = text.split_once('=').ok_or("write KEY=VALUE")?;
     Ok((key.trim().to_owned(), value.trim().to_owned()))
+}
+
+fn tcp_service(text: &str) -> Result<String, String> {
+    names::tcp_service(text).map_err(|error| error.to_string())
 }

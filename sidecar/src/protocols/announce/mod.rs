@@ -39,7 +39,9 @@ impl Protocol for Announce {
     }
 
     fn start_when_off(&self, context: &Context) -> anyhow::Result<Parts> {
-        ensure!(settings(context)?.program.is_none(), "add announce to --protocols: no other can announce --name");
+        let has_program = settings(context)?.program.is_some();
+        let is_advertised = has_program && !context.flags::<ProgramFlags>()?.advertise.is_empty();
+        ensure!(!has_program || is_advertised, "add announce to --protocols: no other can announce --name");
         Ok(Parts::default())
     }
 }

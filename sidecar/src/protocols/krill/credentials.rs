@@ -7,8 +7,8 @@ use std::{fmt, fs};
 use anyhow::{Context, bail, ensure};
 use lanyard_discovery::krill::{InstallId, Pin, Pins};
 
-use crate::net::tls::Fingerprint;
 use crate::config::text_file;
+use crate::net::tls::Fingerprint;
 
 const MAX_SECRET: usize = 1024;
 

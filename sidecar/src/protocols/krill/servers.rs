@@ -17,8 +17,8 @@ use tokio_util::task::AbortOnDropHandle;
 use super::credentials::{Credential, Credentials};
 use super::heard::{CERTIFICATE, Heard, Job, OnNetwork, describe};
 use super::job::{self, Failure, Plan, Progress};
-use crate::net::tls::Fingerprint;
 use crate::config::state_file;
+use crate::net::tls::Fingerprint;
 use crate::peers::{Directory, Table};
 use crate::protocols::context::MalformedCounter;
 

@@ -6,6 +6,7 @@ use std::time::Instant;
 
 pub use advertiser::advertiser;
 use clap::{Args, Command};
+use lanyard_discovery::announce;
 use lanyard_discovery::mdns::{Config, Engine, MEDIA_TYPES, PROTOCOL, ServiceType};
 use lanyard_telemetry::flags::trimmed;
 
@@ -39,6 +40,9 @@ impl Protocol for Mdns {
         let flags: MdnsFlags = context.flags()?;
         let mut config = Config::new(flags.mdns_types, context.settings.max_peers);
         config.surveys_other_types = true;
+        // In a cluster, the program's own sidecar makes its PeerNode, even if this one does not speak announce.
+        let has_cluster = context.pod.as_ref().is_some_and(|pod| pod.cluster.is_some());
+        config.skips_announced = has_cluster || context.is_on(announce::PROTOCOL);
         let driver = context.drive(PROTOCOL, move |seed| Engine::new(config.clone(), Instant::now(), seed));
         Ok(Parts::default().with_driver(driver))
     }

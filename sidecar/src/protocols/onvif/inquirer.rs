@@ -97,7 +97,8 @@ impl Inquirer for StreamInquirer {
     /// An injected sidecar has no logins. If one is the observer, a sidecar that has a login takes its place.
     fn adopt(&self, target: &Target, mut details: Details) -> Details {
         let problem = details.attributes.get(PROBLEM_ATTRIBUTE);
-        let lacks_login = [Problem::LoginNeeded, Problem::OtherSubnet].iter().any(|it| problem == Some(&it.attribute()));
+        let lacks_login =
+            [Problem::LoginNeeded, Problem::OtherSubnet].iter().any(|it| problem == Some(&it.attribute()));
         if lacks_login && self.login_for(target).is_some() {
             details.attributes.remove(PROBLEM_ATTRIBUTE);
             details.replaces_observer = true;

@@ -52,13 +52,24 @@ impl Login {
         // Spaces may belong to a password, but the line end of a block of text does not.
         let password = fields.password.context("it has no password")?.trim_end_matches(['\r', '\n']).to_owned();
         let is_plain = |text: &str| text.len() <= MAX_SECRET && !text.contains(char::is_control);
-        ensure!(is_plain(&username) && is_plain(&password), "username and password must each be one line of up to {MAX_SECRET} bytes");
+        ensure!(
+            is_plain(&username) && is_plain(&password),
+            "username and password must each be one line of up to {MAX_SECRET} bytes"
+        );
 
         let cidrs = words(fields.cidrs).iter().map(|word| cidr(word)).collect::<anyhow::Result<Vec<_>>>()?;
         ensure!(!cidrs.is_empty(), "it has no cidrs; a login is sent only to the addresses that it names");
-        let plain_id = |id: &String| id.to_lowercase().trim_start_matches("urn:").trim_start_matches("uuid:").to_owned();
+        let plain_id =
+            |id: &String| id.to_lowercase().trim_start_matches("urn:").trim_start_matches("uuid:").to_owned();
         let content = digest(&SHA256, text.as_bytes()).as_ref().to_vec();
-        Ok(Self { username, password, cidrs, ids: words(fields.ids).iter().map(plain_id).collect(), revision: content[0], content })
+        Ok(Self {
+            username,
+            password,
+            cidrs,
+            ids: words(fields.ids).iter().map(plain_id).collect(),
+            revision: content[0],
+            content,
+        })
     }
 
     /// How closely it names a camera: by its id or not, and by a prefix of what length. `None` if it does not name it.
@@ -159,7 +170,8 @@ impl Logins {
         let replaced: Vec<u8> = earlier.logins.iter().filter(|old| !is_kept(old)).map(|old| old.revision).collect();
         for login in &mut self.logins {
             let unchanged = earlier.logins.iter().find(|old| old.content == login.content);
-            let mut unused = (0..=u8::MAX).map(|step| login.revision.wrapping_add(step)).filter(|it| !replaced.contains(it));
+            let mut unused =
+                (0..=u8::MAX).map(|step| login.revision.wrapping_add(step)).filter(|it| !replaced.contains(it));
             let revision = unchanged.map(|old| old.revision).or_else(|| unused.next()).unwrap_or(login.revision);
             Arc::make_mut(login).revision = revision;
         }
@@ -236,7 +248,8 @@ mod tests {
             "{username: named, password: p, cidrs: 10.0.0.0/8, ids: a}",
         ]);
         let user = |address: [u8; 4], id| all.for_camera(address.into(), [id, id]).map(|login| login.username.clone());
-        let users = [user([10, 0, 1, 7], "b"), user([10, 0, 0, 7], "b"), user([10, 0, 0, 7], "a"), user([11, 0, 0, 7], "a")];
+        let users =
+            [user([10, 0, 1, 7], "b"), user([10, 0, 0, 7], "b"), user([10, 0, 0, 7], "a"), user([11, 0, 0, 7], "a")];
         assert_eq!(users.each_ref().map(Option::as_deref), [Some("wide"), Some("narrow"), Some("named"), None]);
     }
 

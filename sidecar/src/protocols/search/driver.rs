@@ -129,7 +129,8 @@ impl<I: Inquirer> SearchDriver<I> {
         let target = self.target(&peer);
         let old = self.listed.remove(&row);
         let has_changed = old.as_ref().is_none_or(|old| old.target != target);
-        let lacks_name = I::Dialect::IS_NAMED_BY_DETAILS && self.engine.details(&row).is_some_and(|it| it.name.is_none());
+        let lacks_name =
+            I::Dialect::IS_NAMED_BY_DETAILS && self.engine.details(&row).is_some_and(|it| it.name.is_none());
         let wait_ends = match old {
             Some(old) => old.held_back.map(|(_, until)| until),
             None if target.is_some() && self.engine.stored_details(&row).is_none() => Some(Instant::now() + NAME_WAIT),
@@ -166,7 +167,9 @@ impl<I: Inquirer> SearchDriver<I> {
         let Some(listed) = self.listed.get_mut(&row).filter(|listed| listed.target.as_ref() == Some(&target)) else {
             return;
         };
-        if details.name.is_none() && let Some((peer, _)) = listed.held_back.take() {
+        if details.name.is_none()
+            && let Some((peer, _)) = listed.held_back.take()
+        {
             self.table.publish(self.subnet, I::Dialect::PROTOCOL, PeerEvent::Present(peer));
         }
         self.engine.set_details(now, &row, details);

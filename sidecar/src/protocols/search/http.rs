@@ -48,7 +48,8 @@ pub async fn send(address: Ipv4Addr, url: &DeviceUrl, request: Request) -> io::R
 impl Request {
     fn encode(self, server: SocketAddrV4, path: &str) -> io::Result<Vec<u8>> {
         let method = if self.body.is_some() { "POST" } else { "GET" };
-        let mut text = format!("{method} {path} HTTP/1.1\r\nHost: {server}\r\nUser-Agent: Lanyard\r\nConnection: close\r\n");
+        let mut text =
+            format!("{method} {path} HTTP/1.1\r\nHost: {server}\r\nUser-Agent: Lanyard\r\nConnection: close\r\n");
         let length = self.body.as_ref().map(|body| ("Content-Length", body.len().to_string()));
         for (name, value) in self.headers.into_iter().chain(length) {
             if value.contains(char::is_control) {
