@@ -104,9 +104,10 @@ pub const LINK: Target = Target {
     },
     seeds: || {
         let framed = |kind: u8, body: &[u8]| [&[kind][..], &(body.len() as u32).to_be_bytes(), body].concat();
-        let hello = framed(1, br#"{"name":"gateway:a","siteId":1,"remoteSiteId":2,"busy":true}"#);
+        let hello =
+            framed(1, br#"{"name":"gateway:a","siteId":1,"remoteSiteId":2,"busy":true,"features":["flow-control"]}"#);
         let announce = framed(3, &Device::version_2("cam:a", 1).packet());
         let open = Message::Open(PeerId::new("1:cam:a")).encode();
-        vec![hello, announce, open]
+        vec![hello, announce, open, Message::Delivered(65536).encode()]
     },
 };

@@ -1,6 +1,8 @@
 //! Brings the link up, and again after each failure: dialling or listening, TLS, and the exchange of hellos.
 
 use std::collections::VecDeque;
+use std::io;
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -11,7 +13,8 @@ use lanyard_pacing::Backoff;
 use lanyard_telemetry::http::count_refusal;
 use rustls::pki_types::ServerName;
 use tokio::io::AsyncWriteExt;
-use tokio::net::{TcpListener, TcpStream};
+use tokio::net::{TcpListener, TcpStream, lookup_host};
+use tokio::sync::Mutex;
 use tokio::task::{AbortHandle, JoinSet};
 use tokio::time::timeout;
 use tokio_rustls::{TlsAcceptor, TlsStream};
@@ -19,10 +22,14 @@ use tokio_rustls::{TlsAcceptor, TlsStream};
 use crate::bridge::Bridge;
 use crate::credentials::{Credentials, SERVER_NAME};
 use crate::error::LinkError;
-use crate::message::{Hello, Message};
+use crate::message::{FLOW_CONTROL, Hello, Message};
+use crate::race::first_success;
 use crate::session;
 use crate::socket::Socket;
 
+/// How long a name's lookup may take. A resolver needs several seconds to get past a silent name server.
+const LOOKUP_TIMEOUT: Duration = Duration::from_secs(30);
+/// How long each address has for each step: TCP, TLS, and the hellos.
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(5);
 /// Past this many unfinished handshakes, the oldest is dropped, so that idle connections cannot lock the other end out.
 const MAX_HANDSHAKES: usize = 64;
@@ -33,15 +40,15 @@ const LONGEST_PAUSE: Duration = Duration::from_secs(5);
 /// The pause after `accept` fails, as it does when the process is out of file descriptors.
 const ACCEPT_RETRY_PAUSE: Duration = Duration::from_millis(250);
 
-/// A connection on which the hellos have been exchanged, and the other gateway's name.
-type Established = (TlsStream<Socket>, String);
+/// A connection on which the hellos have been exchanged, and the other gateway's hello.
+type Established = (TlsStream<Socket>, Hello);
 
 /// Which end of the TCP connection this gateway is. Nothing else depends on it.
 #[derive(Debug)]
 pub enum Endpoint {
     /// Wait on this listener for the other gateway to connect.
     Listen(TcpListener),
-    /// Dial this `host:port`. The host is looked up again at each attempt.
+    /// Dial this `host:port`. The host is looked up again at each attempt, and each of its addresses is tried.
     Connect(String),
 }
 
@@ -74,17 +81,44 @@ async fn dial(bridge: Arc<Bridge>, address: &str, credentials: Credentials) {
     }
 }
 
+/// Looks `address` up, and makes a link with the first of its addresses at which the other gateway answers.
 async fn dial_once(bridge: &Bridge, address: &str, credentials: &Credentials) -> Result<Established, LinkError> {
-    let connected = timeout(HANDSHAKE_TIMEOUT, TcpStream::connect(address)).await;
-    let connected = connected.unwrap_or_else(|elapsed| Err(elapsed.into()));
-    let tcp = connected.map_err(|error| LinkError::Unreachable(address.to_owned(), error))?;
-    let socket = Socket::new(tcp)?;
-    let name = ServerName::try_from(SERVER_NAME).map_err(|_| LinkError::Credentials)?;
-    let handshake = async {
-        let tls = credentials.connector.connect(name, socket).await?;
-        exchange_hellos(bridge, tls.into(), false).await
+    let unreachable = |error| LinkError::Unreachable(address.to_owned(), error);
+    let targets = with_io_timeout(LOOKUP_TIMEOUT, lookup_host(address)).await.map_err(unreachable)?;
+    let hello_turn = Mutex::new(());
+    let attempt = async |target: SocketAddr| {
+        let tcp = with_io_timeout(HANDSHAKE_TIMEOUT, TcpStream::connect(target)).await.map_err(unreachable)?;
+        let tls = with_handshake_timeout(start_tls(tcp, credentials)).await?;
+        // Two addresses may lead to one gateway, which keeps the first connection that says hello. With one hello at a
+        // time, both ends keep the same one.
+        let _turn = hello_turn.lock().await;
+        with_handshake_timeout(exchange_hellos(bridge, tls, false)).await
     };
-    with_handshake_timeout(handshake).await
+    let attempts = targets.map(|target| attempt(target)).collect();
+    first_success(attempts).await.map_err(|errors| {
+        let most_telling = errors.into_iter().max_by_key(progress_before);
+        most_telling.unwrap_or_else(|| unreachable(io::Error::other("it has no address")))
+    })
+}
+
+/// How far an attempt had come when it failed with `error`.
+fn progress_before(error: &LinkError) -> u8 {
+    match error {
+        LinkError::Unreachable(..) => 0,
+        LinkError::Silent | LinkError::Closed | LinkError::Protocol(_) | LinkError::Io(_) => 1,
+        LinkError::Credentials => 2,
+        LinkError::Sites(_) | LinkError::Busy => 3,
+    }
+}
+
+/// The dialling end's TLS handshake.
+async fn start_tls(tcp: TcpStream, credentials: &Credentials) -> Result<TlsStream<Socket>, LinkError> {
+    let name = ServerName::try_from(SERVER_NAME).map_err(|_| LinkError::Credentials)?;
+    Ok(credentials.connector.connect(name, Socket::new(tcp)?).await?.into())
+}
+
+async fn with_io_timeout<T>(limit: Duration, step: impl Future<Output = io::Result<T>>) -> io::Result<T> {
+    timeout(limit, step).await?
 }
 
 /// Accepts connections for ever. The first one to finish its handshake becomes the link, until that link ends.
@@ -149,7 +183,8 @@ async fn with_handshake_timeout<T>(step: impl Future<Output = Result<T, LinkErro
 async fn exchange_hellos(bridge: &Bridge, mut tls: TlsStream<Socket>, busy: bool) -> Result<Established, LinkError> {
     let name = bridge.settings.name.clone();
     let sites = bridge.settings.sites;
-    let ours = Hello { name, site_id: sites.local, remote_site_id: sites.remote, busy };
+    let features = vec![FLOW_CONTROL.to_owned()];
+    let ours = Hello { name, site_id: sites.local, remote_site_id: sites.remote, busy, features };
     let send_hello = async {
         Message::Hello(ours.clone()).write(&mut tls).await?;
         tls.flush().await
@@ -166,7 +201,7 @@ async fn exchange_hellos(bridge: &Bridge, mut tls: TlsStream<Socket>, busy: bool
     if ours.busy || theirs.busy {
         return Err(LinkError::Busy);
     }
-    Ok((tls, theirs.name))
+    Ok((tls, theirs))
 }
 
 /// Checks that the two ends have different site ids, and that each has the id that the other expects.

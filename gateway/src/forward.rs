@@ -1,112 +1,341 @@
 //! Carries one TCP connection over one of the link's streams.
 //!
+//! ```text
+//! LAN -- send ------------------------> stream     limited by the window, and ordered by the scheduler
+//! LAN <-- deliver -- inbox <-- receive -- stream
+//! ```
+//!
+//! Both the socket and the stream are watched even while no data can move, so that a hung program at one end cannot
+//! hide that the other end has gone.
+//!
 //! To its reader, a yamux stream that was reset looks like one that was closed. Data therefore travels in messages,
 //! and a clean end is a message too. Any other end resets the TCP connection, so that a cut-off transfer can never
 //! pass for a whole one.
 
 use std::io;
-use std::time::Duration;
+use std::net::Shutdown;
+use std::pin::pin;
+use std::sync::Mutex;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::{Duration, Instant};
 
-use futures::FutureExt;
-use prometheus_client::metrics::gauge::Gauge;
-use socket2::{SockRef, TcpKeepalive};
-use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
-use tokio::net::TcpStream;
-use tokio::net::tcp::{ReadHalf, WriteHalf};
+use socket2::SockRef;
+use tokio::sync::{Notify, SemaphorePermit};
 use tokio::task::coop;
+use tokio::time::{sleep, sleep_until, timeout};
+use tokio_util::bytes::BufMut;
 
+use crate::connection::{Connection, Departure};
 use crate::error::LinkError;
-use crate::message::{HEADER_LEN, MAX_BODY, Message, data_header};
+use crate::inbox::{Ending, Inbox};
+use crate::mailbox::lock;
+use crate::message::{HEADER_LEN, Message, data_header};
 use crate::metrics::Metrics;
+use crate::scheduler::Burst;
+use crate::slots::Slot;
+use crate::stream::Stream;
+use crate::window::{BASE_WINDOW, Pool, SendWindow};
 
-/// These settings detect, in about a minute, a device that lost power while it had a connection open.
-const KEEPALIVE: TcpKeepalive =
-    TcpKeepalive::new().with_time(Duration::from_secs(30)).with_interval(Duration::from_secs(3));
+/// How long the data that came before a reset may take to pass. It may hold the reason for the reset.
+const RESET_GRACE: Duration = Duration::from_secs(1);
+/// The data that a departed side has left is dropped when none of it has moved for this long.
+const STALL_TIMEOUT: Duration = Duration::from_secs(60);
+/// How often a stream that is not being read is checked for a reset. yamux has no way to wait for one.
+const RESET_CHECK_INTERVAL: Duration = Duration::from_secs(1);
+/// Delivered bytes are reported once there are this many. It is less than the base window, so that a sender
+/// that has borrowed nothing can go on.
+const MIN_REPORT: usize = BASE_WINDOW / 2;
 
-/// The bytes that the open connections share for one read each. yamux queues a dozen messages for each stream. With a
-/// shared budget, a few connections get large, quick reads, and many still fit in little memory.
-const READ_BUFFER_BUDGET: usize = 1 << 20;
-const MIN_READ_SIZE: usize = 4096;
-
-/// A connection on this site's LAN. Dropping it resets it, unless [`Connection::carry`] has finished cleanly.
-pub struct Connection {
-    tcp: TcpStream,
-    /// The gauge that counts this connection for as long as it exists.
-    open_connections: Gauge,
-    is_finished: bool,
+/// What all the connections of a link share.
+#[derive(Debug)]
+pub struct Pools {
+    /// The pool of the shared window. There is none if the other gateway lacks that feature.
+    pub sending: Option<Pool>,
+    pub receiving: Pool,
 }
 
-impl Connection {
-    pub fn new(tcp: TcpStream, metrics: &Metrics) -> Self {
-        metrics.streams.inc();
-        Self { tcp, open_connections: metrics.streams.clone(), is_finished: false }
+/// Which side of the connection is on this site's LAN.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum LocalSide {
+    Client,
+    Peer,
+}
+
+/// One connection that is being forwarded.
+pub struct Forwarder<'a> {
+    stream: &'a Stream,
+    slot: &'a Slot,
+    local_side: LocalSide,
+    metrics: &'a Metrics,
+    /// Without the shared window, yamux's own window holds the sender back.
+    window: Option<Mutex<SendWindow>>,
+    window_opened: Notify,
+    inbox: Mutex<Inbox>,
+    inbox_filled: Notify,
+    inbox_emptied: Notify,
+    is_lan_broken: AtomicBool,
+    has_sent_end: AtomicBool,
+}
+
+impl<'a> Forwarder<'a> {
+    pub fn new(stream: &'a Stream, slot: &'a Slot, local_side: LocalSide, pools: &Pools, metrics: &'a Metrics) -> Self {
+        Self {
+            stream,
+            slot,
+            local_side,
+            metrics,
+            window: pools.sending.clone().map(|pool| Mutex::new(SendWindow::new(pool, Instant::now()))),
+            window_opened: Notify::new(),
+            inbox: Mutex::new(Inbox::new(pools.receiving.clone())),
+            inbox_filled: Notify::new(),
+            inbox_emptied: Notify::new(),
+            is_lan_broken: AtomicBool::new(false),
+            has_sent_end: AtomicBool::new(false),
+        }
     }
 
-    /// Copies data both ways between this connection and one of the link's streams, until both directions have ended.
-    pub async fn carry(mut self, stream: impl AsyncRead + AsyncWrite, metrics: &Metrics) -> Result<(), LinkError> {
-        self.tcp.set_nodelay(true)?;
-        SockRef::from(&self.tcp).set_tcp_keepalive(&KEEPALIVE)?;
-        let (from_lan, to_lan) = self.tcp.split();
-        let (from_link, to_link) = tokio::io::split(stream);
-        tokio::try_join!(lan_to_link(from_lan, to_link, metrics), link_to_lan(from_link, to_lan, metrics))?;
-        self.is_finished = true;
+    /// Whether this side has finished sending, and the other has not.
+    pub fn awaits_answer(&self) -> bool {
+        self.has_sent_end.load(Ordering::Relaxed) && lock(&self.inbox).ending.is_none()
+    }
+
+    /// Copies data both ways, until both directions have ended or one side has gone. `unacknowledged` is held until the
+    /// stream's first message arrives.
+    pub async fn carry(&self, lan: Connection, unacknowledged: Option<SemaphorePermit<'_>>) -> Result<(), LinkError> {
+        lan.set_options()?;
+        self.run_until_finished(&lan, unacknowledged).await?;
+        lan.close();
         Ok(())
     }
-}
 
-impl Drop for Connection {
-    fn drop(&mut self) {
-        self.open_connections.dec();
-        if !self.is_finished {
-            // With a linger time of zero, closing the socket sends a reset.
-            let _ = SockRef::from(&self.tcp).set_linger(Some(Duration::ZERO));
+    async fn run_until_finished(
+        &self,
+        lan: &Connection,
+        unacknowledged: Option<SemaphorePermit<'_>>,
+    ) -> Result<(), LinkError> {
+        let mut receive = pin!(self.receive(unacknowledged));
+        let mut deliver = pin!(self.deliver(lan));
+        let mut send = pin!(self.send(lan));
+        let mut watch_lan = pin!(self.watch_lan(lan));
+        let mut stall = pin!(self.stall());
+        let mut is_all_sent = false;
+        let mut is_all_delivered = false;
+        let mut has_remote_left = false;
+        let mut has_local_left = false;
+        loop {
+            let is_sending_over = is_all_sent || has_remote_left;
+            let is_delivery_over = is_all_delivered || has_local_left;
+            if is_sending_over && is_delivery_over {
+                return Ok(());
+            }
+            // A stream also closes when both directions have ended. A slow reader then has all the time that it needs.
+            let is_orphaned = has_local_left || (has_remote_left && !self.has_sent_end.load(Ordering::Relaxed));
+            tokio::select! {
+                biased;
+                result = &mut receive, if !has_remote_left => {
+                    result?;
+                    has_remote_left = true;
+                }
+                result = &mut deliver, if !is_delivery_over => {
+                    result?;
+                    is_all_delivered = true;
+                }
+                result = &mut send, if !is_sending_over => {
+                    result?;
+                    is_all_sent = true;
+                }
+                result = &mut watch_lan, if !has_local_left => {
+                    result?;
+                    has_local_left = true;
+                }
+                () = &mut stall, if is_orphaned => return Err(io::Error::from(io::ErrorKind::TimedOut).into()),
+            }
         }
     }
-}
 
-async fn lan_to_link(lan: ReadHalf<'_>, mut link: impl AsyncWrite + Unpin, metrics: &Metrics) -> Result<(), LinkError> {
-    let sent = metrics.bytes.get_or_create_owned(&[("direction", "sent")]);
-    let mut lan = lan.take(0);
-    loop {
-        // The buffer is allocated only once there is something to read, so that an idle connection holds none.
-        lan.get_ref().readable().await?;
-        let open_connections = metrics.streams.get().max(1) as usize;
-        let share = (READ_BUFFER_BUDGET / open_connections).clamp(MIN_READ_SIZE, MAX_BODY);
-        let mut message = Vec::with_capacity(HEADER_LEN + share);
-        message.extend([0; HEADER_LEN]);
-        lan.set_limit(share as u64);
-        let Some(read) = coop::unconstrained(lan.read_buf(&mut message)).now_or_never() else { continue };
-        let len = read?;
-        if len == 0 {
-            Message::End.write(&mut link).await?;
+    /// Sends the LAN's data, and then its end.
+    async fn send(&self, lan: &Connection) -> Result<(), LinkError> {
+        let sent = self.metrics.bytes.get_or_create_owned(&[("direction", "sent")]);
+        let mut burst = Burst::default();
+        loop {
+            // The buffer is allocated only once there is something to read, so that an idle connection holds none.
+            lan.tcp.readable().await?;
+            let limit = self.available_window().min(self.stream.message_size());
+            if limit == 0 {
+                self.window_opened.notified().await;
+                continue;
+            }
+            let mut message = Vec::with_capacity(HEADER_LEN + limit);
+            message.extend([0; HEADER_LEN]);
+            let len = match lan.tcp.try_read_buf(&mut (&mut message).limit(limit)) {
+                Ok(0) => break,
+                Ok(len) => len,
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => continue,
+                Err(error) => return Err(error.into()),
+            };
+            message[..HEADER_LEN].copy_from_slice(&data_header(len));
+            if let Some(window) = &self.window {
+                lock(window).record_sent(len);
+            }
+            self.stream.send(&message, burst.rank(len, len < limit)).await?;
+            sent.inc_by(len as u64);
+            self.record_progress(self.local_side == LocalSide::Peer);
+            coop::consume_budget().await;
+        }
+        self.send_end().await
+    }
+
+    async fn send_end(&self) -> Result<(), LinkError> {
+        if self.is_lan_broken.load(Ordering::Relaxed) {
+            return Err(io::Error::from(io::ErrorKind::ConnectionReset).into());
+        }
+        self.slot.update(|activity| activity.is_half_closed = true);
+        self.stream.send_control(&Message::End).await?;
+        self.has_sent_end.store(true, Ordering::Relaxed);
+        // The loan must not return to the pool while the other end still holds the data.
+        while self.window.as_ref().is_some_and(|window| lock(window).has_loan()) {
+            self.window_opened.notified().await;
+        }
+        Ok(())
+    }
+
+    fn available_window(&self) -> usize {
+        self.window.as_ref().map_or(usize::MAX, |window| lock(window).available(Instant::now()))
+    }
+
+    /// Reads the stream until it closes. That is an error, unless the other side had finished sending.
+    async fn receive(&self, mut unacknowledged: Option<SemaphorePermit<'_>>) -> Result<(), LinkError> {
+        let error = loop {
+            self.wait_for_room().await;
+            match self.stream.receive().await {
+                Ok(message) => self.handle(message)?,
+                Err(error) => break error,
+            }
+            drop(unacknowledged.take());
+            coop::consume_budget().await;
+        };
+        if *lock(&self.inbox).ending.get_or_insert(Ending::Reset) == Ending::Clean {
             return Ok(());
         }
-        message[..HEADER_LEN].copy_from_slice(&data_header(len));
-        link.write_all(&message).await?;
-        sent.inc_by(len as u64);
-        coop::consume_budget().await;
+        self.inbox_filled.notify_one();
+        sleep(RESET_GRACE).await;
+        Err(error)
     }
-}
 
-async fn link_to_lan(
-    mut link: impl AsyncRead + Unpin,
-    mut lan: WriteHalf<'_>,
-    metrics: &Metrics,
-) -> Result<(), LinkError> {
-    let received = metrics.bytes.get_or_create_owned(&[("direction", "received")]);
-    loop {
-        match Message::read(&mut link).await? {
-            Message::Data(bytes) => {
-                lan.write_all(&bytes).await?;
-                received.inc_by(bytes.len() as u64);
-            }
-            Message::End => return lan.shutdown().await.or_else(ignore_already_closed),
-            Message::Open(_) | Message::Unknown => {}
-            _ => return Err(LinkError::Protocol("a connection's stream holds another kind of message")),
+    /// Without the shared window, only leaving the stream unread holds the sender back. Once the stream has closed, the
+    /// rest of it is read in any case, to learn how it ended.
+    async fn wait_for_room(&self) {
+        while self.window.is_none() && !lock(&self.inbox).is_empty() && !self.stream.is_closed() {
+            let _ = timeout(RESET_CHECK_INTERVAL, self.inbox_emptied.notified()).await;
         }
     }
-}
 
-fn ignore_already_closed(error: io::Error) -> Result<(), LinkError> {
-    if error.kind() == io::ErrorKind::NotConnected { Ok(()) } else { Err(error.into()) }
+    fn handle(&self, message: Message) -> Result<(), LinkError> {
+        let mut inbox = lock(&self.inbox);
+        match (message, &self.window) {
+            (Message::Data(bytes), window) if inbox.ending.is_none() => {
+                inbox.push(bytes);
+                if window.is_some() && inbox.check_window().is_err() {
+                    self.metrics.refuse_stream("overrun");
+                    return Err(LinkError::Protocol("it sent more than the window allows"));
+                }
+                self.inbox_filled.notify_one();
+            }
+            (Message::End, _) => {
+                inbox.ending = Some(Ending::Clean);
+                self.slot.update(|activity| activity.is_half_closed = true);
+                self.inbox_filled.notify_one();
+            }
+            (Message::Delivered(len), Some(window)) => {
+                lock(window).record_delivered(Instant::now(), len as usize);
+                self.record_progress(false);
+                self.window_opened.notify_one();
+            }
+            (Message::Connecting | Message::Open(_) | Message::Unknown, _) => {}
+            _ => return Err(LinkError::Protocol("a connection's stream holds another kind of message")),
+        }
+        Ok(())
+    }
+
+    /// Writes the inbox to the LAN, and then its end.
+    async fn deliver(&self, lan: &Connection) -> Result<(), LinkError> {
+        let received = self.metrics.bytes.get_or_create_owned(&[("direction", "received")]);
+        let mut unreported = 0;
+        while let Some(chunk) = self.next_chunk().await? {
+            self.write_to_lan(lan, &chunk).await?;
+            received.inc_by(chunk.len() as u64);
+            lock(&self.inbox).record_delivered(chunk.len());
+            let is_empty = lock(&self.inbox).is_empty();
+            if self.window.is_some() {
+                unreported += chunk.len();
+            } else if is_empty {
+                self.inbox_emptied.notify_one();
+            }
+            if unreported >= MIN_REPORT {
+                // This fails only if the stream has closed, and `receive` decides what that means.
+                let _ = self.stream.send_control(&Message::Delivered(unreported as u32)).await;
+                unreported = 0;
+            }
+        }
+        match SockRef::from(&lan.tcp).shutdown(Shutdown::Write) {
+            Err(error) if error.kind() != io::ErrorKind::NotConnected => Err(error.into()),
+            _ => Ok(()),
+        }
+    }
+
+    /// Waits for the inbox's next chunk. It returns `None` after a clean end.
+    async fn next_chunk(&self) -> Result<Option<Vec<u8>>, LinkError> {
+        loop {
+            {
+                let mut inbox = lock(&self.inbox);
+                match (inbox.pop(), inbox.ending) {
+                    (Some(chunk), _) => return Ok(Some(chunk)),
+                    (None, Some(Ending::Clean)) => return Ok(None),
+                    (None, Some(Ending::Reset)) => return Err(LinkError::Closed),
+                    (None, None) => {}
+                }
+            }
+            self.inbox_filled.notified().await;
+        }
+    }
+
+    async fn write_to_lan(&self, lan: &Connection, mut bytes: &[u8]) -> io::Result<()> {
+        while !bytes.is_empty() {
+            match lan.tcp.try_write(bytes) {
+                Ok(len) => {
+                    bytes = &bytes[len..];
+                    self.record_progress(self.local_side == LocalSide::Client);
+                }
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => lan.tcp.writable().await?,
+                Err(error) => return Err(error),
+            }
+        }
+        Ok(())
+    }
+
+    /// Waits until the LAN's side has gone. That is an error, unless it had finished sending.
+    async fn watch_lan(&self, lan: &Connection) -> Result<(), LinkError> {
+        if lan.departure().await == Departure::Closed {
+            return Ok(());
+        }
+        self.is_lan_broken.store(true, Ordering::Relaxed);
+        sleep(RESET_GRACE).await;
+        Err(io::Error::from(io::ErrorKind::ConnectionReset).into())
+    }
+
+    /// Waits until no data has moved for [`STALL_TIMEOUT`].
+    async fn stall(&self) {
+        let deadline = || self.slot.activity().last_progress + STALL_TIMEOUT;
+        while Instant::now() < deadline() {
+            sleep_until(deadline().into()).await;
+        }
+    }
+
+    /// Records that data has moved. `is_answer` says that it came from the peer, and not from the client.
+    fn record_progress(&self, is_answer: bool) {
+        self.slot.update(|activity| {
+            activity.last_progress = Instant::now();
+            activity.is_answered |= is_answer;
+        });
+    }
 }

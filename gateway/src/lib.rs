@@ -5,17 +5,26 @@
 
 mod bridge;
 mod connect;
+mod connection;
 mod credentials;
 mod error;
 mod exports;
 mod forward;
 mod imports;
+mod inbox;
 mod mailbox;
 mod message;
+mod meter;
 mod metrics;
+mod race;
 mod routing;
+mod scheduler;
 mod session;
+mod slots;
+mod sock_diag;
 mod socket;
+mod stream;
+mod window;
 
 pub use bridge::{Bridge, Settings, Status};
 pub use connect::{Endpoint, run};

@@ -24,7 +24,13 @@ mod kind {
     pub const OPEN: u8 = 5;
     pub const DATA: u8 = 6;
     pub const END: u8 = 7;
+    pub const CONNECTING: u8 = 8;
+    pub const DELIVERED: u8 = 9;
 }
+
+/// The feature of a gateway that sends [`Message::Connecting`] and [`Message::Delivered`], keeps to the shared window,
+/// and frees a connection whenever its stream is reset.
+pub const FLOW_CONTROL: &str = "flow-control";
 
 /// The first message from each end.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -38,6 +44,9 @@ pub struct Hello {
     /// The sender has a link already, and will close this one.
     #[serde(default)]
     pub busy: bool,
+    /// What the sender can do beyond the first release. A feature is used only if both ends list it.
+    #[serde(default)]
+    pub features: Vec<String>,
 }
 
 /// One message on a link.
@@ -56,6 +65,10 @@ pub enum Message {
     Data(Vec<u8>),
     /// No more data in this direction.
     End,
+    /// The answer to [`Message::Open`] is still to come. This acknowledges the stream meanwhile.
+    Connecting,
+    /// This many more bytes of the connection have been passed to the LAN.
+    Delivered(u32),
     /// A type from a later release.
     Unknown,
     /// A known type whose body makes no sense. The next message can still be read.
@@ -73,6 +86,8 @@ impl Message {
             Self::Open(id) => (kind::OPEN, id.as_str().into()),
             Self::Data(bytes) => (kind::DATA, bytes.clone()),
             Self::End => (kind::END, Vec::new()),
+            Self::Connecting => (kind::CONNECTING, Vec::new()),
+            Self::Delivered(len) => (kind::DELIVERED, len.to_be_bytes().into()),
         };
         [&header(kind, body.len())[..], &body].concat()
     }
@@ -100,6 +115,8 @@ impl Message {
             kind::OPEN => Self::Open(PeerId::new(&printable(&body))),
             kind::DATA => Self::Data(body),
             kind::END => Self::End,
+            kind::CONNECTING => Self::Connecting,
+            kind::DELIVERED => body.try_into().map(u32::from_be_bytes).map_or(Self::Malformed, Self::Delivered),
             _ => Self::Unknown,
         })
     }
@@ -134,12 +151,11 @@ mod tests {
 
     fn messages() -> impl Strategy<Value = Message> {
         prop_oneof![
-            any::<(String, u16, u16, bool)>().prop_map(|(name, site_id, remote_site_id, busy)| Message::Hello(Hello {
-                name,
-                site_id,
-                remote_site_id,
-                busy
-            })),
+            any::<(String, u16, u16, bool, Vec<String>)>().prop_map(
+                |(name, site_id, remote_site_id, busy, features)| {
+                    Message::Hello(Hello { name, site_id, remote_site_id, busy, features })
+                }
+            ),
             "[a-z:]{1,9}"
                 .prop_map(|name| Message::Announce(Announcement { name: name.into(), ..Announcement::default() })),
             "[ -~é]{0,9}".prop_map(|id| Message::Open(PeerId::new(&id))),
@@ -147,6 +163,8 @@ mod tests {
             any::<Vec<u8>>().prop_map(Message::Data),
             Just(Message::Alive),
             Just(Message::End),
+            Just(Message::Connecting),
+            any::<u32>().prop_map(Message::Delivered),
         ]
     }
 

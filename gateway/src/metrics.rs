@@ -37,4 +37,9 @@ impl Metrics {
         registry.register("link_protocol_errors", "Messages that no gateway may send", metrics.protocol_errors.clone());
         metrics
     }
+
+    /// Counts a connection that is not forwarded, or that is cut off to protect the others.
+    pub fn refuse_stream(&self, reason: &'static str) {
+        self.streams_refused.get_or_create(&[("reason", reason)]).inc();
+    }
 }

@@ -1,41 +1,44 @@
 //! One link, from the hello until it fails.
 //!
 //! Each end opens one stream for its announcements, and one for each connection that it accepts on its LAN. Each
-//! stream has its own flow control, so one that stalls holds up no other.
+//! stream has its own flow control, so one that stalls holds up no other, and the scheduler shares the link among them.
 
 use std::collections::VecDeque;
 use std::future::poll_fn;
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
 use std::task::Poll;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use lanyard_discovery::PeerId;
-use tokio::io::{AsyncWriteExt, BufWriter};
+use tokio::io::{AsyncReadExt, BufWriter};
 use tokio::net::{TcpListener, TcpStream};
-use tokio::sync::{Semaphore, mpsc, oneshot};
+use tokio::sync::{mpsc, oneshot};
 use tokio::time::timeout;
 use tokio_rustls::TlsStream;
-use tokio_util::compat::{Compat, FuturesAsyncReadCompatExt, TokioAsyncReadCompatExt};
+use tokio_util::compat::{Compat, TokioAsyncReadCompatExt};
 use tokio_util::sync::CancellationToken;
 use yamux::Mode;
 
 use crate::bridge::Bridge;
+use crate::connection::Connection;
 use crate::error::LinkError;
-use crate::forward::Connection;
+use crate::forward::{Forwarder, LocalSide, Pools};
 use crate::imports::PeerListener;
 use crate::mailbox::Update;
-use crate::message::{HEADER_LEN, MAX_BODY, Message};
-use crate::socket::Socket;
+use crate::message::{FLOW_CONTROL, HEADER_LEN, Hello, MAX_BODY, Message};
+use crate::race::first_success;
+use crate::scheduler::{Rank, Scheduler};
+use crate::slots::{MAX_CONNECTIONS, Slot, Slots};
+use crate::socket::{Socket, SocketState};
+use crate::stream::Stream;
+use crate::window::Pool;
 
-/// The most forwarded connections in each direction.
-const MAX_CONNECTIONS: usize = 500;
 /// yamux's own limit on streams. It ends the link when that is passed, so the limit leaves room for streams that are
 /// still closing.
 const MAX_STREAMS: usize = 8 * MAX_CONNECTIONS;
-/// Every stream may have 256 KiB unread. Busy streams share this many bytes more, which lets them fill a long, fast
-/// path.
+/// Without the shared window, yamux lets every stream have 256 KiB unread, and gives this many bytes more to the first
+/// streams that are busy.
 const SPARE_WINDOW: usize = 8 << 20;
 /// An end that has had nothing to announce for this long sends [`Message::Alive`].
 const KEEPALIVE_INTERVAL: Duration = Duration::from_secs(1);
@@ -46,7 +49,7 @@ const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 /// The pause after `accept` fails.
 const ACCEPT_RETRY_PAUSE: Duration = Duration::from_secs(1);
 
-type Stream = Compat<yamux::Stream>;
+type Multiplexer = yamux::Connection<Compat<BufWriter<TlsStream<Socket>>>>;
 
 /// What a link's tasks share.
 struct Session {
@@ -56,19 +59,54 @@ struct Session {
     /// The first error that is sent here ends the link.
     failures: mpsc::UnboundedSender<LinkError>,
     /// Limits the connections from this site's LAN to remote peers.
-    outgoing: Arc<Semaphore>,
+    outgoing: Slots,
     /// Limits the connections from the other site to this site's peers.
-    incoming: Semaphore,
+    incoming: Slots,
+    scheduler: Arc<Scheduler>,
+    pools: Pools,
+    /// The other gateway has the feature [`FLOW_CONTROL`].
+    has_flow_control: bool,
     ended: CancellationToken,
 }
 
 /// Runs the link, and returns the reason why it ended. The remote peers are then withdrawn and the connections are
 /// reset, as they also are if the future is dropped.
-pub async fn run(bridge: Arc<Bridge>, mut tls: TlsStream<Socket>, remote: String) -> LinkError {
-    let has_received = tls.get_ref().0.has_received.clone();
+pub async fn run(bridge: Arc<Bridge>, tls: TlsStream<Socket>, remote: Hello) -> LinkError {
+    let socket = tls.get_ref().0.state.clone();
+    let has_flow_control = remote.features.iter().any(|feature| feature == FLOW_CONTROL);
+    let multiplexer = new_multiplexer(tls, has_flow_control);
+
+    let (stream_requests, requested_streams) = mpsc::unbounded_channel();
+    let (failures, mut failed) = mpsc::unbounded_channel();
+    let session = Arc::new(Session {
+        bridge,
+        stream_requests,
+        failures,
+        // An older gateway would keep its end of a displaced connection, and so run out of its own slots.
+        outgoing: Slots::new(has_flow_control),
+        incoming: Slots::new(true),
+        scheduler: Arc::new(Scheduler::new(socket.clone())),
+        pools: Pools { sending: has_flow_control.then(Pool::default), receiving: Pool::default() },
+        has_flow_control,
+        ended: CancellationToken::new(),
+    });
+    let _guard = SessionGuard(session.clone());
+    session.bridge.link_up(remote.name);
+    session.spawn_essential(session.clone().multiplex(multiplexer, requested_streams));
+    session.spawn_essential(session.clone().send_announcements());
+    session.spawn_essential(watch_for_silence(socket));
+    failed.recv().await.unwrap_or(LinkError::Closed)
+}
+
+fn new_multiplexer(mut tls: TlsStream<Socket>, has_flow_control: bool) -> Multiplexer {
     let mode = if matches!(tls, TlsStream::Client(_)) { Mode::Client } else { Mode::Server };
     let mut config = yamux::Config::default();
-    config.set_max_connection_receive_window(Some(MAX_STREAMS * yamux::DEFAULT_CREDIT as usize + SPARE_WINDOW));
+    if has_flow_control {
+        // Streams are read as soon as data arrives, and the shared window bounds that data. yamux's windows may grow.
+        config.set_max_connection_receive_window(None);
+    } else {
+        config.set_max_connection_receive_window(Some(MAX_STREAMS * yamux::DEFAULT_CREDIT as usize + SPARE_WINDOW));
+    }
     config.set_max_num_streams(MAX_STREAMS).set_split_send_size(HEADER_LEN + MAX_BODY);
     // yamux writes a frame's header and its body separately. With room for both in this buffer and in TLS's, a frame
     // takes one system call.
@@ -77,24 +115,7 @@ pub async fn run(bridge: Arc<Bridge>, mut tls: TlsStream<Socket>, remote: String
         TlsStream::Client(tls) => tls.get_mut().1.set_buffer_limit(Some(buffer_size)),
         TlsStream::Server(tls) => tls.get_mut().1.set_buffer_limit(Some(buffer_size)),
     }
-    let multiplexer = yamux::Connection::new(BufWriter::with_capacity(buffer_size, tls).compat(), config, mode);
-
-    let (stream_requests, requested_streams) = mpsc::unbounded_channel();
-    let (failures, mut failed) = mpsc::unbounded_channel();
-    let session = Arc::new(Session {
-        bridge,
-        stream_requests,
-        failures,
-        outgoing: Arc::new(Semaphore::new(MAX_CONNECTIONS)),
-        incoming: Semaphore::new(MAX_CONNECTIONS),
-        ended: CancellationToken::new(),
-    });
-    let _guard = SessionGuard(session.clone());
-    session.bridge.link_up(remote);
-    session.spawn_essential(session.clone().multiplex(multiplexer, requested_streams));
-    session.spawn_essential(session.clone().send_announcements());
-    session.spawn_essential(watch_for_silence(has_received));
-    failed.recv().await.unwrap_or(LinkError::Closed)
+    yamux::Connection::new(BufWriter::with_capacity(buffer_size, tls).compat(), config, mode)
 }
 
 /// Stops the link's tasks and withdraws the remote peers when it is dropped.
@@ -109,11 +130,11 @@ impl Drop for SessionGuard {
 
 /// Fails once nothing has arrived for several keepalive intervals. It counts intervals instead of reading a clock, so
 /// that a gateway that was itself paused does not take its own pause for silence at the other end.
-async fn watch_for_silence(has_received: Arc<AtomicBool>) -> Result<(), LinkError> {
+async fn watch_for_silence(socket: Arc<SocketState>) -> Result<(), LinkError> {
     let mut silent_intervals = 0;
     while silent_intervals < MAX_SILENT_INTERVALS {
         tokio::time::sleep(KEEPALIVE_INTERVAL).await;
-        silent_intervals = if has_received.swap(false, Ordering::Relaxed) { 0 } else { silent_intervals + 1 };
+        silent_intervals = if socket.take_has_received() { 0 } else { silent_intervals + 1 };
     }
     Err(LinkError::Silent)
 }
@@ -145,7 +166,7 @@ impl Session {
     /// opens.
     async fn multiplex(
         self: Arc<Self>,
-        mut multiplexer: yamux::Connection<Compat<BufWriter<TlsStream<Socket>>>>,
+        mut multiplexer: Multiplexer,
         mut requested_streams: mpsc::UnboundedReceiver<oneshot::Sender<Stream>>,
     ) -> Result<(), LinkError> {
         let mut waiting = VecDeque::new();
@@ -158,13 +179,15 @@ impl Session {
             {
                 if let Some(requester) = waiting.pop_front() {
                     // If the requester has gone, the stream is dropped.
-                    let _ = requester.send(stream.compat());
+                    let _ = requester.send(Stream::new(stream, self.scheduler.clone()));
                 }
             }
-            while let Some(stream) = std::task::ready!(multiplexer.poll_next_inbound(cx)) {
-                self.spawn(self.clone().serve(stream?.compat()));
+            while let Poll::Ready(inbound) = multiplexer.poll_next_inbound(cx) {
+                let Some(stream) = inbound else { return Poll::Ready(Ok(())) };
+                self.spawn(self.clone().serve(Stream::new(stream?, self.scheduler.clone())));
             }
-            Poll::Ready(Ok(()))
+            self.scheduler.advance(cx.waker());
+            Poll::Pending
         })
         .await
     }
@@ -178,21 +201,26 @@ impl Session {
 
     /// Sends the exported peers and each change in them, with keepalives in between.
     async fn send_announcements(self: Arc<Self>) -> Result<(), LinkError> {
-        let mut stream = self.open().await?;
+        let stream = self.open().await?;
         let exports = self.bridge.follow_exports();
-        Message::Alive.write(&mut stream).await?;
+        stream.send_control(&Message::Alive).await?;
         loop {
             let bytes = match timeout(KEEPALIVE_INTERVAL, exports.take()).await {
                 Ok(changes) => changes.into_iter().flat_map(|(id, update)| message_for(id, update).encode()).collect(),
                 Err(_) => Message::Alive.encode(),
             };
-            stream.write_all(&bytes).await?;
+            let mut rest = &bytes[..];
+            while !rest.is_empty() {
+                let (part, later) = rest.split_at(rest.len().min(stream.message_size()));
+                stream.send(part, Rank::of_announcements(part.len())).await?;
+                rest = later;
+            }
         }
     }
 
     /// Handles a stream that the other end opened. Its first message says what it is for.
-    async fn serve(self: Arc<Self>, mut stream: Stream) {
-        match timeout(CONNECT_TIMEOUT, Message::read(&mut stream)).await {
+    async fn serve(self: Arc<Self>, stream: Stream) {
+        match timeout(CONNECT_TIMEOUT, stream.receive()).await {
             Ok(Ok(Message::Alive)) => self.spawn_essential(self.clone().receive_announcements(stream)),
             Ok(Ok(Message::Open(id))) => self.connect_to_local(id, stream).await,
             _ => self.refuse_stream("unknown_purpose"),
@@ -200,9 +228,9 @@ impl Session {
     }
 
     /// Imports and withdraws remote peers as the other end announces them.
-    async fn receive_announcements(self: Arc<Self>, mut stream: Stream) -> Result<(), LinkError> {
+    async fn receive_announcements(self: Arc<Self>, stream: Stream) -> Result<(), LinkError> {
         loop {
-            match Message::read(&mut stream).await? {
+            match stream.receive().await? {
                 Message::Announce(announcement) => {
                     if let Some(listener) = self.bridge.import(announcement) {
                         self.spawn(self.clone().accept_connections(listener));
@@ -220,19 +248,28 @@ impl Session {
 
     /// Connects a stream to one of this site's peers. The other end names a peer and never an address, so it can reach
     /// only what this gateway exports.
-    async fn connect_to_local(&self, id: PeerId, mut stream: Stream) {
-        let Ok(_permit) = self.incoming.try_acquire() else { return self.refuse_stream("limit") };
+    async fn connect_to_local(&self, id: PeerId, stream: Stream) {
         let targets = self.bridge.targets(&id);
-        for &target in &targets {
-            let Ok(Ok(tcp)) = timeout(CONNECT_TIMEOUT, TcpStream::connect(target)).await else { continue };
-            let connection = Connection::new(tcp, &self.bridge.metrics);
-            let carry = async {
-                Message::Open(id.clone()).write(&mut stream).await?;
-                connection.carry(stream, &self.bridge.metrics).await
-            };
-            return log_if_reset(&id, carry.await);
+        if targets.is_empty() {
+            return self.refuse_stream("not_exported");
         }
-        self.refuse_stream(if targets.is_empty() { "not_exported" } else { "unreachable" });
+        let Some(slot) = self.take_slot(&self.incoming, &id) else { return };
+        let forward = async {
+            // yamux opens no stream while 256 are unacknowledged, so this must not wait for a peer that may be dead.
+            stream.send_control(&Message::Connecting).await?;
+            let connect = async |target| timeout(CONNECT_TIMEOUT, TcpStream::connect(target)).await?;
+            let attempts = targets.into_iter().map(|target| connect(target)).collect();
+            let Ok(tcp) = first_success(attempts).await else {
+                self.refuse_stream("unreachable");
+                return Ok(());
+            };
+            let connection = Connection::new(tcp, &self.bridge.metrics);
+            stream.send_control(&Message::Open(id.clone())).await?;
+            Forwarder::new(&stream, &slot, LocalSide::Peer, &self.pools, &self.bridge.metrics)
+                .carry(connection, None)
+                .await
+        };
+        self.run_in_slot(&id, &slot, forward).await;
     }
 
     /// Accepts connections for one remote peer, until it is withdrawn.
@@ -261,23 +298,47 @@ impl Session {
         if !is_from_lan {
             return self.refuse_stream("wrong_network");
         }
-        let Ok(permit) = self.outgoing.clone().try_acquire_owned() else { return self.refuse_stream("limit") };
+        let Some(slot) = self.take_slot(&self.outgoing, id) else { return };
         let session = self.clone();
         let id = id.clone();
         self.spawn(async move {
-            let _permit = permit;
-            let carry = async {
-                let mut stream = session.open().await?;
-                Message::Open(id.clone()).write(&mut stream).await?;
-                connection.carry(stream, &session.bridge.metrics).await
-            };
-            log_if_reset(&id, carry.await);
+            session.run_in_slot(&id, &slot, session.carry_to_remote(&id, connection, &slot)).await;
         });
     }
 
-    /// Counts a connection that is not forwarded.
+    async fn carry_to_remote(&self, id: &PeerId, connection: Connection, slot: &Slot) -> Result<(), LinkError> {
+        // An older gateway acknowledges a stream only once its peer has answered. The limit keeps a dead peer's streams
+        // from stopping yamux from opening any other.
+        let unacknowledged = if self.has_flow_control { None } else { slot.unacknowledged.acquire().await.ok() };
+        let stream = self.open().await?;
+        stream.send_control(&Message::Open(id.clone())).await?;
+
+        let forwarder = Forwarder::new(&stream, slot, LocalSide::Client, &self.pools, &self.bridge.metrics);
+        let result = forwarder.carry(connection, unacknowledged).await;
+        if !self.has_flow_control && forwarder.awaits_answer() {
+            // After a half-close, an older gateway keeps its end until the peer sends or closes. The slot stays taken
+            // for as long, so that a hung peer cannot use up that gateway's slots.
+            let _ = (&stream).read_u8().await;
+        }
+        result
+    }
+
+    /// Takes a slot for a connection to `id`, or counts the refusal.
+    fn take_slot(&self, slots: &Slots, id: &PeerId) -> Option<Slot> {
+        slots.take(id, Instant::now()).inspect_err(|no_slot| self.refuse_stream(no_slot.label())).ok()
+    }
+
+    /// Runs `forward` until it ends, or until a newcomer takes its slot.
+    async fn run_in_slot(&self, id: &PeerId, slot: &Slot, forward: impl Future<Output = Result<(), LinkError>>) {
+        match slot.displaced().run_until_cancelled(forward).await {
+            Some(Ok(())) => {}
+            Some(Err(error)) => tracing::debug!(peer = %id, %error, "a forwarded connection was reset"),
+            None => self.refuse_stream("displaced"),
+        }
+    }
+
     fn refuse_stream(&self, reason: &'static str) {
-        self.bridge.metrics.streams_refused.get_or_create(&[("reason", reason)]).inc();
+        self.bridge.metrics.refuse_stream(reason);
     }
 }
 
@@ -285,11 +346,5 @@ fn message_for(id: PeerId, update: Update) -> Message {
     match update {
         Some(announcement) => Message::Announce(Arc::unwrap_or_clone(announcement)),
         None => Message::Withdraw(id),
-    }
-}
-
-fn log_if_reset(id: &PeerId, result: Result<(), LinkError>) {
-    if let Err(error) = result {
-        tracing::debug!(peer = %id, %error, "a forwarded connection was reset");
     }
 }
