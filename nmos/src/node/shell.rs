@@ -176,6 +176,8 @@ fn http_client(settings: &Settings, registry: &Advert) -> Option<reqwest::Client
     let authorities = settings.authorities.clone().unwrap_or_else(RootCertStore::empty);
     let tls = tls.with_safe_default_protocol_versions().ok()?.with_root_certificates(authorities).with_no_client_auth();
     let mut builder = reqwest::Client::builder().tls_backend_preconfigured(tls).timeout(settings.heartbeat);
+    // This timeout is divided among the addresses of the registry's name, so a silent one leaves time for the rest.
+    builder = builder.connect_timeout(settings.heartbeat);
     builder = builder.no_proxy().redirect(reqwest::redirect::Policy::none()).http1_title_case_headers();
     if let Some(address) = registry.address
         && let Ok(url) = reqwest::Url::parse(&registry.url)
