@@ -1,8 +1,10 @@
 //! Whether the zone answers, and whether the cluster's DNS sends questions to it.
 
+use std::net::SocketAddr;
 use std::time::Duration;
 
 use anyhow::{Context, ensure};
+use futures::future::select_ok;
 use hickory_proto::op::{Message, Query};
 use hickory_proto::rr::{Name, RecordType};
 use k8s_openapi::api::core::v1::{ConfigMap, Pod};
@@ -10,7 +12,7 @@ use kube::{Api, Client, ResourceExt};
 use lanyard_cluster::{Error, call};
 use lanyard_crds::PeerNode;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
-use tokio::net::TcpStream;
+use tokio::net::{TcpStream, lookup_host};
 
 use super::finding::{Finding, Findings};
 use super::installation::{Installation, OPERATOR_SELECTOR};
@@ -83,10 +85,18 @@ fn deployed_zone(installation: &Installation) -> Option<&str> {
 /// Asks the server at `HOST:PORT`, over TCP.
 async fn ask_server(server: &str, questions: &Questions<'_>) -> Outcome {
     let exchange = async {
-        let stream = TcpStream::connect(server.trim()).await?;
-        ask(stream, questions).await
+        let addresses: Vec<SocketAddr> = lookup_host(server.trim()).await?.collect();
+        ask_any(&addresses, questions).await
     };
     (server.to_owned(), with_timeout(exchange).await)
+}
+
+/// Asks all of a server's addresses at once, so that a silent one cannot use up the time.
+async fn ask_any(addresses: &[SocketAddr], questions: &Questions<'_>) -> anyhow::Result<()> {
+    ensure!(!addresses.is_empty(), "it has no address");
+    let ask_one = async |address| ask(TcpStream::connect(address).await?, questions).await;
+    select_ok(addresses.iter().map(|&address| Box::pin(ask_one(address)))).await?;
+    Ok(())
 }
 
 /// Asks each running operator pod, through a port-forward.
@@ -152,4 +162,29 @@ async fn missing_forwarding(client: &Client, namespace: &str, zone: &str) -> Opt
     }
     let what = format!("The cluster's DNS does not mention {zone}, so pods may not resolve peers.");
     Some(Finding::warning(what, format!("add the block from: helm get notes lanyard -n {namespace}")))
+}
+
+#[cfg(test)]
+mod tests {
+    use hickory_proto::rr::rdata::A;
+    use hickory_proto::rr::{RData, Record};
+    use tokio::net::TcpListener;
+
+    use super::*;
+
+    #[tokio::test]
+    async fn a_silent_address_does_not_hide_the_next_ones_answer() {
+        let silent = TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let server = TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let addresses = [silent.local_addr().unwrap(), server.local_addr().unwrap()];
+        tokio::spawn(async move {
+            let record = Record::from_rdata(Name::root(), 0, RData::A(A::new(192, 0, 2, 1)));
+            let answer = Message::query().add_answer(record).to_vec()?;
+            let (mut stream, _) = server.accept().await?;
+            stream.write_u16(answer.len().try_into()?).await?;
+            stream.write_all(&answer).await?;
+            anyhow::Ok(tokio::io::copy(&mut stream, &mut tokio::io::sink()).await?)
+        });
+        with_timeout(ask_any(&addresses, &Questions { zone: "peers.internal", peer: None })).await.unwrap();
+    }
 }

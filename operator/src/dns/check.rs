@@ -4,6 +4,8 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::time::Duration;
 
 use anyhow::{Context, ensure};
+use futures::TryFutureExt;
+use futures::future::select_ok;
 use hickory_proto::op::{Message, Query};
 use hickory_proto::rr::RecordType;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
@@ -16,11 +18,20 @@ const TIMEOUT: Duration = Duration::from_secs(10);
 
 /// Asks `server` for the zone's SOA, over both transports.
 pub async fn check(server: &str, zone: &ZoneName) -> anyhow::Result<()> {
-    let mut addresses = lookup_host(server).await.with_context(|| format!("cannot resolve {server}"))?;
-    let address = addresses.next().with_context(|| format!("{server} has no address"))?;
+    let addresses = lookup_host(server).await.with_context(|| format!("cannot resolve {server}"))?;
+    check_addresses(server, &addresses.collect::<Vec<_>>(), zone).await
+}
+
+/// Asks all the server's addresses at once, so that a silent one cannot use up the time, and judges the first answer.
+async fn check_addresses(server: &str, addresses: &[SocketAddr], zone: &ZoneName) -> anyhow::Result<()> {
+    ensure!(!addresses.is_empty(), "{server} has no address");
     let query = Message::query().add_query(Query::query(zone.apex().clone(), RecordType::SOA)).to_vec()?;
-    let (udp, tcp) =
-        tokio::join!(timeout(TIMEOUT, ask_over_udp(address, &query)), timeout(TIMEOUT, ask_over_tcp(address, &query)));
+    let over_udp = select_ok(addresses.iter().map(|&address| Box::pin(ask_over_udp(address, &query))));
+    let over_tcp = select_ok(addresses.iter().map(|&address| Box::pin(ask_over_tcp(address, &query))));
+    let (udp, tcp) = tokio::join!(
+        timeout(TIMEOUT, over_udp.map_ok(|(bytes, _others)| bytes)),
+        timeout(TIMEOUT, over_tcp.map_ok(|(bytes, _others)| bytes))
+    );
     for (transport, outcome) in [("UDP", udp), ("TCP", tcp)] {
         let no_answer = || format!("{server} does not answer over {transport}");
         let in_time = outcome.with_context(no_answer)?;
@@ -53,4 +64,38 @@ async fn ask_over_tcp(server: SocketAddr, query: &[u8]) -> anyhow::Result<Vec<u8
     let mut response = vec![0; stream.read_u16().await?.into()];
     stream.read_exact(&mut response).await?;
     Ok(response)
+}
+
+#[cfg(test)]
+mod tests {
+    use tokio::net::TcpListener;
+
+    use super::*;
+
+    /// Binds one port of loopback for both transports.
+    async fn bind() -> (UdpSocket, TcpListener) {
+        loop {
+            let tcp = TcpListener::bind("127.0.0.1:0").await.unwrap();
+            if let Ok(udp) = UdpSocket::bind(tcp.local_addr().unwrap()).await {
+                return (udp, tcp);
+            }
+        }
+    }
+
+    #[tokio::test]
+    async fn a_silent_address_does_not_hide_the_next_ones_answer() {
+        let (silent, _silent_tcp) = bind().await;
+        let (udp, tcp) = bind().await;
+        let addresses = [silent.local_addr().unwrap(), udp.local_addr().unwrap()];
+        // It sends each query back, which is an answer without the zone.
+        tokio::spawn(async move {
+            let mut query = Vec::with_capacity(512);
+            let (_, client) = udp.recv_buf_from(&mut query).await?;
+            udp.send_to(&query, client).await?;
+            let (mut reader, mut writer) = tcp.accept().await?.0.into_split();
+            tokio::io::copy(&mut reader, &mut writer).await
+        });
+        let error = check_addresses("dns", &addresses, &"peers.internal".parse().unwrap()).await.unwrap_err();
+        assert!(error.to_string().contains("does not serve"), "{error}");
+    }
 }
