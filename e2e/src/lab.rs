@@ -9,6 +9,7 @@ use std::sync::atomic::{AtomicU32, Ordering};
 
 use anyhow::{Context, Result};
 use nix::sched::{CloneFlags, setns, unshare};
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use nix::unistd::{getegid, geteuid};
 
 use crate::process::{self, Process, run};
@@ -30,6 +31,12 @@ pub fn become_root_in_a_user_namespace() -> Result<()> {
         "this kernel does not let you make a user namespace. Run as root, or allow it: on Ubuntu, `sudo sysctl \
          kernel.apparmor_restrict_unprivileged_userns=0`; elsewhere, see `sysctl user.max_user_namespaces`",
     )
+}
+
+/// Lets this process, and those that it starts, open as many files as the system allows.
+pub fn raise_open_file_limit() -> Result<()> {
+    let (_, hard) = getrlimit(Resource::RLIMIT_NOFILE)?;
+    Ok(setrlimit(Resource::RLIMIT_NOFILE, hard, hard)?)
 }
 
 fn current_namespace() -> Result<File> {
@@ -141,9 +148,14 @@ impl Host {
         self.enter(|| run(line))
     }
 
+    /// The path by which `ip` can name the host's namespace.
+    pub fn namespace_path(&self) -> String {
+        format!("/proc/{}/fd/{}", std::process::id(), self.namespace.as_raw_fd())
+    }
+
     /// Adds an interface with address `number` on `lan`.
     pub fn plug(&self, interface: &str, lan: &Lan, number: u8) -> Result<()> {
-        let namespace = format!("/proc/{}/fd/{}", std::process::id(), self.namespace.as_raw_fd());
+        let namespace = self.namespace_path();
         let port = format!("{interface}-{}", self.serial);
         let bridge = &lan.bridge;
         run(&format!("ip link add {port} up master {bridge} type veth peer name {interface} netns {namespace}"))?;

@@ -15,9 +15,11 @@ pub mod nmos;
 pub mod nodes;
 pub mod process;
 pub mod programs;
+pub mod relay;
 pub mod responders;
 pub mod scenario;
 pub mod sites;
+pub mod traffic;
 mod wait;
 pub mod workspace;
 

@@ -1,8 +1,9 @@
 //! Sites with gateways between them. Every site's LAN is 192.168.1.0/24, and all share one wide-area network.
 
+use std::io::{self, ErrorKind};
 use std::net::{SocketAddr, TcpListener, TcpStream};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 
 use crate::daemons::Sidecar;
 use crate::process::run;
@@ -63,7 +64,19 @@ impl<'a> World<'a> {
 
     /// The same as [`World::gateway`], with another build of the sidecar.
     pub fn gateway_program(&self, program: &str, site: &Site, remote_id: u16, flags: &str) -> Result<End> {
-        let (host, wan_address) = self.border_host(site)?;
+        self.gateway_on(self.border_host(site)?, program, site, remote_id, flags)
+    }
+
+    /// The same as [`World::gateway_program`], on a host that [`World::border_host`] has made already.
+    pub fn gateway_on(
+        &self,
+        border: (Host, String),
+        program: &str,
+        site: &Site,
+        remote_id: u16,
+        flags: &str,
+    ) -> Result<End> {
+        let (host, wan_address) = border;
         let arguments = format!("gateway --interface media --site-id {} --remote-site-id {remote_id} {flags}", site.id);
         let gateway = Sidecar::spawn_program(program, self.lab, &host, "", &arguments)?.ready()?;
         Ok(End { host, gateway, wan_address, program: program.to_owned(), arguments })
@@ -96,6 +109,31 @@ impl End {
             Ok(self.gateway.metric("lanyard_link_connected", &[])? == u64::from(is_up))
         })
     }
+
+    /// Waits until the gateway forwards exactly this many connections.
+    pub fn wait_for_streams(&self, expected: u64) -> Result<()> {
+        wait_until(&format!("a gateway forwards {expected} connections"), || {
+            let streams = self.gateway.metric("lanyard_link_streams", &[])?;
+            ensure!(streams == expected, "it forwards {streams}");
+            Ok(true)
+        })
+    }
+
+    /// How many connections the gateway has refused for this reason.
+    pub fn refusals(&self, reason: &str) -> Result<u64> {
+        self.gateway.metric("lanyard_link_streams_refused_total", &[&format!("reason=\"{reason}\"")])
+    }
+
+    /// Waits until the gateway has refused at least this many connections for this reason.
+    pub fn wait_for_refusals(&self, reason: &str, count: u64) -> Result<()> {
+        wait_until(&format!("{count} connections are refused as {reason}"), || Ok(self.refusals(reason)? >= count))
+    }
+
+    /// Limits what this end sends on the wide-area network to a rate such as `4mbit`, with a queue of 100 ms.
+    pub fn limit_rate(&self, rate: &str) -> Result<()> {
+        self.host.run(&format!("tc qdisc replace dev wan root tbf rate {rate} burst 16kb latency 100ms"))?;
+        Ok(())
+    }
 }
 
 impl Sidecar {
@@ -115,6 +153,21 @@ impl Host {
         self.enter(|| Ok(TcpListener::bind(("0.0.0.0", port))?))
     }
 
+    /// A device that has hung: its kernel accepts connections to `port`, and nothing reads or closes them.
+    pub fn hang(&self, port: u16) -> Result<TcpListener> {
+        let listener = self.listen(port)?;
+        socket2::SockRef::from(&listener).listen(4096)?;
+        Ok(listener)
+    }
+
+    /// Connects `count` times. A connection that is reset before `connect` has returned is left out.
+    pub fn connect_many(&self, address: SocketAddr, count: usize) -> Result<Vec<TcpStream>> {
+        let is_reset = |error: &anyhow::Error| {
+            error.downcast_ref::<io::Error>().is_some_and(|error| error.kind() == ErrorKind::ConnectionReset)
+        };
+        (0..count).map(|_| self.connect(address)).filter(|result| !result.as_ref().is_err_and(is_reset)).collect()
+    }
+
     /// A connection whose reads and writes fail, instead of hanging, if the other end stalls.
     pub fn connect(&self, address: SocketAddr) -> Result<TcpStream> {
         let stream = self.enter(|| Ok(TcpStream::connect(address)?))?;
@@ -125,7 +178,7 @@ impl Host {
     }
 
     /// Serves each connection to `port` on a thread of its own, for as long as the process runs.
-    pub fn serve(&self, port: u16, handle: fn(TcpStream) -> std::io::Result<()>) -> Result<()> {
+    pub fn serve(&self, port: u16, handle: fn(TcpStream) -> io::Result<()>) -> Result<()> {
         let listener = self.listen(port)?;
         std::thread::spawn(move || {
             for stream in listener.incoming().flatten() {

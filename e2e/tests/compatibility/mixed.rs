@@ -1,12 +1,16 @@
 //! Released programs beside today's. An injected sidecar stays old for as long as its pod lives, and the two ends of
 //! a link are upgraded by different people.
 
+use std::io::{Read, Write};
+use std::net::Shutdown;
+
 use anyhow::{Context, Result, ensure};
 use lanyard_crds::Phase;
 use lanyard_e2e::daemons::Sidecar;
 use lanyard_e2e::device::{Announcing, Device};
 use lanyard_e2e::sites::World;
-use lanyard_e2e::{Cluster, Lab, scenarios, wait_until};
+use lanyard_e2e::traffic;
+use lanyard_e2e::{Cluster, Lab, lab, scenarios, wait_until};
 
 use crate::build::{Build, link};
 use crate::clients::{echo, ping};
@@ -17,6 +21,7 @@ scenarios![
     two_sidecars_accept_each_others_signatures,
     a_released_gateway_listens_for_a_new_one,
     a_released_gateway_dials_a_new_one,
+    dead_and_hung_devices_behind_a_released_gateway_leave_room,
 ];
 
 /// The peers that the devices and the two sidecars announce, in sorted order.
@@ -113,7 +118,7 @@ fn peers_and_connections_cross_both_ways(lab: &Lab, listener: Build, dialler: Bu
     let world = World::new(lab)?;
     let first = world.site(1)?;
     let second = world.site(2)?;
-    let _link = link(lab, &world, [(listener, &first), (dialler, &second)], "--interval 1s")?;
+    let ends = link(lab, &world, [(listener, &first), (dialler, &second)], "--interval 1s")?;
 
     // Each site's sidecar is of the other build than its gateway.
     for (camera_site, viewer_site, sidecar_build) in [(&first, &second, listener), (&second, &first, dialler)] {
@@ -127,8 +132,64 @@ fn peers_and_connections_cross_both_ways(lab: &Lab, listener: Build, dialler: Bu
         let sidecar = sidecar_build.standalone(lab, &viewer, "")?;
         let id = format!("{}:cam:a", camera_site.id);
         ping(&viewer, sidecar.endpoint_of(&id)?)?;
+
+        // Many windows' worth crosses in both directions at once, and a half-close after it.
+        let mut stream = viewer.connect(sidecar.endpoint_of(&id)?)?;
+        let mut writer = stream.try_clone()?;
+        let mut sent = vec![0; 16 << 20];
+        fastrand::Rng::with_seed(1).fill(&mut sent);
+        let mut echoed = Vec::new();
+        std::thread::scope(|scope| {
+            scope.spawn(|| writer.write_all(&sent).and_then(|()| writer.shutdown(Shutdown::Write)));
+            stream.read_to_end(&mut echoed)
+        })?;
+        ensure!(echoed == sent, "{} bytes came back, and they differ", echoed.len());
+
         let peer = sidecar.peers()?.into_iter().find(|peer| peer["id"] == id).context("the peer has gone")?;
         ensure!(peer["attributes"]["lens"] == "wide" && peer["roles"][0] == "source", "it crossed as {peer}");
     }
+    for end in &ends {
+        end.wait_for_streams(0)?;
+        ensure!(end.gateway.metric("lanyard_link_protocol_errors_total", &[])? == 0, "there were protocol errors");
+    }
     Ok(())
+}
+
+fn dead_and_hung_devices_behind_a_released_gateway_leave_room(lab: &Lab) -> Result<()> {
+    lab::raise_open_file_limit()?;
+    let world = World::new(lab)?;
+    let here = world.site(1)?;
+    let there = world.site(2)?;
+    let client = lab.host(&here.lan, 40)?;
+    let sidecar = Build::Current.standalone(lab, &client, "")?;
+    let rack = lab.host(&there.lan, 40)?;
+    rack.serve(8000, echo)?;
+    let _hung = rack.hang(8001)?;
+    rack.drop_incoming("tcp dport 8002")?;
+    let devices = [("cam:healthy", 8000), ("cam:hung", 8001), ("cam:dead", 8002)];
+    let _announcing = Announcing::start(&rack, &devices.map(|(name, port)| Device { port, ..Device::new(name) }))?;
+    let [near, far] = link(lab, &world, [(Build::Current, &here), (Build::Released, &there)], "")?;
+    let healthy = sidecar.endpoint_of("2:cam:healthy")?;
+
+    let waiting = client.connect_many(sidecar.endpoint_of("2:cam:dead")?, 300)?;
+    ping(&client, healthy)?;
+    ensure!(far.refusals("unreachable")? == 0, "the healthy device had to wait until the dead one was given up");
+    waiting.into_iter().try_for_each(traffic::reset)?;
+    near.wait_for_streams(0)?;
+
+    // The released gateway never frees these, so the new one must go on counting them.
+    for _ in 0..2 {
+        let clients = client.connect_many(sidecar.endpoint_of("2:cam:hung")?, 300)?;
+        for stream in &clients {
+            // This fails if the connection has been refused.
+            let _ = stream.shutdown(Shutdown::Write);
+        }
+        wait_until("the released gateway has the connections", || {
+            Ok(far.gateway.metric("lanyard_link_streams", &[])? >= 300)
+        })?;
+        clients.into_iter().try_for_each(traffic::reset)?;
+        near.wait_for_streams(0)?;
+    }
+    near.wait_for_refusals("peer_limit", 1)?;
+    ping(&client, healthy)
 }
