@@ -19,7 +19,7 @@ case $1 in
   demo) needs+=(ip:iproute2 setpriv:util-linux dig:bind9-dnsutils) ;;
   test) needs+=(ip:iproute2 setpriv:util-linux dig:bind9-dnsutils nft:nftables curl:curl avahi-daemon:avahi-daemon) ;;
   bench) needs+=(ip:iproute2 setpriv:util-linux curl:curl ssh:openssh-client sshd:openssh-server
-    avahi-daemon:avahi-daemon dbus-daemon:dbus knotd:knot dnsperf:dnsperf) ;;
+    avahi-daemon:avahi-daemon dbus-daemon:dbus knotd:knot dnsperf:dnsperf ethtool:ethtool) ;;
   chaos) needs+=(ip:iproute2 setpriv:util-linux nft:nftables curl:curl) ;;
   compatibility) needs+=(ip:iproute2 setpriv:util-linux dig:bind9-dnsutils nft:nftables curl:curl git:git jq:jq
     /usr/share/doc/python3-venv:python3-venv) ;;

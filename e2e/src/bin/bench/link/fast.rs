@@ -1,4 +1,4 @@
-//! The site link beside `ssh -L`, between the same two hosts, in turns.
+//! The link with no delay and no bottleneck: its speed beside `ssh -L`, in turns, and the gateways' memory.
 
 use std::io::{self, Read, Write};
 use std::net::{Shutdown, SocketAddr, TcpStream};
@@ -7,10 +7,10 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, ensure};
 use lanyard_e2e::daemons::Sidecar;
 use lanyard_e2e::device::{Announcing, Device};
-use lanyard_e2e::process::{Process, command, output};
 use lanyard_e2e::sites::{End, World};
-use lanyard_e2e::{Host, Lab, programs, wait_until};
+use lanyard_e2e::{Host, Lab, wait_until};
 
+use super::ssh::{self, CIPHERS};
 use crate::statistics::median;
 
 const ROUNDS: usize = 5;
@@ -18,8 +18,6 @@ const BULK_MIB: usize = 1024;
 const PINGS: usize = 5000;
 const PEERS: usize = 1000;
 const STREAMS: usize = 200;
-/// OpenSSH's default cipher, and its quickest one on a processor with AES instructions.
-const CIPHERS: [&str; 2] = ["chacha20-poly1305@openssh.com", "aes128-gcm@openssh.com"];
 
 pub fn run(lab: &Lab) -> Result<()> {
     let world = World::new(lab)?;
@@ -33,7 +31,7 @@ pub fn run(lab: &Lab) -> Result<()> {
     let [far, near] = world.link(&there, &here, "")?;
     let sidecar = Sidecar::standalone(lab, &client, "")?;
     let endpoint = sidecar.endpoint_of("2:bench:device")?;
-    let _ssh = ssh_forwards(lab, &near, &far)?;
+    let _ssh = ssh::forwards(lab, &near, &far)?;
     let forward = |n: u16| SocketAddr::new(endpoint.ip(), 2000 + n);
 
     let paths = [
@@ -151,29 +149,4 @@ fn many_streams(host: &Host, endpoint: SocketAddr, work: fn(TcpStream) -> Result
         finished.push(stream);
     }
     Ok(())
-}
-
-/// Starts sshd beside the far gateway, and one forward for each cipher beside the near one, from port 2000 up.
-fn ssh_forwards(lab: &Lab, near: &End, far: &End) -> Result<Vec<Process>> {
-    let key = lab.path("ssh-key").display().to_string();
-    output(&mut command("ssh-keygen", ["-q", "-t", "ed25519", "-N", "", "-f", &key])?, "")?;
-    let sshd = format!(
-        "mount -t tmpfs tmpfs /run && mkdir -m 755 /run/sshd && exec {} -De -f /dev/null -h {key} \
-         -o AuthorizedKeysFile={key}.pub -o StrictModes=no -o PidFile=none -o UsePAM=yes",
-        programs::path("sshd")?.display()
-    );
-    let server = far.host.enter(|| lab.start("sshd", &mut command("unshare", ["--mount", "sh", "-c", &sshd])?))?;
-    server.wait_for_log("Server listening")?;
-    let mut processes = vec![server];
-    for (cipher, port) in CIPHERS.iter().zip(2000..) {
-        let flags = format!(
-            "-v -N -F /dev/null -i {key} -c {cipher} -o StrictHostKeyChecking=no -o UserKnownHostsFile=/dev/null \
-             -L 0.0.0.0:{port}:192.168.1.40:8000 {}",
-            far.wan_address
-        );
-        let ssh = near.host.enter(|| lab.start("ssh", &mut command("ssh", flags.split_whitespace())?))?;
-        ssh.wait_for_log("Entering interactive session")?;
-        processes.push(ssh);
-    }
-    Ok(processes)
 }
