@@ -94,7 +94,7 @@ async fn dial_once(bridge: &Bridge, address: &str, credentials: &Credentials) ->
         let _turn = hello_turn.lock().await;
         with_handshake_timeout(exchange_hellos(bridge, tls, false)).await
     };
-    let attempts = targets.map(|target| attempt(target)).collect();
+    let attempts = targets.map(&attempt).collect();
     first_success(attempts).await.map_err(|errors| {
         let most_telling = errors.into_iter().max_by_key(progress_before);
         most_telling.unwrap_or_else(|| unreachable(io::Error::other("it has no address")))

@@ -55,31 +55,6 @@ impl Connection {
         socket.set_tcp_notsent_lowat(MAX_UNSENT)
     }
 
-    /// Waits until the other side has gone, whether or not the connection is being read or written.
-    ///
-    /// It takes the socket's error. After [`Departure::Broken`], a read therefore ends as if the data were whole.
-    pub async fn departure(&self) -> Departure {
-        let failed = tokio::select! {
-            failed = self.tcp.ready(Interest::ERROR) => failed,
-            () = self.silence() => return Departure::Broken,
-        };
-        match failed.and_then(|_| self.tcp.take_error()) {
-            // Linux reports a reset that follows a FIN as a broken pipe.
-            Ok(Some(error)) if error.kind() == io::ErrorKind::BrokenPipe => Departure::Closed,
-            _ => Departure::Broken,
-        }
-    }
-
-    /// Waits until the other side has stopped acknowledging data. If the kernel cannot tell, it waits for ever.
-    async fn silence(&self) {
-        let mut silent_checks = 0;
-        while silent_checks < MAX_SILENT_CHECKS {
-            tokio::time::sleep(SILENCE_CHECK_INTERVAL).await;
-            let is_silent = unanswered_tries(&self.tcp).is_ok_and(|tries| tries >= MIN_UNANSWERED_TRIES);
-            silent_checks = if is_silent { silent_checks + 1 } else { 0 };
-        }
-    }
-
     /// Closes the connection cleanly. The kernel goes on sending what it has been given.
     pub fn close(mut self) {
         self.is_finished = true;
@@ -93,5 +68,30 @@ impl Drop for Connection {
             // With a linger time of zero, closing the socket sends a reset.
             let _ = SockRef::from(&self.tcp).set_linger(Some(Duration::ZERO));
         }
+    }
+}
+
+/// Waits until the other side has gone, whether or not the connection is being read or written.
+///
+/// It takes the socket's error. After [`Departure::Broken`], a read therefore ends as if the data were whole.
+pub async fn departure(tcp: &TcpStream) -> Departure {
+    let failed = tokio::select! {
+        failed = tcp.ready(Interest::ERROR) => failed,
+        () = silence(tcp) => return Departure::Broken,
+    };
+    match failed.and_then(|_| tcp.take_error()) {
+        // Linux reports a reset that follows a FIN as a broken pipe.
+        Ok(Some(error)) if error.kind() == io::ErrorKind::BrokenPipe => Departure::Closed,
+        _ => Departure::Broken,
+    }
+}
+
+/// Waits until the other side has stopped acknowledging data. If the kernel cannot tell, it waits for ever.
+async fn silence(tcp: &TcpStream) {
+    let mut silent_checks = 0;
+    while silent_checks < MAX_SILENT_CHECKS {
+        tokio::time::sleep(SILENCE_CHECK_INTERVAL).await;
+        let is_silent = unanswered_tries(tcp).is_ok_and(|tries| tries >= MIN_UNANSWERED_TRIES);
+        silent_checks = if is_silent { silent_checks + 1 } else { 0 };
     }
 }

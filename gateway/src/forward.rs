@@ -12,20 +12,26 @@
 //! and a clean end is a message too. Any other end resets the TCP connection, so that a cut-off transfer can never
 //! pass for a whole one.
 
+use std::future::poll_fn;
 use std::io;
 use std::net::Shutdown;
 use std::pin::pin;
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::task::Poll;
 use std::time::{Duration, Instant};
 
+use futures::FutureExt;
 use socket2::SockRef;
+use tokio::io::AsyncReadExt;
+use tokio::net::TcpStream;
+use tokio::net::tcp::ReadHalf;
 use tokio::sync::{Notify, SemaphorePermit};
 use tokio::task::coop;
 use tokio::time::{sleep, sleep_until, timeout};
 use tokio_util::bytes::BufMut;
 
-use crate::connection::{Connection, Departure};
+use crate::connection::{Connection, Departure, departure};
 use crate::error::LinkError;
 use crate::inbox::{Ending, Inbox};
 use crate::mailbox::lock;
@@ -42,9 +48,13 @@ const RESET_GRACE: Duration = Duration::from_secs(1);
 const STALL_TIMEOUT: Duration = Duration::from_secs(60);
 /// How often a stream that is not being read is checked for a reset. yamux has no way to wait for one.
 const RESET_CHECK_INTERVAL: Duration = Duration::from_secs(1);
-/// Delivered bytes are reported once there are this many. It is less than the base window, so that a sender
-/// that has borrowed nothing can go on.
+/// Fewer delivered bytes than this are not reported. It is less than the base window, so that a sender that has
+/// borrowed nothing can go on.
 const MIN_REPORT: usize = BASE_WINDOW / 2;
+/// While data keeps coming, delivered bytes are gathered up to this many, because each report costs a packet.
+const MAX_REPORT: usize = 512 * 1024;
+/// They are reported sooner if no data comes for this long.
+const REPORT_DELAY: Duration = Duration::from_millis(2);
 
 /// What all the connections of a link share.
 #[derive(Debug)]
@@ -71,8 +81,7 @@ pub struct Forwarder<'a> {
     window: Option<Mutex<SendWindow>>,
     window_opened: Notify,
     inbox: Mutex<Inbox>,
-    inbox_filled: Notify,
-    inbox_emptied: Notify,
+    inbox_drained: Notify,
     is_lan_broken: AtomicBool,
     has_sent_end: AtomicBool,
 }
@@ -87,8 +96,7 @@ impl<'a> Forwarder<'a> {
             window: pools.sending.clone().map(|pool| Mutex::new(SendWindow::new(pool, Instant::now()))),
             window_opened: Notify::new(),
             inbox: Mutex::new(Inbox::new(pools.receiving.clone())),
-            inbox_filled: Notify::new(),
-            inbox_emptied: Notify::new(),
+            inbox_drained: Notify::new(),
             is_lan_broken: AtomicBool::new(false),
             has_sent_end: AtomicBool::new(false),
         }
@@ -101,44 +109,59 @@ impl<'a> Forwarder<'a> {
 
     /// Copies data both ways, until both directions have ended or one side has gone. `unacknowledged` is held until the
     /// stream's first message arrives.
-    pub async fn carry(&self, lan: Connection, unacknowledged: Option<SemaphorePermit<'_>>) -> Result<(), LinkError> {
+    pub async fn carry(
+        &self,
+        mut lan: Connection,
+        unacknowledged: Option<SemaphorePermit<'_>>,
+    ) -> Result<(), LinkError> {
         lan.set_options()?;
-        self.run_until_finished(&lan, unacknowledged).await?;
+        self.run_until_finished(&mut lan.tcp, unacknowledged).await?;
         lan.close();
         Ok(())
     }
 
     async fn run_until_finished(
         &self,
-        lan: &Connection,
-        unacknowledged: Option<SemaphorePermit<'_>>,
+        tcp: &mut TcpStream,
+        mut unacknowledged: Option<SemaphorePermit<'_>>,
     ) -> Result<(), LinkError> {
-        let mut receive = pin!(self.receive(unacknowledged));
+        let (reader, writer) = tcp.split();
+        let lan = writer.as_ref();
         let mut deliver = pin!(self.deliver(lan));
-        let mut send = pin!(self.send(lan));
+        let mut receive = pin!(self.receive());
+        let mut send = pin!(self.send(reader));
         let mut watch_lan = pin!(self.watch_lan(lan));
+        let mut grace = pin!(async { sleep(RESET_GRACE).await });
         let mut stall = pin!(self.stall());
         let mut is_all_sent = false;
         let mut is_all_delivered = false;
         let mut has_remote_left = false;
+        let mut is_remote_reset = false;
         let mut has_local_left = false;
         loop {
             let is_sending_over = is_all_sent || has_remote_left;
             let is_delivery_over = is_all_delivered || has_local_left;
-            if is_sending_over && is_delivery_over {
+            if is_sending_over && is_delivery_over && !is_remote_reset {
                 return Ok(());
             }
             // A stream also closes when both directions have ended. A slow reader then has all the time that it needs.
             let is_orphaned = has_local_left || (has_remote_left && !self.has_sent_end.load(Ordering::Relaxed));
+            // Each message is delivered before the next is read, if the LAN takes it. It is then still in the cache.
             tokio::select! {
                 biased;
-                result = &mut receive, if !has_remote_left => {
-                    result?;
-                    has_remote_left = true;
-                }
                 result = &mut deliver, if !is_delivery_over => {
                     result?;
                     is_all_delivered = true;
+                }
+                message = &mut receive, if !has_remote_left => {
+                    drop(unacknowledged.take());
+                    if let Ok(message) = message {
+                        self.handle(message)?;
+                        receive.set(self.receive());
+                    } else {
+                        has_remote_left = true;
+                        is_remote_reset = *lock(&self.inbox).ending.get_or_insert(Ending::Reset) == Ending::Reset;
+                    }
                 }
                 result = &mut send, if !is_sending_over => {
                     result?;
@@ -148,18 +171,19 @@ impl<'a> Forwarder<'a> {
                     result?;
                     has_local_left = true;
                 }
+                () = &mut grace, if is_remote_reset => return Err(LinkError::Closed),
                 () = &mut stall, if is_orphaned => return Err(io::Error::from(io::ErrorKind::TimedOut).into()),
             }
         }
     }
 
     /// Sends the LAN's data, and then its end.
-    async fn send(&self, lan: &Connection) -> Result<(), LinkError> {
+    async fn send(&self, mut lan: ReadHalf<'_>) -> Result<(), LinkError> {
         let sent = self.metrics.bytes.get_or_create_owned(&[("direction", "sent")]);
         let mut burst = Burst::default();
         loop {
             // The buffer is allocated only once there is something to read, so that an idle connection holds none.
-            lan.tcp.readable().await?;
+            lan.readable().await?;
             let limit = self.available_window().min(self.stream.message_size());
             if limit == 0 {
                 self.window_opened.notified().await;
@@ -167,12 +191,12 @@ impl<'a> Forwarder<'a> {
             }
             let mut message = Vec::with_capacity(HEADER_LEN + limit);
             message.extend([0; HEADER_LEN]);
-            let len = match lan.tcp.try_read_buf(&mut (&mut message).limit(limit)) {
-                Ok(0) => break,
-                Ok(len) => len,
-                Err(error) if error.kind() == io::ErrorKind::WouldBlock => continue,
-                Err(error) => return Err(error.into()),
-            };
+            let mut body = (&mut message).limit(limit);
+            let Some(read) = coop::unconstrained(lan.read_buf(&mut body)).now_or_never() else { continue };
+            let len = read?;
+            if len == 0 {
+                break;
+            }
             message[..HEADER_LEN].copy_from_slice(&data_header(len));
             if let Some(window) = &self.window {
                 lock(window).record_sent(len);
@@ -203,30 +227,18 @@ impl<'a> Forwarder<'a> {
         self.window.as_ref().map_or(usize::MAX, |window| lock(window).available(Instant::now()))
     }
 
-    /// Reads the stream until it closes. That is an error, unless the other side had finished sending.
-    async fn receive(&self, mut unacknowledged: Option<SemaphorePermit<'_>>) -> Result<(), LinkError> {
-        let error = loop {
-            self.wait_for_room().await;
-            match self.stream.receive().await {
-                Ok(message) => self.handle(message)?,
-                Err(error) => break error,
-            }
-            drop(unacknowledged.take());
-            coop::consume_budget().await;
-        };
-        if *lock(&self.inbox).ending.get_or_insert(Ending::Reset) == Ending::Clean {
-            return Ok(());
-        }
-        self.inbox_filled.notify_one();
-        sleep(RESET_GRACE).await;
-        Err(error)
+    /// Reads the stream's next message. It fails when the stream has closed.
+    async fn receive(&self) -> Result<Message, LinkError> {
+        coop::consume_budget().await;
+        self.wait_for_room().await;
+        self.stream.receive().await
     }
 
     /// Without the shared window, only leaving the stream unread holds the sender back. Once the stream has closed, the
     /// rest of it is read in any case, to learn how it ended.
     async fn wait_for_room(&self) {
         while self.window.is_none() && !lock(&self.inbox).is_empty() && !self.stream.is_closed() {
-            let _ = timeout(RESET_CHECK_INTERVAL, self.inbox_emptied.notified()).await;
+            let _ = timeout(RESET_CHECK_INTERVAL, self.inbox_drained.notified()).await;
         }
     }
 
@@ -239,12 +251,10 @@ impl<'a> Forwarder<'a> {
                     self.metrics.refuse_stream("overrun");
                     return Err(LinkError::Protocol("it sent more than the window allows"));
                 }
-                self.inbox_filled.notify_one();
             }
             (Message::End, _) => {
                 inbox.ending = Some(Ending::Clean);
                 self.slot.update(|activity| activity.is_half_closed = true);
-                self.inbox_filled.notify_one();
             }
             (Message::Delivered(len), Some(window)) => {
                 lock(window).record_delivered(Instant::now(), len as usize);
@@ -258,55 +268,61 @@ impl<'a> Forwarder<'a> {
     }
 
     /// Writes the inbox to the LAN, and then its end.
-    async fn deliver(&self, lan: &Connection) -> Result<(), LinkError> {
+    async fn deliver(&self, lan: &TcpStream) -> Result<(), LinkError> {
         let received = self.metrics.bytes.get_or_create_owned(&[("direction", "received")]);
         let mut unreported = 0;
-        while let Some(chunk) = self.next_chunk().await? {
-            self.write_to_lan(lan, &chunk).await?;
-            received.inc_by(chunk.len() as u64);
-            lock(&self.inbox).record_delivered(chunk.len());
-            let is_empty = lock(&self.inbox).is_empty();
-            if self.window.is_some() {
-                unreported += chunk.len();
-            } else if is_empty {
-                self.inbox_emptied.notify_one();
-            }
-            if unreported >= MIN_REPORT {
-                // This fails only if the stream has closed, and `receive` decides what that means.
+        loop {
+            if unreported >= MAX_REPORT || (unreported >= MIN_REPORT && !self.has_more_soon().await) {
+                // This fails only if the stream has closed, which `receive` finds too.
                 let _ = self.stream.send_control(&Message::Delivered(unreported as u32)).await;
                 unreported = 0;
             }
+            let Some(chunk) = self.next_chunk().await? else { break };
+            self.write_to_lan(lan, &chunk).await?;
+            received.inc_by(chunk.len() as u64);
+            lock(&self.inbox).record_delivered(chunk.len());
+            if self.window.is_some() {
+                unreported += chunk.len();
+            } else {
+                self.inbox_drained.notify_one();
+            }
         }
-        match SockRef::from(&lan.tcp).shutdown(Shutdown::Write) {
+        match SockRef::from(lan).shutdown(Shutdown::Write) {
             Err(error) if error.kind() != io::ErrorKind::NotConnected => Err(error.into()),
             _ => Ok(()),
         }
     }
 
+    /// Whether the inbox has data, or gets some within [`REPORT_DELAY`].
+    async fn has_more_soon(&self) -> bool {
+        let _ = timeout(REPORT_DELAY, self.wait_for_inbox()).await;
+        !lock(&self.inbox).is_empty()
+    }
+
     /// Waits for the inbox's next chunk. It returns `None` after a clean end.
     async fn next_chunk(&self) -> Result<Option<Vec<u8>>, LinkError> {
-        loop {
-            {
-                let mut inbox = lock(&self.inbox);
-                match (inbox.pop(), inbox.ending) {
-                    (Some(chunk), _) => return Ok(Some(chunk)),
-                    (None, Some(Ending::Clean)) => return Ok(None),
-                    (None, Some(Ending::Reset)) => return Err(LinkError::Closed),
-                    (None, None) => {}
-                }
-            }
-            self.inbox_filled.notified().await;
+        self.wait_for_inbox().await;
+        let mut inbox = lock(&self.inbox);
+        match inbox.pop() {
+            None if inbox.ending == Some(Ending::Reset) => Err(LinkError::Closed),
+            chunk => Ok(chunk),
         }
     }
 
-    async fn write_to_lan(&self, lan: &Connection, mut bytes: &[u8]) -> io::Result<()> {
+    /// Waits until the inbox has data, or has ended. It needs no waker: only `run_until_finished` changes that, and it
+    /// polls `deliver` right afterwards.
+    async fn wait_for_inbox(&self) {
+        poll_fn(|_| if lock(&self.inbox).is_waiting() { Poll::Pending } else { Poll::Ready(()) }).await;
+    }
+
+    async fn write_to_lan(&self, lan: &TcpStream, mut bytes: &[u8]) -> io::Result<()> {
         while !bytes.is_empty() {
-            match lan.tcp.try_write(bytes) {
+            match lan.try_write(bytes) {
                 Ok(len) => {
                     bytes = &bytes[len..];
                     self.record_progress(self.local_side == LocalSide::Client);
                 }
-                Err(error) if error.kind() == io::ErrorKind::WouldBlock => lan.tcp.writable().await?,
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => lan.writable().await?,
                 Err(error) => return Err(error),
             }
         }
@@ -314,8 +330,8 @@ impl<'a> Forwarder<'a> {
     }
 
     /// Waits until the LAN's side has gone. That is an error, unless it had finished sending.
-    async fn watch_lan(&self, lan: &Connection) -> Result<(), LinkError> {
-        if lan.departure().await == Departure::Closed {
+    async fn watch_lan(&self, lan: &TcpStream) -> Result<(), LinkError> {
+        if departure(lan).await == Departure::Closed {
             return Ok(());
         }
         self.is_lan_broken.store(true, Ordering::Relaxed);

@@ -40,6 +40,11 @@ impl Inbox {
         self.undelivered.bytes() == 0
     }
 
+    /// Whether it is empty, and more may come.
+    pub fn is_waiting(&self) -> bool {
+        self.is_empty() && self.ending.is_none()
+    }
+
     /// Checks that this inbox, and all of them together, are within the shared window.
     pub fn check_window(&self) -> Result<(), Overrun> {
         let loan = self.undelivered.loan();

@@ -19,6 +19,9 @@ use crate::socket::{MIN_QUANTUM, SocketState};
 /// The bytes that the waiting messages share. A few busy connections get large messages, and many still fit in little
 /// memory.
 const MESSAGE_BUDGET: usize = 1 << 20;
+/// The largest message that is sent. It is not a whole number of pages, because neighbouring buffers would then start
+/// at nearly the same place in a page, and some processors copy between such buffers several times more slowly.
+const MAX_MESSAGE_SIZE: usize = MAX_BODY - 768;
 /// A connection that has sent this many bytes without a pause is sending bulk data.
 const BULK_THRESHOLD: usize = 16 * 1024;
 /// After this many quanta have overtaken it, the message that has waited longest goes next. That keeps about a quarter
@@ -144,7 +147,7 @@ impl Scheduler {
     /// The most bytes that a stream should put in its next message.
     pub fn message_size(&self) -> usize {
         let share = MESSAGE_BUDGET / (self.held_messages.load(Ordering::Relaxed) + 1);
-        share.min(self.socket.quantum()).clamp(MIN_QUANTUM, MAX_BODY)
+        share.min(self.socket.quantum()).clamp(MIN_QUANTUM, MAX_MESSAGE_SIZE)
     }
 
     /// Records that a stream has a message in memory, which yamux has yet to take.
@@ -155,12 +158,17 @@ impl Scheduler {
 
     /// Waits until a message of `len` bytes may be sent.
     pub async fn turn(&self, rank: Rank, len: usize) -> Turn {
-        let (sender, granted) = oneshot::channel();
-        {
+        let granted = {
             let mut round = lock(&self.round);
+            if round.waiting.entries.is_empty() && round.admitted < self.socket.quantum() {
+                round.admitted += len;
+                return self.new_turn();
+            }
+            let (sender, granted) = oneshot::channel();
             round.waiting.entries.push_back(Entry { rank, len, item: sender });
             self.fill(&mut round);
-        }
+            granted
+        };
         // The queue drops a sender only after it has used it.
         granted.await.unwrap_or_else(|_| self.new_turn())
     }

@@ -258,7 +258,7 @@ impl Session {
             // yamux opens no stream while 256 are unacknowledged, so this must not wait for a peer that may be dead.
             stream.send_control(&Message::Connecting).await?;
             let connect = async |target| timeout(CONNECT_TIMEOUT, TcpStream::connect(target)).await?;
-            let attempts = targets.into_iter().map(|target| connect(target)).collect();
+            let attempts = targets.into_iter().map(&connect).collect();
             let Ok(tcp) = first_success(attempts).await else {
                 self.refuse_stream("unreachable");
                 return Ok(());

@@ -32,6 +32,8 @@ const MAX_QUANTUM: usize = 128 * 1024;
 const RATE_PERIOD: Duration = Duration::from_millis(200);
 /// A quantum is this fraction of what is sent in [`RATE_PERIOD`], rounded up to a power of two: 20 to 40 ms of data.
 const QUANTA_PER_PERIOD: usize = 10;
+/// The kernel's queue is checked once this much has been written, so that small messages need no further system call.
+const MAX_UNCHECKED: usize = 1024;
 
 /// What the layers above TLS need to know about the socket.
 #[derive(Debug, Default)]
@@ -66,6 +68,8 @@ pub struct Socket {
     /// How many bytes at the start of `buffer` have been passed to the reader.
     consumed: usize,
     send_rate: RateMeter,
+    /// The bytes written since the kernel's queue was last found to have room.
+    unchecked: usize,
     pub state: Arc<SocketState>,
 }
 
@@ -73,7 +77,7 @@ impl Socket {
     pub fn new(stream: TcpStream) -> io::Result<Self> {
         stream.set_nodelay(true)?;
         let send_rate = RateMeter::new(RATE_PERIOD, Instant::now());
-        Ok(Self { stream, buffer: Vec::new(), consumed: 0, send_rate, state: Arc::default() })
+        Ok(Self { stream, buffer: Vec::new(), consumed: 0, send_rate, unchecked: 0, state: Arc::default() })
     }
 
     /// Fits the quantum, and the kernel's queue, to the link's recent speed.
@@ -106,11 +110,13 @@ impl Socket {
     fn poll_send(&mut self, cx: &mut Context<'_>, bytes: &[IoSlice<'_>]) -> Poll<io::Result<usize>> {
         let now = Instant::now();
         self.adjust_quantum(now)?;
-        if self.state.quantum() < MAX_QUANTUM {
+        if self.state.quantum() < MAX_QUANTUM && self.unchecked >= MAX_UNCHECKED {
             ready!(self.poll_room(cx))?;
+            self.unchecked = 0;
         }
         let len = ready!(Pin::new(&mut self.stream).poll_write_vectored(cx, bytes))?;
         self.send_rate.record(now, len);
+        self.unchecked = self.unchecked.saturating_add(len);
         Poll::Ready(Ok(len))
     }
 
