@@ -175,6 +175,7 @@ fn dead_and_hung_devices_behind_a_released_gateway_leave_room(lab: &Lab) -> Resu
     ping(&client, healthy)?;
     ensure!(far.refusals("unreachable")? == 0, "the healthy device had to wait until the dead one was given up");
     waiting.into_iter().try_for_each(traffic::reset)?;
+    far.wait_for_refusals("unreachable", 300)?;
     near.wait_for_streams(0)?;
 
     // The released gateway never frees these, so the new one must go on counting them.
