@@ -271,7 +271,10 @@ mod tests {
         }
 
         #[test]
-        fn at_most_one_bulk_message_goes_before_a_small_one(bulk_senders in 1..200usize, overtaken_by in 0..20_000usize) {
+        fn at_most_one_bulk_message_goes_before_a_small_one(
+            bulk_senders in 1..200usize,
+            overtaken_by in 0..20_000usize,
+        ) {
             let mut queue = Queue { overtaken_by, ..Queue::new() };
             for _ in 0..bulk_senders {
                 queue.entries.push_back(Entry { rank: Rank::BULK, len: QUANTUM, item: "bulk" });
