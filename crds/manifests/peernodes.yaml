@@ -214,6 +214,49 @@ spec:
                 maximum: 65535.0
                 minimum: 0.0
                 type: integer
+              streams:
+                description: Where the peer's media is. The first stream is its main one.
+                items:
+                  description: One stream of media that a peer offers.
+                  properties:
+                    attributes:
+                      additionalProperties:
+                        maxLength: 2048
+                        type: string
+                      description: Detail about the stream, such as its `codec`, `width` and `height`.
+                      maxProperties: 32
+                      type: object
+                    name:
+                      description: The stream's name, which no other stream of the peer has.
+                      maxLength: 255
+                      minLength: 1
+                      type: string
+                    sdp:
+                      description: The stream's session description, where its protocol carries one.
+                      maxLength: 8192
+                      nullable: true
+                      type: string
+                    url:
+                      description: What a player opens, or where the SDP is. It never holds a credential.
+                      maxLength: 2048
+                      nullable: true
+                      type: string
+                      x-kubernetes-validations:
+                      - message: must be a URL without spaces, such as rtsp://192.168.1.41:554/main
+                        rule: self.matches('^[A-Za-z][A-Za-z0-9+.-]*://[!-~]+$')
+                      - message: must not hold a user name or a password; give those to the player
+                        rule: '!self.matches(''^[^/]*//[^/?#]*@'')'
+                  required:
+                  - name
+                  type: object
+                maxItems: 512
+                type: array
+                x-kubernetes-list-map-keys:
+                - name
+                x-kubernetes-list-type: map
+                x-kubernetes-validations:
+                - message: the streams must hold at most 256 KiB of text in all
+                  rule: 'self.map(s, size(s.name) + (has(s.url) ? size(s.url) : 0) + (has(s.sdp) ? size(s.sdp) : 0) + (has(s.attributes) ? s.attributes.map(k, size(k) + size(s.attributes[k])).sum() : 0)).sum() <= 262144'
               via:
                 description: The ids of the sites that gateways have carried the peer's announcement out of, its own first. Unless this is empty, the addresses and ports here are those of a gateway, which forwards connections to the peer.
                 items:

@@ -13,6 +13,7 @@ const EVERYTHING: &str = "--set monitoring.serviceMonitor.enabled=true,monitorin
     monitoring.dashboard.enabled=true,sidecar.keySecret=key,sidecar.namespaces={media},imagePullSecrets[0].name=pull,\
     daemonSet.tolerations[0].operator=Exists,operator.podLabels.team=video,image.tag=7,\
     sidecar.protocols={Chirp,cortex,krill},sidecar.chirpGroups={EdgeLab},sidecar.krillSecret=krill,\
+    sidecar.onvifSecret=camera-logins,\
     nmosRegistry.enabled=true,nmosRegistry.replicas=2,nmosRegistry.tlsSecret=tls,nmosRegistry.podLabels.team=video";
 
 fn the_chart_renders_the_same_twice_and_its_operator_is_restricted(lab: &Lab) -> Result<()> {
@@ -32,6 +33,8 @@ fn the_chart_renders_the_same_twice_and_its_operator_is_restricted(lab: &Lab) ->
     ] {
         assert!(rendered.contains(text), "{text}");
     }
+    let with_logins: Vec<&str> = rendered.split("\n---\n").filter(|object| object.contains("camera-logins")).collect();
+    assert!(matches!(with_logins[..], [only] if only.contains("kind: DaemonSet")), "{with_logins:?}");
     // The API server checks all but the two kinds that the Prometheus operator defines.
     let known = "--set monitoring.serviceMonitor.enabled=false,monitoring.alerts.enabled=false";
     cluster.helm(&format!("upgrade lanyard {chart} {EVERYTHING} {known}"))?;

@@ -26,7 +26,8 @@ fn with_login(lab: &Lab, password: &str, cidr: &str) -> Result<String> {
     Ok(format!("--protocols onvif {QUICK} --onvif-credentials {}", lab.path("logins").display()))
 }
 
-fn faulty_camera(lab: &Lab, lan: &Lan, number: u8, name: &str, faults: &str) -> Result<Process> {
+/// Starts a simulated camera. Its script says which faults there are.
+pub fn faulty_camera(lab: &Lab, lan: &Lan, number: u8, name: &str, faults: &str) -> Result<Process> {
     let script = programs::source("e2e/peers/faulty_camera.py").display().to_string();
     let mut python = command("/usr/bin/python3", [&script, &lan.address(number), name])?;
     let camera = lab.host(lan, number)?.enter(|| lab.start(name, python.args(faults.split(' '))))?;
@@ -39,7 +40,7 @@ fn urls(peer: &PeerNode) -> Vec<&str> {
 }
 
 /// Waits until a camera has this many streams and this problem, which is empty for none.
-fn wait_for_streams(cluster: &Cluster<'_>, name: &str, count: usize, problem: &str) -> Result<PeerNode> {
+pub fn wait_for_streams(cluster: &Cluster<'_>, name: &str, count: usize, problem: &str) -> Result<PeerNode> {
     wait_for(&format!("{name} has {count} streams and the problem {problem:?}"), || {
         let peer = cluster.peer(&format!("onvif:{name}"))?;
         let found =

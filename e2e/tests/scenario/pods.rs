@@ -13,10 +13,11 @@ use lanyard_e2e::device::{Announcing, Device, DeviceSocket};
 use lanyard_e2e::nodes::Nodes;
 use lanyard_e2e::process::{Process, command, output, run};
 use lanyard_e2e::sites::World;
-use lanyard_e2e::{Cluster, Host, Lab, programs, wait_for, wait_until};
+use lanyard_e2e::{Cluster, Host, Lab, Lan, programs, wait_for, wait_until};
 use serde_json::{Value, json};
 
 use crate::doctor::diagnosis;
+use crate::onvif::{faulty_camera, wait_for_streams};
 use crate::operator::object;
 use crate::scenarios;
 
@@ -26,6 +27,7 @@ scenarios![
     the_webhook_explains_refusals_and_outlives_its_certificates,
     a_site_link_runs_a_gateway_to_a_bare_machine,
     the_chart_and_annotations_turn_on_nmos_and_the_other_protocols,
+    a_secret_unlocks_a_camera_and_an_annotation_advertises_a_pod,
 ];
 
 const NAME: &str = "microscope.v4l2.local.peers.internal";
@@ -35,6 +37,7 @@ const TOOLS: &str = "localhost/tools:test";
 pub struct Installation<'a> {
     pub nodes: Nodes,
     pub cluster: Cluster<'a>,
+    lan: Lan,
     device: Host,
     announcing: Announcing,
     _web_server: Process,
@@ -52,7 +55,7 @@ impl<'a> Installation<'a> {
             command("busybox", ["httpd", "-f", "-p", "8000", "-h", &lab.path("site").display().to_string()])?;
         let _web_server = device.enter(|| lab.start("httpd", &mut httpd))?;
         let announcing = Announcing::every(Duration::from_secs(5), &device, &[Device::new("v4l2:microscope")])?;
-        let installation = Self { nodes, cluster, device, announcing, _web_server };
+        let installation = Self { nodes, cluster, lan, device, announcing, _web_server };
         installation.install(values)?;
         Ok(installation)
     }
@@ -389,5 +392,35 @@ fn the_chart_and_annotations_turn_on_nmos_and_the_other_protocols(lab: &Lab) -> 
     installation.wait_for_output("robot", "stat -c '%F of %u' /tmp/cortex/discovery.sock", "socket of 1000")?;
     cluster.kubectl("delete pod test-card --wait=false")?;
     assert_eq!(cluster.wait_for_phase("nmos:Test card", Phase::Offline)?.spec.presence, Presence::Departed);
+    Ok(())
+}
+
+fn a_secret_unlocks_a_camera_and_an_annotation_advertises_a_pod(lab: &Lab) -> Result<()> {
+    let installation = Installation::start(lab, "--set sidecar.onvifSecret=logins")?;
+    let cluster = &installation.cluster;
+    let _camera = faulty_camera(lab, &installation.lan, 41, "dome", "digest")?;
+    wait_for_streams(cluster, "dome", 0, "login_needed")?;
+    let example = fs::read_to_string(programs::source("examples/onvif-login.yaml"))?;
+    let login = lab.write("login.yaml", example.replace("change me", "hunter2").replace("168.1.", "168.77."))?;
+    cluster.kubectl(&format!("create secret generic logins --namespace lanyard --from-file {login}"))?;
+    // A kubelet updates a pod's Secrets about once a minute, or when the pod changes.
+    cluster.kubectl("annotate pods --all --namespace lanyard changed=yes")?;
+    wait_for_streams(cluster, "dome", 2, "")?;
+
+    let annotations = json!({
+        "lanyard.dev/inject": "true",
+        "lanyard.dev/name": "encoder:main",
+        "lanyard.dev/port": "8554",
+        "lanyard.dev/advertise": "_rtsp._tcp",
+        "lanyard.dev/attributes": "path=/live",
+    });
+    let mut encoder = pod("encoder", "httpd -f -p 8554", annotations);
+    encoder["spec"]["hostNetwork"] = json!(true);
+    cluster.apply(&encoder.to_string())?;
+    let spec = cluster.wait_for_phase("encoder:main", Phase::Online)?.spec;
+    assert_eq!(spec.streams[0].url, Some(format!("rtsp://{}:8554/live", spec.addresses[0])));
+    let scan = || installation.device.run("lanyard-sidecar scan --protocols mdns --for 2s");
+    wait_until("the pod is advertised", || Ok(scan()?.contains("rtsp:main")))?;
+    assert!(cluster.peer("rtsp:main").is_err());
     Ok(())
 }

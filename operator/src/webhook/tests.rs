@@ -113,6 +113,17 @@ fn a_cortex_sidecar_shares_the_pods_own_folder_and_user() {
 }
 
 #[test]
+fn an_advertised_pod_gets_its_types_and_its_attributes_as_text() {
+    let pod =
+        pod(&[("advertise", " _RTSP._tcp.local.\n_http._tcp"), ("attributes", "path=/a,$(HOME)\r\n\n note=b c\n")]);
+    assert_eq!(variable(&pod, "LANYARD_ADVERTISE").unwrap(), "_rtsp._tcp,_http._tcp");
+    assert_eq!(variable(&pod, "LANYARD_PORT").unwrap(), "9000");
+    let injected = inject::with_sidecar(&pod, &template(), &read(&pod).unwrap().unwrap());
+    let arguments = json!(["--attribute=path=/a,$$(HOME)", "--attribute=note=b c"]);
+    assert_eq!(injected["spec"]["initContainers"][0]["args"], arguments);
+}
+
+#[test]
 fn a_refusal_names_the_annotation() {
     for (key, value) in [
         ("inject", "ture"),
@@ -126,6 +137,8 @@ fn a_refusal_names_the_annotation() {
         ("nmos-node", "map/../token"),
         ("cortex-relay", "true"),
         ("krill-secret", "a b"),
+        ("advertise", "_rtsp._udp"),
+        ("attributes", "path"),
         ("name", "a:{host}"),
     ] {
         let refusal = read(&pod(&[(key, value)])).unwrap_err();

@@ -10,6 +10,7 @@ mod link;
 mod setup;
 mod sidecar;
 mod statistics;
+mod streams;
 mod writes;
 
 use anyhow::{Result, ensure};
@@ -19,12 +20,13 @@ use setup::in_a_lab;
 
 type Part = fn() -> Result<()>;
 
-const PARTS: [(&str, Part); 7] = [
+const PARTS: [(&str, Part); 8] = [
     ("latency", || in_a_lab(latency::run)),
     ("arrival", arrival::run),
     ("writes", writes::run),
     ("growth", growth::run),
     ("sidecar", || in_a_lab(sidecar::run)),
+    ("streams", streams::run),
     ("dns", || in_a_lab(dns::run)),
     ("link", || in_a_lab(link::run)),
 ];

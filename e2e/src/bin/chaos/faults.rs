@@ -5,6 +5,7 @@ use fastrand::Rng;
 use lanyard_e2e::admission::{Delay, OutdatedCrd, Policy};
 use lanyard_e2e::device::{Announcing, Device};
 use lanyard_e2e::process::{command, output, run};
+use lanyard_e2e::traffic::{self, Bulk};
 use lanyard_e2e::{wait_for, wait_until};
 use nix::sys::signal::Signal;
 
@@ -13,7 +14,7 @@ use crate::system::{ROAMER, System};
 type Fault = fn(&mut System<'_>, &mut Rng) -> Result<()>;
 
 /// Every fault, with the description that the report gives it.
-pub const ALL: [(&str, Fault); 17] = [
+pub const ALL: [(&str, Fault); 19] = [
     ("kill -9 of two sidecars", kill_sidecars),
     ("kill -9 of the leader", kill_leader),
     ("kill -9 of the gateway", kill_gateway),
@@ -31,6 +32,8 @@ pub const ALL: [(&str, Fault); 17] = [
     ("an outdated CRD", outdate_crd),
     ("every write takes 3 s", delay_writes),
     ("20 Services select every peer", add_services),
+    ("a remote device hangs with 520 clients", hang_remote_device),
+    ("downloads fill a link of 4 Mbit/s", fill_link),
 ];
 
 /// The first sidecar is spared, so that one process's memory is watched for the whole run.
@@ -200,4 +203,34 @@ fn add_services(system: &mut System<'_>, _: &mut Rng) -> Result<()> {
     wait_until("the last Service has endpoints", || Ok(system.cluster.endpoints_of("all-19")? > 0))?;
     system.cluster.kubectl("delete services --field-selector metadata.name!=kubernetes")?;
     Ok(())
+}
+
+/// A healthy device must be reachable meanwhile, and the link must forget the clients once they have gone.
+fn hang_remote_device(system: &mut System<'_>, _: &mut Rng) -> Result<()> {
+    let device = Device { port: 8001, ..Device::new("hung:0") };
+    let _listener = system.remote.hang(device.port)?;
+    let _announcing = Announcing::start(&system.remote, &[device])?;
+    let refused = system.link[0].refusals("peer_limit")?;
+    let clients = system.host.connect_many(system.remote_endpoint("hung:0")?, 520)?;
+    system.link[0].wait_for_refusals("peer_limit", refused + 1)?;
+    traffic::open_echo(&system.host, system.remote_endpoint("remote:0")?)?;
+    for client in clients {
+        traffic::reset(client)?;
+    }
+    system.link[0].wait_for_streams(0)
+}
+
+/// A device that arrives at the linked site meanwhile must reach DNS, and a small connection must work.
+fn fill_link(system: &mut System<'_>, rng: &mut Rng) -> Result<()> {
+    let healthy = system.remote_endpoint("remote:0")?;
+    system.link[1].limit_rate("4mbit")?;
+    let downloads = Bulk::download(&system.host, healthy, 8)?;
+    system.run_for(12)?;
+    let number = rng.u32(..);
+    let _arrival = Announcing::start(&system.remote, &[Device::new(format!("late:{number}"))])?;
+    system.operators[0].dns.wait_for(&format!("{number}.late.site-2.peers.internal"), &healthy.ip().to_string())?;
+    traffic::open_echo(&system.host, healthy)?;
+    drop(downloads);
+    system.link[1].host.run("tc qdisc delete dev wan root")?;
+    system.link[0].wait_for_streams(0)
 }

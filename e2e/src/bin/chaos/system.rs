@@ -1,13 +1,14 @@
 //! The system under test: a cluster with two operators and three sidecars, a linked site, and devices on both LANs.
 
 use std::collections::BTreeMap;
+use std::net::SocketAddr;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use lanyard_e2e::daemons::{Operator, Sidecar};
 use lanyard_e2e::device::{Announcing, Device};
 use lanyard_e2e::sites::{End, World};
-use lanyard_e2e::{Cluster, Host, Lab, Lan, wait_for, wait_until};
+use lanyard_e2e::{Cluster, Host, Lab, Lan, traffic, wait_for, wait_until};
 
 use crate::client::Client;
 
@@ -36,6 +37,8 @@ pub struct System<'a> {
     pub roamer: Host,
     /// The host of most devices.
     pub host: Host,
+    /// The host of the devices at the linked site.
+    pub remote: Host,
     /// The device that the next fault replaces, and its number. Each replacement has the next number.
     short_lived: (usize, Announcing),
     /// The devices that keep coming and going.
@@ -52,6 +55,7 @@ impl<'a> System<'a> {
         let host = lab.host(&here.lan, 40)?;
         let roamer = lab.host(&here.lan, 50)?;
         let remote = lab.host(&there.lan, 40)?;
+        remote.serve(Device::new("").port, traffic::serve)?;
         let crowds = [(&host, "steady", STEADY), (&roamer, "roamer", 1), (&remote, "remote", REMOTE)];
         let announce = |(host, namespace, count)| Announcing::spread(INTERVAL, host, &Device::crowd(namespace, count));
         let mut system = Self {
@@ -67,6 +71,7 @@ impl<'a> System<'a> {
             cluster,
             roamer,
             host,
+            remote,
         };
         for _ in 0..2 {
             system.start_operator()?;
@@ -76,8 +81,7 @@ impl<'a> System<'a> {
         }
 
         let client = &system.client;
-        let sidecar = system.sidecars[0].as_ref().context("it has just started")?;
-        let gateway = sidecar.endpoint_of("2:remote:0")?.ip().to_string();
+        let gateway = system.remote_endpoint("remote:0")?.ip().to_string();
         for n in 0..STEADY {
             client.expect(&format!("{n}.steady.local.peers.internal"), "192.168.1.40")?;
         }
@@ -107,6 +111,11 @@ impl<'a> System<'a> {
     pub fn leader(&self) -> Result<usize> {
         let leads = |operator: &Operator| operator.metric("lanyard_leader", &[]).is_ok_and(|value| value == 1);
         wait_for("a replica leads", || Ok(self.operators.iter().position(leads)))
+    }
+
+    /// Waits until the first sidecar hears a peer of the linked site, and returns where to connect to it.
+    pub fn remote_endpoint(&self, name: &str) -> Result<SocketAddr> {
+        self.sidecars[0].as_ref().context("it is never killed")?.endpoint_of(&format!("2:{name}"))
     }
 
     /// Lets about this many seconds pass, and fails if the client has had a wrong answer.
