@@ -17,8 +17,9 @@ pub fn avahi(lab: &Lab, host: &Host, name: &str, settings: &str, services: &[Str
     for (number, xml) in services.iter().enumerate() {
         lab.write(&format!("{folder}/{number}.service"), xml)?;
     }
+    // Where a setting is there twice, Avahi takes the first.
     let config =
-        lab.write(&format!("{folder}.conf"), format!("[server]\nhost-name={name}\nenable-dbus=no\n{settings}\n"))?;
+        lab.write(&format!("{folder}.conf"), format!("[server]\n{settings}\nhost-name={name}\nenable-dbus=no\n"))?;
     // Avahi wants /run and a user of its own. It gets private ones, which also work in a user namespace.
     let users = lab.write(&format!("{folder}.passwd"), "avahi:x:0:0::/:/bin/false\n")?;
     let groups = lab.write(&format!("{folder}.group"), "avahi:x:0:\n")?;

@@ -32,7 +32,7 @@ pub const PROTOCOL: &str = "mdns";
 /// The attribute that holds the SRV record's target.
 pub const HOST_ATTRIBUTE: &str = "lanyard.dev/host";
 /// A TXT key that says that the same program also speaks the announce protocol, under the name in its value.
-pub const ANNOUNCED_KEY: &str = "lanyard.dev/announced";
+pub const ANNOUNCED_KEY: &str = "lanyard-announced";
 /// The port that queries are sent from and to.
 pub const PORT: u16 = 5353;
 /// The IPv4 group.

@@ -75,7 +75,7 @@ fn minidlna_is_one_peer_with_the_name_in_its_description(lab: &Lab) -> Result<()
     let folder = lab.path("library").display().to_string();
     std::fs::create_dir(&folder)?;
     let settings = format!("network_interface=media\nfriendly_name=Edit & Play\nmedia_dir={folder}\ndb_dir={folder}\n");
-    let config = lab.write("minidlna.conf", settings + "inotify=no\n")?;
+    let config = lab.write("minidlna.conf", format!("{settings}log_dir={folder}\ninotify=no\n"))?;
     let host = lab.host(&lan, 40)?;
     media::route_multicast(&host)?;
     let mut server = command("minidlnad", ["-S", "-f", &config, "-P", &format!("{folder}/pid")])?;
@@ -142,7 +142,7 @@ fn streams_are_listed_for_people_programs_and_players(lab: &Lab) -> Result<()> {
     cluster.apply(&object("PeerNode", "desk", &format!("name: 'audio:desk', {described}")))?;
     cluster.apply(&object(
         "PeerNode",
-        "off",
+        "dark",
         "name: 'cam:off', presence: Lost, streams: [{name: a, url: 'rtsp://off/'}]",
     ))?;
     cluster.wait_for_online(2)?;

@@ -196,10 +196,11 @@ mod tests {
         let interface = Interface { name: "eth1".into(), index: 1, address, ..Interface::default() };
         let traffic = Traffic::new(&mut Registry::default());
         let mut reception = Reception::new::<E>(&traffic, "test", &interface);
+        let socket = E::SOCKETS[E::SOCKETS.len() - 1];
         let mut now = Instant::now();
         let step = |&(source, pause): &(Option<&str>, u64)| {
             if let Some(source) = source {
-                reception.count_received(now, E::SOCKETS[0], source.parse().unwrap());
+                reception.count_received(now, socket, source.parse().unwrap());
             }
             now += Duration::from_secs(pause);
             reception.review(now);
