@@ -1,9 +1,10 @@
 //! Where a peer's media is.
 
 use std::collections::BTreeMap;
+use std::net::SocketAddr;
 
+use crate::url::DeviceUrl;
 use crate::weight::weight;
-use crate::{DeviceUrl, Peer};
 
 /// What a stream takes beyond its text and its attributes.
 const STREAM_OVERHEAD: usize = 128;
@@ -31,13 +32,17 @@ impl Stream {
         Self { name: name.into(), url: None, sdp: None, attributes: BTreeMap::new() }
     }
 
-    /// The stream of a peer that serves RTSP at its first address. Its attribute `path` goes before `default_path`.
-    pub(crate) fn of_rtsp_server(peer: &Peer, port: u16, default_path: &str) -> Option<Self> {
-        let given_path = peer.attributes.iter().find(|(key, _)| key.eq_ignore_ascii_case("path"));
+    /// The stream of a peer that serves RTSP. Its attribute `path` goes before `default_path`.
+    pub(crate) fn of_rtsp_server(
+        server: SocketAddr,
+        attributes: &BTreeMap<String, String>,
+        default_path: &str,
+    ) -> Self {
+        let given_path = attributes.iter().find(|(key, _)| key.eq_ignore_ascii_case("path"));
         let path = given_path.map_or(default_path, |(_, path)| path.trim());
         let mut stream = Self::new("main");
-        stream.url = DeviceUrl::new("rtsp", port, path)?.published(*peer.addresses.first()?, None);
-        Some(stream)
+        stream.url = DeviceUrl::new("rtsp", server.port(), path).and_then(|url| url.published(server.ip(), None));
+        stream
     }
 
     /// About how many bytes it takes.

@@ -10,7 +10,7 @@ const LICENCES: [&str; 8] =
     ["Apache-2.0", "MIT", "ISC", "BSD-2-Clause", "BSD-3-Clause", "Unicode-3.0", "Zlib", "CDLA-Permissive-2.0"];
 
 /// The crates that are linked in two versions, because other dependencies ask for both.
-const TWICE: [&str; 10] = [
+const TWICE: [&str; 11] = [
     "base64",
     "cpufeatures",
     "getrandom",
@@ -19,6 +19,7 @@ const TWICE: [&str; 10] = [
     "parking_lot",
     "parking_lot_core",
     "rand",
+    "rand_chacha",
     "rand_core",
     "tower-http",
 ];

@@ -35,7 +35,7 @@ pub async fn webhook(client: &Client, installation: &Installation) -> Findings {
         Err(error) if error.to_string().contains("lanyard.dev\" denied") => {
             return Ok(vec![Finding::Good("It answers.".to_owned())]);
         }
-        Err(Error::Unavailable(reason)) if reason.contains("webhook") => {
+        Err(Error::Forbidden(reason)) if reason.contains("failed calling webhook") => {
             format!("The webhook is down, so pods that ask for a sidecar are refused: {reason}")
         }
         Err(error) => return Err(error),

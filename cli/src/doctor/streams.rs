@@ -32,7 +32,7 @@ fn finding(troubled: &[(&String, &PeerNode)]) -> Option<Finding> {
     if troubled.len() > MAX_NAMED {
         names.push(format!("and {} more", troubled.len() - MAX_NAMED));
     }
-    let what = format!("Streams are missing for {}: {sentence}.", names.join(", "));
+    let what = format!("Streams may be missing for {}: {sentence}.", names.join(", "));
     // A neighbour's camera has no login here, and needs none. A wrong one is always a mistake.
     Some(match label {
         "login_refused" => Finding::fault(what, "correct the login in the Secret that sidecar.onvifSecret names"),

@@ -229,7 +229,8 @@ impl Senders {
         }
         let advertised = peer.attributes.get(ADVERTISED_ATTRIBUTE);
         if announcement.port != 0 && advertised.is_some_and(|types| types.split(',').any(|kind| kind == "_rtsp._tcp")) {
-            peer.streams = Stream::of_rtsp_server(&peer, announcement.port, "").into_iter().collect();
+            let server = (*peer.addresses.first()?, announcement.port).into();
+            peer.streams = vec![Stream::of_rtsp_server(server, &peer.attributes, "")];
         }
         Some(peer)
     }

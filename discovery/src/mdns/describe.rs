@@ -1,6 +1,6 @@
 //! Describes a DNS-SD instance as a peer.
 
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 
 use hickory_proto::rr::Name;
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
@@ -101,5 +101,6 @@ pub(super) fn rtsp_stream(peer: &Peer, is_ravenna_session: bool) -> Option<Strea
         }
         _ => String::new(),
     };
-    Stream::of_rtsp_server(peer, service.port, &default_path)
+    let server = SocketAddr::new(*peer.addresses.first()?, service.port);
+    Some(Stream::of_rtsp_server(server, &peer.attributes, &default_path))
 }

@@ -127,9 +127,9 @@ fn two_hundred_and_fifty_six_vlans_fit_the_usual_limit_of_files(lab: &Lab) -> Re
     let process = node.enter(|| lab.start("sidecar", &mut command("prlimit", line.split(' '))?))?;
     let sidecar = Sidecar { process, socket }.ready()?;
     wait_until("each protocol has joined each network", || {
-        Ok(sidecar.process.log().matches("joined a network").count() >= 4 * 256)
+        Ok(sidecar.process.log().matches("joined a network").count() >= 7 * 256)
     })?;
-    assert_eq!(networks(&sidecar, "subnet")?.len(), 4 * 256);
+    assert_eq!(networks(&sidecar, "subnet")?.len(), 7 * 256);
     assert!(!sidecar.process.log().contains("Too many open files"));
     Ok(())
 }
