@@ -148,7 +148,8 @@ impl Election {
         self.late_renewals = if is_late { self.late_renewals + 1 } else { 0 };
         self.leads_until.send_replace(Some(renewal_began + RENEW_DEADLINE));
         if is_late && self.late_renewals.is_multiple_of(MAX_LATE_RENEWALS) {
-            tracing::warn!(took = ?renewal_began.elapsed(), "renewals are too slow to lead without gaps; standing aside");
+            let took = renewal_began.elapsed();
+            tracing::warn!(?took, "renewals are too slow to lead without gaps; standing aside");
             return renewal_began.elapsed() + STAND_ASIDE;
         }
         RENEW_INTERVAL

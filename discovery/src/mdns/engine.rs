@@ -34,7 +34,8 @@ pub struct Config {
     pub max_peers: usize,
     /// Whether to ask which other types the LAN has, so that they are among the refusals.
     pub surveys_other_types: bool,
-    /// Whether to leave out the instances that have [`ANNOUNCED_KEY`](super::ANNOUNCED_KEY), since each is a peer already.
+    /// Whether to leave out the instances that have [`ANNOUNCED_KEY`](super::ANNOUNCED_KEY), since each is a peer
+    /// already.
     pub skips_announced: bool,
 }
 

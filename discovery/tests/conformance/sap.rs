@@ -140,7 +140,8 @@ fn a_redundant_pair_is_one_stream() {
 
 #[test]
 fn misordered_lines_no_name_and_a_static_payload_type_are_read() {
-    let sdp = "v=0\na=tool:x\nc=IN IP4 239.1.1.1\ns=No Name\no=- 99999999999999999999999 1 IN IP4 h\nm=video 5004 RTP/AVP 33\n";
+    let sdp = "v=0\na=tool:x\nc=IN IP4 239.1.1.1\ns=No Name\no=- 99999999999999999999999 1 IN IP4 h\n\
+               m=video 5004 RTP/AVP 33\n";
     let peer = Lan::<Sap>::new(1).peer_from(1, [&[ANNOUNCEMENT, 0, 0, 1, 0, 0, 0, 0], sdp.as_bytes()].concat());
     assert_eq!((&*peer.name, &*peer.attributes["format"]), ("sap:239.1.1.1:5004", "MP2T/90000"));
     assert_eq!(peer.streams[0].url.as_deref(), Some("rtp://239.1.1.1:5004"));

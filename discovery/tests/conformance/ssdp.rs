@@ -13,7 +13,8 @@ const SECOND: Duration = Duration::from_secs(1);
 
 fn notify(uuid: &str, kind: &str, more: &str) -> String {
     format!(
-        "NOTIFY * HTTP/1.1\r\nNT: upnp:rootdevice\r\nNTS: ssdp:{kind}\r\nUSN: uuid:{uuid}::upnp:rootdevice\r\n{more}\r\n"
+        "NOTIFY * HTTP/1.1\r\nNT: upnp:rootdevice\r\nNTS: ssdp:{kind}\r\n\
+         USN: uuid:{uuid}::upnp:rootdevice\r\n{more}\r\n"
     )
 }
 
@@ -80,8 +81,8 @@ fn a_location_only_gives_a_port_and_a_path_and_may_be_empty() {
 
 #[test]
 fn broken_and_repeated_headers_are_read() {
-    let headers = "SERVER: Linux\n UPnP/1.0\r\nCache-Control: max-age = 60\r\nLOCATION:\r\nLOCATION: http://10.0.0.1/a\r\n\
-                   LOCATION: http://10.0.0.1/b\r\n";
+    let headers = "SERVER: Linux\n UPnP/1.0\r\nCache-Control: max-age = 60\r\nLOCATION:\r\n\
+                   LOCATION: http://10.0.0.1/a\r\nLOCATION: http://10.0.0.1/b\r\n";
     let peer = Lan::<Ssdp>::new(1).peer_from(1, notify("A", "alive", headers));
     assert_eq!((peer.id.as_str(), &*peer.attributes["url"]), ("a", "http://10.0.0.1:80/a"));
 }
@@ -111,7 +112,8 @@ fn a_restart_is_a_new_session_and_a_random_udn_is_the_same_peer() {
 #[test]
 fn a_description_names_the_root_device_despite_its_mistakes() {
     let document = "\0<root><device><deviceList><device><friendlyName>inner</friendlyName></device></deviceList>\
-                    <friendlyName>Edit & Play</friendlyName><modelName>M\0</modelName><UDN>uuid:other</UDN></device></root>";
+                    <friendlyName>Edit & Play</friendlyName><modelName>M\0</modelName>\
+                    <UDN>uuid:other</UDN></device></root>";
     let details = description(document.as_bytes()).unwrap();
     assert_eq!((details.name.as_deref(), &*details.attributes["model"]), (Some("Edit & Play"), "M"));
     assert_eq!(description(b"status=ok"), None);

@@ -169,7 +169,7 @@ fn a_bare_scan_finds_what_is_there_and_names_the_rest(lab: &Lab) -> Result<()> {
     let cut_short = Device::new("cam:broken").packet()[..12].to_vec();
     let _broken = Announcing::packets(Duration::from_secs(1), &lab.host(&lan, 42)?, vec![cut_short])?;
     let expected = [
-        "Listening for 6s on 192.168.1.0/24, by announce, mdns, krill, gige.",
+        "Listening for 6s on 192.168.1.0/24, by announce, mdns, krill, gige, onvif, sap, ssdp.",
         "cam:第一 0 192.168.1.40",
         "lxi:Scope 0 192.168.1.41",
         "(truncated) 192.168.1.42 Fix: update the device's firmware",

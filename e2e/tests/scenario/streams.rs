@@ -6,7 +6,7 @@ use anyhow::{Result, ensure};
 use lanyard_crds::{Phase, Presence};
 use lanyard_e2e::daemons::{Operator, Sidecar};
 use lanyard_e2e::process::command;
-use lanyard_e2e::{Cluster, Lab, media, programs, responders, wait_until};
+use lanyard_e2e::{Cluster, Lab, media, programs, responders};
 use nix::sys::signal::Signal;
 use serde_json::{Value, json};
 
@@ -145,8 +145,10 @@ fn streams_are_listed_for_people_programs_and_players(lab: &Lab) -> Result<()> {
         "dark",
         "name: 'cam:off', presence: Lost, streams: [{name: a, url: 'rtsp://off/'}]",
     ))?;
-    cluster.wait_for_online(2)?;
-    wait_until("the last has a phase", || Ok(cluster.lanyard("streams --phase offline")?.1.contains("rtsp://off/")))?;
+    for (name, phase) in [("ptz:stage-left", Phase::Online), ("audio:desk", Phase::Online), ("cam:off", Phase::Offline)]
+    {
+        cluster.wait_for_phase(name, phase)?;
+    }
 
     let (_, table) = cluster.lanyard("streams")?;
     let row = ["0:ptz:stage-left", "Online", "main", "-", "rtsp://192.168.1.50:554/main"];

@@ -54,8 +54,11 @@ fn a_file_is_read_however_it_was_saved_and_flags_override_it() {
 fn all_is_every_protocol_that_needs_no_setting() {
     let protocols = |file: &[u8], flags: &[&str]| run_with(file, flags).unwrap().discovery.protocols();
     assert_eq!(protocols(b"", &[]), ["announce"]);
-    assert_eq!(protocols(b"protocols: ALL", &[]), ["announce", "mdns", "krill", "gige"]);
-    assert_eq!(protocols(b"", &["--protocols", "Chirp, All,mdns"]), ["announce", "mdns", "chirp", "krill", "gige"]);
+    assert_eq!(protocols(b"protocols: ALL", &[]), ["announce", "mdns", "krill", "gige", "onvif", "sap", "ssdp"]);
+    assert_eq!(
+        protocols(b"", &["--protocols", "Chirp, All,mdns"]),
+        ["announce", "mdns", "chirp", "krill", "gige", "onvif", "sap", "ssdp"]
+    );
 }
 
 #[test]

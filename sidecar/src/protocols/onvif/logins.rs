@@ -206,6 +206,7 @@ pub fn follow(folder: Option<PathBuf>) -> anyhow::Result<watch::Receiver<Logins>
 mod tests {
     use proptest::prelude::*;
     use proptest::test_runner::RngSeed;
+    use serde_json::json;
 
     use super::*;
 
@@ -258,7 +259,7 @@ mod tests {
 
         #[test]
         fn a_quoted_password_reads_back_and_a_new_one_has_a_new_revision(old in "[ -~é]{0,9}", new in "[ -~]{10}") {
-            let file = |password: &str| format!("username: a\npassword: {}\ncidrs: 10.0.0.1", serde_json::json!(password));
+            let file = |password: &str| format!("username: a\npassword: {}\ncidrs: 10.0.0.1", json!(password));
             let earlier = logins(&[&file(&old)]);
             let mut later = logins(&[&file(&new)]);
             later.revise(&earlier);
