@@ -206,7 +206,7 @@ fn add_services(system: &mut System<'_>, _: &mut Rng) -> Result<()> {
 }
 
 /// A healthy device must be reachable meanwhile, and the link must forget the clients once they have gone.
-fn hang_remote_device(system: &mut System<'_>, _: &mut Rng) -> Result<()> {
+pub fn hang_remote_device(system: &mut System<'_>, _: &mut Rng) -> Result<()> {
     let device = Device { port: 8001, ..Device::new("hung:0") };
     let _listener = system.remote.hang(device.port)?;
     let _announcing = Announcing::start(&system.remote, &[device])?;

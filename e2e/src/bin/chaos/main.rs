@@ -33,6 +33,8 @@ fn main() -> Result<()> {
 fn run(lab: &Lab, seed: u32) -> Result<()> {
     let mut system = System::start(lab)?;
     let mut rng = fastrand::Rng::with_seed(seed.into());
+    // The gateways' heaps keep the room that 450 connections took. Only what they gain after that can be a leak.
+    faults::hang_remote_device(&mut system, &mut rng).context("the first hung device")?;
     let start = Instant::now();
     let mut order = faults::ALL;
     let mut count = 0;
