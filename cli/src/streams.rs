@@ -2,7 +2,6 @@
 
 use std::io::Write;
 
-use base64::prelude::{BASE64_STANDARD, Engine};
 use kube::{Client, ResourceExt};
 use lanyard_crds::{PeerNode, Stream, labels};
 use lanyard_terminal::plain;
@@ -152,16 +151,22 @@ fn plain_sdp(sdp: &str) -> String {
     sdp.lines().filter(|line| !line.is_empty()).map(|line| format!("{}\r\n", plain(line))).collect()
 }
 
-/// Writes a playlist. A stream that has only an SDP is in it as a `data:` URL.
+/// Writes a playlist of the streams that have a URL. A playlist cannot hold an SDP.
 fn write_playlist(listed: &[Listed<'_>], out: &mut impl Write) -> anyhow::Result<bool> {
     writeln!(out, "#EXTM3U")?;
-    let mut is_any_playable = false;
+    let mut left_out = 0;
     for &Listed { peer, stream } in listed {
-        let as_url = |sdp: &String| format!("data:application/sdp;base64,{}", BASE64_STANDARD.encode(plain_sdp(sdp)));
-        let Some(url) = stream.url.clone().or_else(|| stream.sdp.as_ref().map(as_url)) else { continue };
+        let Some(url) = &stream.url else {
+            left_out += 1;
+            continue;
+        };
+        // Without the `@`, VLC takes the address for the sender's, and joins no group.
+        let url = url.strip_prefix("udp://").map_or(url.clone(), |group| format!("udp://@{group}"));
         let title = format!("{} ({})", Row::of(peer).address, stream.name);
         writeln!(out, "#EXTINF:-1,{}\n{}", plain(&title), plain(&url))?;
-        is_any_playable = true;
     }
-    Ok(is_any_playable)
+    if left_out > 0 {
+        eprintln!("Left out: {} with no URL. See -o sdp.", counted(left_out, "stream"));
+    }
+    Ok(left_out < listed.len())
 }

@@ -159,8 +159,8 @@ fn streams_are_listed_for_people_programs_and_players(lab: &Lab) -> Result<()> {
     assert_eq!([&listed[0]["name"], &listed[0]["peer"]["object"]], [&json!("main"), &json!("stage-left")]);
 
     let (_, playlist) = cluster.lanyard("streams -o m3u")?;
-    assert_eq!(playlist.lines().count(), 7, "{playlist}");
-    assert!(playlist.ends_with("#EXTINF:-1,0:ptz:stage-left (main)\nrtsp://192.168.1.50:554/main\n"), "{playlist}");
+    let expected = "#EXTM3U\n#EXTINF:-1,0:ptz:stage-left (main)\nrtsp://192.168.1.50:554/main\n";
+    assert!(playlist.starts_with(expected) && playlist.contains("Left out: 2 streams"), "{playlist}");
     assert!(!(table + &playlist).contains('\x1b'));
     let (code, choices) = cluster.lanyard("streams -o sdp")?;
     assert!(code == 1 && choices.contains("2 streams match"), "{choices}");

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use anyhow::Result;
-use lanyard_crds::{PeerNode, Role, Service, Stream};
+use lanyard_crds::{PeerNode, Role, Service, Stream, labels};
 use lanyard_e2e::daemons::{Operator, Sidecar};
 use lanyard_e2e::device::{Announcing, Device, static_camera};
 use lanyard_e2e::{Cluster, Lab};
@@ -16,12 +16,16 @@ const SETTLING_ROUNDS: u64 = 6;
 
 pub fn run() -> Result<()> {
     in_a_lab(idle_sidecars)?;
-    let without = in_a_lab(|lab| operator(lab, 0))?;
-    let with = in_a_lab(|lab| operator(lab, 2))?;
-    println!(
-        "the operator's RSS with {PEERS} peers: {with:.1} MB with two streams each, {without:.1} MB with none: {:.2}x",
-        with / without
-    );
+    let without = in_a_lab(|lab| operators(lab, 0))?;
+    let with = in_a_lab(|lab| operators(lab, 2))?;
+    for (n, which) in ["that saw them arrive", "that started later"].into_iter().enumerate() {
+        let ratio = with[n] / without[n];
+        println!(
+            "RSS with {PEERS} peers, of an operator {which}: {:.1} MB with two streams each, {:.1} MB with none: \
+             {ratio:.2}x",
+            with[n], without[n]
+        );
+    }
     Ok(())
 }
 
@@ -43,14 +47,16 @@ fn idle_sidecars(lab: &Lab) -> Result<()> {
     Ok(())
 }
 
-/// The resident memory of an operator that has given every peer its status.
-fn operator(lab: &Lab, streams: usize) -> Result<f64> {
+/// The resident memory of an operator that has given every peer its status, and of one that has started afterwards.
+fn operators(lab: &Lab, streams: usize) -> Result<[f64; 2]> {
     let cluster = Cluster::with_chart(lab)?;
     let operator = Operator::start(&cluster, NO_LIMIT)?;
     cluster.create_all((0..PEERS).map(|n| camera(n, streams)))?;
     until_it_resolves(operator.dns, "cam", PEERS - 1, Duration::from_millis(100))?;
     cluster.wait_for_online(PEERS)?;
-    Ok(operator.process.memory()?.resident)
+    let later = Operator::start(&cluster, NO_LIMIT)?;
+    until_it_resolves(later.dns, "cam", PEERS - 1, Duration::from_millis(100))?;
+    Ok([operator.process.memory()?.resident, later.process.memory()?.resident])
 }
 
 /// A camera whose streams each have a URL, four attributes and an SDP of 400 bytes.
@@ -58,6 +64,7 @@ fn camera(n: usize, streams: usize) -> PeerNode {
     let mut object = static_camera(n);
     object.spec.services = vec![Service::new("rtsp", 554)];
     object.spec.roles = vec![Role::Source];
+    object.metadata.labels = Some(labels::for_peer(&object.spec, "local"));
     for number in 1..=streams {
         let mut stream = Stream::new(format!("stream {number}"));
         stream.url = Some(format!("rtsp://{}:554/Streaming/Channels/10{number}", object.spec.addresses[0]));

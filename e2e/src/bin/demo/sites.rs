@@ -12,7 +12,7 @@ use lanyard_e2e::media::{self, CAMERA_USER};
 use lanyard_e2e::sites::World;
 use lanyard_e2e::{Cluster, Host, Lab, Lan, programs};
 
-pub const SITES: &str = "
+pub const SITES: &str = "---
 {apiVersion: lanyard.dev/v1alpha1, kind: Site, metadata: {name: lab}, spec: {id: 1, cidrs: [192.168.1.0/24]}}
 ---
 {apiVersion: lanyard.dev/v1alpha1, kind: Site, metadata: {name: truck}, spec: {id: 2}}";
