@@ -22,7 +22,7 @@ pub const DEVICE_ANSWER: Target = Target {
             fields.extend(details.attributes.into_values().chain(details.name));
         }
         for text in fields {
-            assert!(printable(text.as_bytes()) == text && (1..=255).contains(&text.len()), "{text:?}");
+            assert!(printable(text.as_bytes()) == text && (1..=255).contains(&text.chars().count()), "{text:?}");
         }
         answer.stream_url().iter().for_each(check_published);
         true

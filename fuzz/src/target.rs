@@ -23,7 +23,10 @@ pub fn check(peer: &Peer) {
         assert!(printable(text.as_bytes()) == text && text.chars().count() <= 2048, "{text:?} in {peer:?}");
     }
     for stream in &peer.streams {
-        assert!((1..=255).contains(&stream.name.len()) && printable(stream.name.as_bytes()) == stream.name, "{peer:?}");
+        assert!(
+            (1..=255).contains(&stream.name.chars().count()) && printable(stream.name.as_bytes()) == stream.name,
+            "{peer:?}"
+        );
         stream.url.iter().for_each(|url| check_url(url));
         let sdp = stream.sdp.as_deref().unwrap_or_default();
         assert!(sdp.len() <= Stream::MAX_SDP && sdp.lines().all(|line| printable(line.as_bytes()) == line), "{peer:?}");
