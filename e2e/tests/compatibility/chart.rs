@@ -24,7 +24,12 @@ fn read_yaml(build: Build, file: &str) -> Result<Value> {
 }
 
 fn every_value_keeps_its_default(_: &Lab) -> Result<()> {
-    ensure_kept(&read_yaml(Build::Released, "values.yaml")?, &read_yaml(Build::Current, "values.yaml")?)
+    let released = read_yaml(Build::Released, "values.yaml")?;
+    let mut current = read_yaml(Build::Current, "values.yaml")?;
+    // The list of protocols may grow, to find more devices. It must still start with the released ones.
+    let released_count = released["sidecar"]["protocols"].as_array().context("the release lists no protocols")?.len();
+    current["sidecar"]["protocols"].as_array_mut().context("it lists no protocols")?.truncate(released_count);
+    ensure_kept(&released, &current)
 }
 
 fn every_value_is_accepted_and_used(lab: &Lab) -> Result<()> {
