@@ -26,6 +26,7 @@ operator:
   suspectTimeout: 2s
   unknownTimeout: 10m
   retention: 1h
+  labelledRetention: 30d
   writeRate: 200
   extraArgs: []
   resources:
@@ -59,6 +60,7 @@ sidecar:
   krillSecret: ""
   onvifSecret: ""
   interfaces: []
+  ignore: []
   keySecret: ""
   peerTimeout: 15s
   maxPeers: 16384

@@ -10,6 +10,7 @@ mod link_report;
 mod pace;
 mod retry;
 mod schedule;
+pub mod selector;
 mod sidecar_detail;
 mod sidecar_report;
 mod watch;
@@ -25,7 +26,7 @@ pub use retry::{Retry, RetryLimit};
 pub use schedule::Schedule;
 pub use sidecar_detail::{AttachedNetwork, SidecarDetail, Unlisted};
 pub use sidecar_report::{Fault, Listener, SidecarReport};
-pub use watch::{Change, Mirror, version_of, watch};
+pub use watch::{Change, Mirror, version_of, watch, watch_if_installed};
 pub use write_report::{Cause, Subject, WriteProblem, WriteReport};
 
 /// An older name of [`FailureLog`].

@@ -62,6 +62,13 @@ pub struct Unlisted {
     pub is_cut: bool,
 }
 
+impl Unlisted {
+    /// The reason of a device that `--ignore` keeps out.
+    pub const IGNORED: &str = "ignored";
+    /// The reason of a peer whose object name a hand-written PeerNode has.
+    pub const HAND_WRITTEN: &str = "hand_written";
+}
+
 impl AttachedNetwork {
     pub fn new(subnet: String, interface: String, rp_filter: u8) -> Self {
         Self { subnet, interface, rp_filter }

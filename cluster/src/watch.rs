@@ -61,10 +61,27 @@ struct State<K> {
     /// How long to wait before the next event is read, after a failure.
     pause: Duration,
     failure_log: FailureLog,
+    /// Whether the kind's CRD may be missing without that being a fault.
+    is_optional: bool,
 }
 
 /// Lists and then watches the objects that `config` selects. It logs its own failures.
 pub fn watch<K>(api: Api<DeserializeGuard<K>>, config: watcher::Config) -> BoxStream<'static, Change<K>>
+where
+    K: Resource<DynamicType = ()> + Clone + DeserializeOwned + Debug + Send + 'static,
+{
+    start(api, config, false)
+}
+
+/// Like [`watch`], for a kind whose CRD need not be installed. It waits for the CRD, and does not log its absence.
+pub fn watch_if_installed<K>(api: Api<DeserializeGuard<K>>, config: watcher::Config) -> BoxStream<'static, Change<K>>
+where
+    K: Resource<DynamicType = ()> + Clone + DeserializeOwned + Debug + Send + 'static,
+{
+    start(api, config, true)
+}
+
+fn start<K>(api: Api<DeserializeGuard<K>>, config: watcher::Config, is_optional: bool) -> BoxStream<'static, Change<K>>
 where
     K: Resource<DynamicType = ()> + Clone + DeserializeOwned + Debug + Send + 'static,
 {
@@ -75,6 +92,7 @@ where
         backoff: Backoff::default(),
         pause: Duration::ZERO,
         failure_log: FailureLog::default(),
+        is_optional,
     };
     stream::unfold(state, async |mut state| Some((state.next().await?, state))).boxed()
 }
@@ -113,7 +131,9 @@ impl<K: Resource<DynamicType = ()>> State<K> {
             WatchError(status) => kube::Error::Api(status).into(),
             NoResourceVersion => Error::Unavailable(error.to_string()),
         };
-        self.failure_log.report(&format!("watch {}", K::plural(&())), &error);
+        if !(self.is_optional && matches!(error, Error::MissingCrds)) {
+            self.failure_log.report(&format!("watch {}", K::plural(&())), &error);
+        }
         self.pause = self.backoff.after(&error);
         Change::Failed(error)
     }

@@ -2,7 +2,9 @@
 
 use std::collections::BTreeMap;
 
-use crate::{PeerNodeSpec, Role};
+use kube::ResourceExt;
+
+use crate::{PeerNode, PeerNodeSpec, Role};
 
 /// On a PeerNode: its protocol.
 pub const PROTOCOL: &str = "lanyard.dev/protocol";
@@ -12,6 +14,10 @@ pub const SITE: &str = "lanyard.dev/site";
 pub const ROLE_PREFIX: &str = "role.lanyard.dev/";
 /// On a PeerNode: `"true"` if it is heard through a gateway.
 pub const RELAYED: &str = "lanyard.dev/relayed";
+/// On a PeerNode: the name of the Device that it belongs to.
+pub const DEVICE: &str = "lanyard.dev/device";
+/// An annotation on a PeerNode: the labels that its Device has given it, as `key=value` with commas between.
+pub const DEVICE_LABELS: &str = "lanyard.dev/device-labels";
 /// On a Node: tells apart two LANs that use the same subnet.
 pub const NETWORK: &str = "lanyard.dev/network";
 /// An annotation on a PeerNode: the W3C trace context of the packet behind its latest spec, when tracing is on.
@@ -40,10 +46,24 @@ pub fn for_peer(spec: &PeerNodeSpec, site: &str) -> BTreeMap<String, String> {
     labels
 }
 
-/// Whether a PeerNode's label is Lanyard's to set and to remove. All others are the user's.
+/// Whether a PeerNode's label is one of those that [`for_peer`] decides.
 pub fn is_managed(key: &str) -> bool {
     match key.strip_prefix(ROLE_PREFIX) {
         Some(role) => role.parse::<Role>().is_ok(),
         None => [PROTOCOL, SITE, RELAYED].contains(&key),
     }
+}
+
+/// The labels that a PeerNode has from its Device. One whose value a person has changed since is not among them.
+pub fn given_by_device(peer: &PeerNode) -> BTreeMap<&str, &str> {
+    let recorded = peer.annotations().get(DEVICE_LABELS).into_iter().flat_map(|list| list.split(','));
+    let is_unchanged = |(key, value): &(&str, &str)| peer.labels().get(*key).is_some_and(|current| current == value);
+    recorded.filter_map(|label| label.split_once('=')).filter(is_unchanged).collect()
+}
+
+/// The labels of a PeerNode that are neither Lanyard's nor its Device's.
+pub fn set_by_user(peer: &PeerNode) -> BTreeMap<&str, &str> {
+    let given = given_by_device(peer);
+    let all = peer.labels().iter().map(|(key, value)| (key.as_str(), value.as_str()));
+    all.filter(|(key, _)| !is_managed(key) && *key != DEVICE && !given.contains_key(key)).collect()
 }

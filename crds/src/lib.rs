@@ -18,8 +18,11 @@
 
 mod address;
 pub mod assignment;
+mod device;
+pub mod identity;
 pub mod labels;
 mod manifests;
+pub mod matching;
 pub mod names;
 mod peer_node;
 mod peer_status;
@@ -29,6 +32,7 @@ mod site_link;
 mod stream;
 
 pub use address::{InvalidAddress, PeerAddress};
+pub use device::{CONFLICT, Device, DeviceMatch, DeviceSpec, DeviceStatus, LABEL_CONFLICT};
 pub use manifests::definitions;
 pub use peer_node::{Observer, PeerNode, PeerNodeSpec, PodReference, Presence, Service, Transport};
 pub use peer_status::{NAME_CONFLICT, PeerNodeStatus, Phase, READY};

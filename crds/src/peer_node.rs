@@ -166,6 +166,11 @@ impl PeerNode {
         let phase = self.status.as_ref().and_then(|status| status.phase);
         phase.is_some_and(Phase::is_ready) && self.spec.presence != Presence::Departed
     }
+
+    /// The name of the peer's Site, which is empty until the operator has placed it.
+    pub fn site(&self) -> &str {
+        self.status.as_ref().map_or("", |status| &status.site)
+    }
 }
 
 /// A port that a peer offers.

@@ -14,7 +14,7 @@ mod typed;
 pub use target::Target;
 
 /// Every fuzz target.
-pub static TARGETS: [Target; 24] = [
+pub static TARGETS: [Target; 25] = [
     engines::ANNOUNCE,
     engines::MDNS,
     engines::MDNS_RESPONDER,
@@ -38,6 +38,7 @@ pub static TARGETS: [Target; 24] = [
     typed::ANNOTATIONS,
     typed::CONFIG,
     typed::ONVIF_LOGIN,
+    typed::IGNORE_RULE,
     typed::WORDS,
 ];
 

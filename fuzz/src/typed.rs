@@ -3,10 +3,11 @@
 use std::sync::LazyLock;
 use std::time::Duration;
 
+use lanyard_crds::matching::Pattern;
 use lanyard_crds::{PeerAddress, Role, names};
 use lanyard_discovery::{chirp, krill, mdns};
 use lanyard_operator::internals::{Template, request, selector};
-use lanyard_sidecar::internals::{Login, command, listener, settings};
+use lanyard_sidecar::internals::{IgnoreRule, Login, command, listener, settings};
 use lanyard_telemetry::flags;
 use serde_json::json;
 
@@ -18,6 +19,17 @@ pub const SELECTOR: Target = Target {
     name: "selector",
     run: |input| str::from_utf8(input).is_ok_and(|text| selector::parse(text).is_ok()),
     seeds: || texts(&["lanyard.dev/site=lab, role.lanyard.dev/source, !spare", "rack in (a, b),x notin (c),y!=z,k==v"]),
+};
+
+/// A rule of `--ignore`, which is a subnet or a pattern such as Devices have.
+pub const IGNORE_RULE: Target = Target {
+    name: "ignore_rule",
+    run: |input| {
+        let Ok(text) = str::from_utf8(input) else { return false };
+        assert!(Pattern::new(text).matches(text), "{text:?} does not match itself");
+        text.parse::<IgnoreRule>().is_ok()
+    },
+    seeds: || texts(&["ndi:LAPTOP-* (Écran*)", "10.9.0.0/16", "fd00::7"]),
 };
 
 /// A file with a login for ONVIF cameras.

@@ -79,6 +79,30 @@ func (in *SiteLinkList) DeepCopyObject() runtime.Object {
 	return &SiteLinkList{in.TypeMeta, *in.ListMeta.DeepCopy(), cloneAll(in.Items, (*SiteLink).DeepCopy)}
 }
 
+// DeepCopy returns a copy that shares no memory with the original.
+func (in *Device) DeepCopy() *Device {
+	if in == nil {
+		return nil
+	}
+	out := *in
+	in.ObjectMeta.DeepCopyInto(&out.ObjectMeta)
+	out.Spec.Match = slices.Clone(in.Spec.Match)
+	for n := range out.Spec.Match {
+		out.Spec.Match[n].Attributes = maps.Clone(in.Spec.Match[n].Attributes)
+	}
+	out.Status.Peers = slices.Clone(in.Status.Peers)
+	out.Status.Conditions = slices.Clone(in.Status.Conditions)
+	return &out
+}
+
+// DeepCopyObject implements runtime.Object.
+func (in *Device) DeepCopyObject() runtime.Object { return in.DeepCopy() }
+
+// DeepCopyObject implements runtime.Object.
+func (in *DeviceList) DeepCopyObject() runtime.Object {
+	return &DeviceList{in.TypeMeta, *in.ListMeta.DeepCopy(), cloneAll(in.Items, (*Device).DeepCopy)}
+}
+
 func clone[T any](value *T) *T {
 	if value == nil {
 		return nil

@@ -15,15 +15,18 @@ var GroupVersion = schema.GroupVersion{Group: "lanyard.dev", Version: "v1alpha1"
 // AddToScheme registers every kind and its list.
 func AddToScheme(scheme *runtime.Scheme) error {
 	scheme.AddKnownTypes(GroupVersion, &PeerNode{}, &PeerNodeList{}, &Site{}, &SiteList{}, &SiteLink{}, &SiteLinkList{})
+	scheme.AddKnownTypes(GroupVersion, &Device{}, &DeviceList{})
 	metav1.AddToGroupVersion(scheme, GroupVersion)
 	return nil
 }
 
 // The types of conditions.
 const (
-	ConditionReady        = "Ready"
-	ConditionNameConflict = "NameConflict"
-	ConditionConnected    = "Connected"
+	ConditionReady         = "Ready"
+	ConditionNameConflict  = "NameConflict"
+	ConditionConnected     = "Connected"
+	ConditionConflict      = "Conflict"
+	ConditionLabelConflict = "LabelConflict"
 )
 
 // The labels of a PeerNode.
@@ -31,6 +34,7 @@ const (
 	LabelProtocol = "lanyard.dev/protocol"
 	LabelSite     = "lanyard.dev/site"
 	LabelRelayed  = "lanyard.dev/relayed"
+	LabelDevice   = "lanyard.dev/device"
 	// LabelRolePrefix is followed by a role. The value is "true".
 	LabelRolePrefix = "role.lanyard.dev/"
 )

@@ -31,7 +31,8 @@ var constants = map[reflect.Type][]any{
 }
 
 func TestTheTypesHaveExactlyTheFieldsOfTheCRDs(t *testing.T) {
-	for file, kind := range map[string]any{"peernodes": PeerNode{}, "sites": Site{}, "sitelinks": SiteLink{}} {
+	kinds := map[string]any{"peernodes": PeerNode{}, "sites": Site{}, "sitelinks": SiteLink{}, "devices": Device{}}
+	for file, kind := range kinds {
 		text, err := os.ReadFile("../../crds/manifests/" + file + ".yaml")
 		var crd struct {
 			Spec struct {
@@ -91,7 +92,7 @@ func compare(t *testing.T, path string, have reflect.Type, want fieldSchema) {
 }
 
 func TestADeepCopyIsEqualAndSharesNoMemory(t *testing.T) {
-	for _, list := range []runtime.Object{&PeerNodeList{}, &SiteList{}, &SiteLinkList{}} {
+	for _, list := range []runtime.Object{&PeerNodeList{}, &SiteList{}, &SiteLinkList{}, &DeviceList{}} {
 		randfill.NewWithSeed(1).NilChance(0).NumElements(1, 2).Fill(list)
 		copied := list.DeepCopyObject()
 		if !reflect.DeepEqual(list, copied) {

@@ -71,6 +71,10 @@ pub struct Options {
     #[arg(long, value_name = "DURATION", default_value = "1h", value_parser = duration(SECOND..=MONTH))]
     pub retention: Duration,
 
+    /// How long an Offline PeerNode that a user has labelled is kept, if that is longer
+    #[arg(long, value_name = "DURATION", default_value = "30d", value_parser = duration(SECOND..=120 * MONTH))]
+    pub labelled_retention: Duration,
+
     /// The most writes a second, after a burst of five times as many; 0 lifts the limit
     #[arg(long, value_name = "N", default_value = "200", value_parser = number(0..=100_000u32))]
     pub write_rate: u32,
@@ -99,6 +103,11 @@ pub struct Options {
 impl Options {
     /// The flags that decide how long a peer stays in each phase.
     pub fn periods(&self) -> Periods {
-        Periods { suspect: self.suspect_timeout, unknown: self.unknown_timeout, retention: self.retention }
+        Periods {
+            suspect: self.suspect_timeout,
+            unknown: self.unknown_timeout,
+            retention: self.retention,
+            labelled_retention: self.labelled_retention,
+        }
     }
 }

@@ -6,14 +6,15 @@ use std::time::{Duration, Instant};
 use futures::future::BoxFuture;
 use futures::stream::FuturesUnordered;
 use futures::{FutureExt, StreamExt};
-use lanyard_cluster::{Cause, Error, WriteReport};
-use lanyard_crds::Phase;
+use lanyard_cluster::{Cause, Change, Error, WriteReport};
+use lanyard_crds::{Device, Phase};
 use lanyard_telemetry::trace;
 use tracing::{Instrument, Span};
 
+use crate::devices::Served;
 use crate::index::Input;
 use crate::reconcile::{Dispatcher, Job, Kind, Request, send};
-use crate::reconcilers::{OtherInput, Reconcilers};
+use crate::reconcilers::{OtherInput, Reconcilers, ZoneInput};
 use crate::shared::Shared;
 use crate::time::{Now, sleep_until};
 
@@ -43,7 +44,7 @@ impl Controller {
 
     /// Runs for ever. No failure of the API server ends it.
     pub async fn run(mut self) {
-        let mut index_watches = Reconcilers::index_watches(&self.shared.client, &self.shared.namespace);
+        let mut zone_watches = Reconcilers::zone_watches(&self.shared.client, &self.shared.namespace);
         let mut other_watches = self.reconcilers.other_watches(&self.shared.client, &self.shared.namespace);
         let mut chores = tokio::time::interval(CHORE_INTERVAL);
         chores.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Skip);
@@ -54,7 +55,7 @@ impl Controller {
                 biased;
                 Some((job, result)) = self.in_flight.next() => self.finish_write(job, result),
                 _ = chores.tick() => self.do_chores(),
-                Some(input) = index_watches.next() => self.observe(input),
+                Some(input) = zone_watches.next() => self.observe(input),
                 Some(input) = other_watches.next() => self.observe_other(input),
                 () = self.shared.leadership.changed() => {}
                 () = sleep_until(next_write) => {}
@@ -62,19 +63,57 @@ impl Controller {
         }
     }
 
-    fn observe(&mut self, input: Input) {
+    fn observe(&mut self, input: ZoneInput) {
         let now = Now::read();
+        match input {
+            ZoneInput::Index(input) => self.observe_for_index(now, input),
+            ZoneInput::Device(change) => self.observe_device(now, *change),
+        }
+        self.serve_devices();
+        self.open_if_loaded(now);
+    }
+
+    fn observe_for_index(&mut self, now: Now, input: Input) {
         if let Some(error) = input.failure() {
             self.shared.readiness.still_waiting(error);
         }
         if input.is_end_of_list() {
             self.dispatcher.retry_altered(now.instant);
         }
+        if let Input::Site(change) = &input {
+            self.shared.zone.write().observe_site(change);
+        }
         for replacement in self.reconcilers.observe(now, input) {
             self.shared.zone.replace(now.instant, &replacement);
             self.shared.page_model.replace(&replacement);
         }
-        if self.reconcilers.index.is_synced() {
+    }
+
+    fn observe_device(&mut self, now: Now, change: Change<Device>) {
+        if matches!(change, Change::Listed(_)) {
+            self.dispatcher.retry_altered(now.instant);
+        }
+        self.reconcilers.devices.observe(now.instant, change);
+    }
+
+    /// Brings the Devices' names and metrics up to date.
+    fn serve_devices(&mut self) {
+        for (name, served) in self.reconcilers.devices.take_served() {
+            let peer = if let Served::By(peer) = &served { Some(&**peer) } else { None };
+            self.shared.zone.write().set_device(&name, peer);
+            let gauges = &self.shared.metrics.device_ready;
+            let label = [("device", name.to_string())];
+            if matches!(served, Served::Deleted) {
+                gauges.remove(&label);
+            } else {
+                gauges.get_or_create(&label).set(peer.is_some().into());
+            }
+        }
+    }
+
+    /// Starts to answer, once all that the answers rest on has been listed.
+    fn open_if_loaded(&self, now: Now) {
+        if self.reconcilers.index.is_synced() && !self.reconcilers.devices.holds_up_dns(now.instant) {
             self.shared.zone.write().is_open = true;
             self.shared.page_model.set_synced();
             self.shared.readiness.set_ready();
@@ -95,6 +134,7 @@ impl Controller {
         self.reconcilers.do_chores(now);
         self.dispatcher.sweep(now.instant);
         self.shared.zone.write().expire(now.instant);
+        self.open_if_loaded(now);
 
         let metrics = &self.shared.metrics;
         let index = &self.reconcilers.index;
@@ -134,9 +174,8 @@ impl Controller {
     /// Whether this replica leads. It also prepares the reconcilers if it has just begun to.
     fn is_leader(&mut self) -> bool {
         let is_leader = self.shared.leadership.holds();
-        let has_just_begun = is_leader && !self.was_leader;
-        if has_just_begun && let Some(links) = &mut self.reconcilers.links {
-            links.restart_periods(Instant::now());
+        if is_leader && !self.was_leader {
+            self.reconcilers.begin_leading(Now::read());
         }
         self.was_leader = is_leader;
         is_leader

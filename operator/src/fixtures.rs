@@ -17,6 +17,7 @@ pub const PERIODS: Periods = Periods {
     suspect: Duration::from_secs(2),
     unknown: Duration::from_secs(600),
     retention: Duration::from_secs(3600),
+    labelled_retention: Duration::from_secs(30 * 24 * 3600),
 };
 
 /// Both clocks, some seconds after `now`.

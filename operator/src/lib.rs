@@ -5,12 +5,12 @@
 
 mod cli;
 mod controller;
+mod devices;
 mod dns;
 mod events;
 mod exports;
 #[cfg(test)]
 mod fixtures;
-mod identity;
 mod index;
 mod json;
 mod leader;
@@ -38,6 +38,7 @@ use tokio_util::sync::CancellationToken;
 
 use cli::{Cli, Command, Options};
 use controller::Controller;
+use devices::Devices;
 use exports::Exports;
 use index::Index;
 use leader::Election;
@@ -49,8 +50,9 @@ use shared::Shared;
 /// The parts that the simulation and the fuzzers drive. This is not a stable interface.
 #[doc(hidden)]
 pub mod internals {
+    pub use lanyard_cluster::selector;
+
     pub use crate::dns::{Zone, message, short_cut};
-    pub use crate::exports::selector;
     pub use crate::index::{Index, Input};
     pub use crate::phase::Periods;
     pub use crate::reconcile::{Dispatcher, Job, Kind, Request, Write};
@@ -109,7 +111,8 @@ async fn run(options: Options, shutdown: CancellationToken) -> anyhow::Result<()
 /// The reconcilers that the flags ask for. It also starts the webhook, whose certificate one of them keeps.
 async fn reconcilers(options: &Options, shared: &Shared) -> anyhow::Result<Reconcilers> {
     let index = Index::new(options.zone.clone(), options.periods());
-    let mut reconcilers = Reconcilers { index, exports: None, links: None, rotation: None };
+    let devices = Devices::new(options.zone.clone());
+    let mut reconcilers = Reconcilers { index, devices, exports: None, links: None, rotation: None };
     if !options.no_endpoint_slices {
         reconcilers.exports = Some(Exports::default());
     }

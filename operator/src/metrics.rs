@@ -1,11 +1,12 @@
 //! The operator's metrics.
 
-use lanyard_telemetry::metrics::{Counter, Gauge, Labelled, Registry, register};
+use lanyard_telemetry::metrics::{ByName, Counter, Gauge, Labelled, Registry, register};
 
 /// A handle to each metric. A clone updates the same metrics.
 #[derive(Clone, Debug)]
 pub struct Metrics {
     pub peers: Labelled<Gauge, 1>,
+    pub device_ready: ByName<Gauge>,
     pub sidecars: Gauge,
     pub leader: Gauge,
     pub in_touch: Gauge,
@@ -28,6 +29,7 @@ impl Metrics {
     fn in_registry(registry: &mut Registry) -> Self {
         Self {
             peers: register(registry, "peernodes", "PeerNodes by phase"),
+            device_ready: register(registry, "device_ready", "1 while a Device has a Ready peer"),
             sidecars: register(registry, "sidecars", "Sidecars whose Lease has not lapsed"),
             leader: register(registry, "leader", "1 on the replica that writes"),
             in_touch: register(

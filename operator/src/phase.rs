@@ -6,7 +6,7 @@
 
 use std::time::{Duration, Instant};
 
-use lanyard_crds::{PeerNode, Phase, Presence};
+use lanyard_crds::{PeerNode, Phase, Presence, labels};
 
 use crate::time::Now;
 
@@ -24,6 +24,18 @@ pub struct Periods {
     pub unknown: Duration,
     /// How long an Offline PeerNode is kept.
     pub retention: Duration,
+    /// How long an Offline PeerNode is kept if a user has labelled it, because its labels would go with it.
+    pub labelled_retention: Duration,
+}
+
+impl Periods {
+    fn retention_of(self, object: &PeerNode) -> Duration {
+        if labels::set_by_user(object).is_empty() {
+            self.retention
+        } else {
+            self.retention.max(self.labelled_retention)
+        }
+    }
 }
 
 /// What is known of a sidecar.
@@ -167,7 +179,7 @@ pub fn judge(object: &PeerNode, evidence: Evidence, periods: Periods, now: Now) 
     if !stays_offline || is_hand_written {
         return Verdict { reason, is_expired: false, review_at };
     }
-    let expires_at = evidence.pending_end(now.end_of(&phase_since, periods.retention), now.instant);
+    let expires_at = evidence.pending_end(now.end_of(&phase_since, periods.retention_of(object)), now.instant);
     Verdict { reason, is_expired: expires_at.is_none(), review_at: expires_at }
 }
 
@@ -224,6 +236,32 @@ mod tests {
         ] {
             let verdict = verdict(presence, observer, phase, age, true);
             assert_eq!((verdict.reason.phase(), verdict.is_expired), (expected, is_expired), "{case:?}");
+        }
+    }
+
+    #[test]
+    fn only_a_users_own_label_keeps_an_offline_peer_for_longer() {
+        const DAY: u64 = 24 * 3600;
+        for (key, days, is_expired) in
+            [("slot", 29, false), ("slot", 31, true), ("owner", 1, true), (labels::DEVICE, 1, true)]
+        {
+            let start = Now::read();
+            let mut object = peer("a:b");
+            object.spec.presence = Lost;
+            object.metadata.labels = Some([(key.into(), "a".into())].into());
+            object.metadata.annotations = Some([(labels::DEVICE_LABELS.into(), "owner=a".into())].into());
+            let status = object.status.insert(PeerNodeStatus::default());
+            status.phase = Some(Offline);
+            status.phase_since = Some(start.stamp());
+            status.observed_generation = Some(1);
+            let evidence = Evidence {
+                observer: Some(Live),
+                spec_seen: start.instant,
+                trusted_from: start.instant,
+                last_contact: None,
+                last_rescue: None,
+            };
+            assert_eq!(judge(&object, evidence, PERIODS, later(start, days * DAY)).is_expired, is_expired, "{key}");
         }
     }
 

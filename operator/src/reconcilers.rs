@@ -7,9 +7,11 @@ use futures::stream::{self, BoxStream};
 use kube::core::DeserializeGuard;
 use kube::runtime::watcher::Config;
 use kube::{Api, Client, Resource};
-use lanyard_cluster::{Change, watch};
+use lanyard_cluster::{Change, watch, watch_if_installed};
+use lanyard_crds::Device;
 use serde::de::DeserializeOwned;
 
+use crate::devices::Devices;
 use crate::exports::{self, Exports};
 use crate::index::{self, Index};
 use crate::links::{self, LINK_LABEL, Links};
@@ -17,6 +19,12 @@ use crate::reconcile::Reconciler;
 use crate::replacement::Replacement;
 use crate::time::Now;
 use crate::webhook::rotation::{self, Rotation};
+
+/// A change from one of the watches that DNS depends on.
+pub enum ZoneInput {
+    Index(index::Input),
+    Device(Box<Change<Device>>),
+}
 
 /// A change from one of the watches that DNS does not depend on.
 pub enum OtherInput {
@@ -35,6 +43,7 @@ impl OtherInput {
 /// Every reconciler. Those that are turned off are `None`, and watch nothing.
 pub struct Reconcilers {
     pub index: Index,
+    pub devices: Devices,
     pub exports: Option<Exports>,
     pub links: Option<Links>,
     pub rotation: Option<Rotation>,
@@ -43,22 +52,24 @@ pub struct Reconcilers {
 impl Reconcilers {
     /// All of them, as one reconciler.
     pub fn all(&mut self) -> Vec<&mut dyn Reconciler> {
-        let mut all: Vec<&mut dyn Reconciler> = vec![&mut self.index];
+        let mut all: Vec<&mut dyn Reconciler> = vec![&mut self.index, &mut self.devices];
         all.extend(self.exports.as_mut().map(|exports| exports as &mut dyn Reconciler));
         all.extend(self.links.as_mut().map(|links| links as &mut dyn Reconciler));
         all.extend(self.rotation.as_mut().map(|rotation| rotation as &mut dyn Reconciler));
         all
     }
 
-    /// The watches that feed the index. `namespace` is the operator's own.
-    pub fn index_watches(client: &Client, namespace: &str) -> BoxStream<'static, index::Input> {
+    /// The watches that feed the index and the Devices. `namespace` is the operator's own.
+    pub fn zone_watches(client: &Client, namespace: &str) -> BoxStream<'static, ZoneInput> {
         let inputs = [
             inputs(Api::all(client.clone()), Config::default(), index::Input::Peer),
             inputs(Api::all(client.clone()), Config::default(), index::Input::Site),
             inputs(Api::all(client.clone()), Config::default(), index::Input::Node),
             inputs(Api::namespaced(client.clone(), namespace), Config::default(), index::Input::Lease),
         ];
-        stream::select_all(inputs).boxed()
+        let devices = watch_if_installed(Api::all(client.clone()), Config::default());
+        stream::select(stream::select_all(inputs).map(ZoneInput::Index), devices.map(Box::new).map(ZoneInput::Device))
+            .boxed()
     }
 
     /// The watches that feed the other reconcilers.
@@ -98,6 +109,10 @@ impl Reconcilers {
             _ => {}
         }
         let replacements = self.index.observe(now, input);
+        for replacement in &replacements {
+            self.devices.replace_peer(now, replacement);
+        }
+        self.devices.peers_are_synced = self.index.is_synced();
         if let Some(exports) = &mut self.exports {
             for replacement in &replacements {
                 exports.replace(now, replacement);
@@ -119,6 +134,14 @@ impl Reconcilers {
             (OtherInput::Links(input), Self { links: Some(links), .. }) => links.observe(now.instant, input),
             (OtherInput::Rotation(input), Self { rotation: Some(rotation), .. }) => rotation.observe(now, input),
             _ => {}
+        }
+    }
+
+    /// Prepares them to write. Call it when this replica begins to lead.
+    pub fn begin_leading(&mut self, now: Now) {
+        self.devices.begin_leading(now.instant);
+        if let Some(links) = &mut self.links {
+            links.restart_periods(now.instant);
         }
     }
 

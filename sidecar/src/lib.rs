@@ -28,7 +28,7 @@ pub mod internals {
     pub use crate::commands::command;
     pub use crate::config::settings;
     pub use crate::net::listening::listener;
-    pub use crate::peers::{PresentPeers, Sighting};
+    pub use crate::peers::{IgnoreRule, PresentPeers, Sighting};
     pub use crate::protocols::cortex::endpoint::Endpoint;
     pub use crate::protocols::onvif::logins::Login;
     pub use crate::protocols::{expand as expand_protocols, names as protocol_names};

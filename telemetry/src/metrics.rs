@@ -9,6 +9,9 @@ pub use prometheus_client::registry::Registry;
 /// Metrics with `N` labels, whose values come from a fixed set.
 pub type Labelled<M, const N: usize> = Family<[(&'static str, &'static str); N], M>;
 
+/// Metrics with one label, whose value is the name of an object that a user has made.
+pub type ByName<M> = Family<[(&'static str, String); 1], M>;
+
 /// Makes a metric, and adds it to `registry`.
 pub fn register<M: Metric + Default + Clone>(registry: &mut Registry, name: &str, help: &str) -> M {
     let metric = M::default();

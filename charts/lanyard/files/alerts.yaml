@@ -19,6 +19,15 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "No live sidecar vouches for {{ $value }} peers. They leave DNS when the unknown timeout ends."
+      - alert: LanyardDeviceDown
+        # A replica that is out of touch has old news, so the others decide if there are any.
+        expr: >-
+          (max by (device) (lanyard_device_ready unless on (instance) lanyard_api_in_touch == 0)
+          or max by (device) (lanyard_device_ready)) == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "The Device {{ $labels.device }} is down; kubectl lanyard doctor {{ $labels.device }} says why."
       - alert: LanyardSidecarWentDeaf
         expr: lanyard_hearing_others == 0 and max_over_time(lanyard_hearing_others[1h]) == 1
         for: 2m

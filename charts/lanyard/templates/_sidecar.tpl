@@ -14,6 +14,9 @@
 - {name: LANYARD_KRILL_CREDENTIALS, value: /etc/lanyard-krill}
 {{- end }}
 - {name: LANYARD_INTERFACE, value: {{ join "," .interfaces | quote }}}
+{{- with .ignore }}
+- {name: LANYARD_IGNORE, value: {{ join "," . | replace "$" "$$" | quote }}}
+{{- end }}
 - {name: LANYARD_PEER_TIMEOUT, value: {{ quote .peerTimeout }}}
 - {name: LANYARD_MAX_PEERS, value: {{ int .maxPeers | quote }}}
 - {name: LANYARD_WRITE_RATE, value: {{ int .writeRate | quote }}}

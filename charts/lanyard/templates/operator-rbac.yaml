@@ -1,7 +1,8 @@
 {{- define "lanyard.operator.clusterRules" -}}
 - {apiGroups: [lanyard.dev], resources: [peernodes], verbs: [list, watch, patch, delete]}
 - {apiGroups: [lanyard.dev], resources: [sites], verbs: [list, watch, create]}
-- {apiGroups: [lanyard.dev], resources: [peernodes/status, sites/status], verbs: [patch]}
+- {apiGroups: [lanyard.dev], resources: [devices], verbs: [list, watch]}
+- {apiGroups: [lanyard.dev], resources: [peernodes/status, sites/status, devices/status], verbs: [patch]}
 - {apiGroups: [""], resources: [nodes], verbs: [list, watch]}
 - {apiGroups: [events.k8s.io], resources: [events], verbs: [create, patch]}
 {{- if .Values.gateway.enabled }}

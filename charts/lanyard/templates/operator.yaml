@@ -44,6 +44,7 @@ spec:
             - --suspect-timeout={{ .suspectTimeout }}
             - --unknown-timeout={{ .unknownTimeout }}
             - --retention={{ .retention }}
+            - --labelled-retention={{ .labelledRetention | default "30d" }}
             - --write-rate={{ int .writeRate }}
             {{- range .extraArgs }}
             - {{ quote . }}

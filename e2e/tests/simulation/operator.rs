@@ -13,8 +13,12 @@ use lanyard_operator::internals::{Dispatcher, Index, Input, Job, Now, Periods, Z
 use crate::store::{Connection, Store, Watch};
 use crate::time::SECOND;
 
-pub const PERIODS: Periods =
-    Periods { suspect: Duration::from_secs(2), unknown: Duration::from_secs(40), retention: Duration::from_secs(30) };
+pub const PERIODS: Periods = Periods {
+    suspect: Duration::from_secs(2),
+    unknown: Duration::from_secs(40),
+    retention: Duration::from_secs(30),
+    labelled_retention: Duration::from_secs(30),
+};
 
 pub struct Operator {
     pub name: String,

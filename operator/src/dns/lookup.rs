@@ -24,6 +24,9 @@ pub type Records<'a> = Box<dyn Iterator<Item = RData> + 'a>;
 
 /// The records of a name inside the zone, or `None` if there is no such name. `labels` are relative to the zone.
 pub fn lookup<'a>(zone: &'a Zone, labels: &[&'a str], kind: RecordType) -> Option<Records<'a>> {
+    if let Some(of_peer) = through_device(zone, labels) {
+        return lookup(zone, &of_peer, kind);
+    }
     match *labels {
         [] => Some(Box::new(apex_record(zone, kind).into_iter())),
         ["_tcp", ref site @ ..] if site.len() <= 1 => {
@@ -62,6 +65,18 @@ pub fn lookup<'a>(zone: &'a Zone, labels: &[&'a str], kind: RecordType) -> Optio
         }
         _ => None,
     }
+}
+
+/// The name that answers for one which is a Device's, or that of a Device's service.
+fn through_device<'a>(zone: &'a Zone, labels: &[&'a str]) -> Option<Vec<&'a str>> {
+    let (device, below) = labels.split_last()?;
+    let peer = zone.device(device)?;
+    let is_the_devices = match below {
+        [] => true,
+        ["_tcp" | "_udp"] | [_, "_tcp" | "_udp"] => !zone.is_site(device),
+        _ => false,
+    };
+    if is_the_devices { Some(below.iter().copied().chain(peer.split('.')).collect()) } else { None }
 }
 
 /// The zone's SOA record.

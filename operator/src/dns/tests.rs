@@ -98,6 +98,34 @@ fn every_name_has_its_answer() {
 }
 
 #[test]
+fn a_devices_name_answers_as_its_peer_and_a_site_keeps_the_names_below_it() {
+    use RecordType::{A, SRV, TXT};
+    let camera = served("cam:a", "lab", |_| {});
+    let mut zone = zone_of(&[camera.clone(), served("cam:b", "lab", |_| {})]);
+    zone.observe_site(&lanyard_cluster::Change::Listed(["empty".to_owned()].into()));
+    for device in ["wide", "lab", "empty"] {
+        zone.set_device(&device.into(), Some(&camera));
+        for kind in [A, SRV, TXT] {
+            assert_eq!(ask(&zone, &format!("{device}.z"), kind), ask(&zone, "a.cam.lab.z", kind));
+        }
+    }
+    for (name, expected) in [
+        ("_transport._tcp.WIDE.z", "0 0 8000 a.cam.lab.z."),
+        ("_tcp.wide.z", "NOERROR"),
+        ("x.wide.z", "NXDOMAIN"),
+        ("_transport._tcp.lab.z", "0 0 8000 a.cam.lab.z. | 0 0 8000 b.cam.lab.z."),
+        ("b.cam.lab.z", "0 0 8000 b.cam.lab.z."),
+        ("_transport._tcp.empty.z", "NXDOMAIN"),
+    ] {
+        assert_eq!(ask(&zone, name, SRV), expected, "{name}");
+    }
+    for (device, expected) in [("wide", "NXDOMAIN"), ("lab", "NOERROR")] {
+        zone.set_device(&device.into(), None);
+        assert_eq!(ask(&zone, &format!("{device}.z"), A), expected);
+    }
+}
+
+#[test]
 fn a_peer_heard_directly_and_through_a_gateway_has_one_name() {
     let relayed = served("cam:a", "lab", |object| {
         object.metadata.name = Some("relayed".into());

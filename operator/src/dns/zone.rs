@@ -2,16 +2,17 @@
 //!
 //! Names here are relative to the zone. Records are made when they are asked for.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet, VecDeque};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use kube::ResourceExt;
+use lanyard_cluster::Change;
+use lanyard_crds::identity::identity;
 use lanyard_crds::names::{dns_label, instance_label};
-use lanyard_crds::{PeerNode, Role, Service, Transport};
+use lanyard_crds::{PeerNode, Role, Service, Site, Transport};
 
 use super::name::ZoneName;
-use crate::identity::identity;
 
 /// The peers of one DNS-SD type at one site: from the DNS-SD instance label to the peer's name.
 pub type Instances = BTreeMap<Arc<str>, Arc<str>>;
@@ -35,6 +36,10 @@ pub struct Zone {
     branches: HashMap<String, usize>,
     /// The DNS-SD instances by type, such as `_source._tcp` or `_rtsp._tcp`, and then by site.
     types: BTreeMap<String, BTreeMap<String, Instances>>,
+    /// For each Ready Device, the name of the peer that answers for it.
+    devices: HashMap<Arc<str>, String>,
+    /// The name of every Site, whether it has peers or not.
+    sites: HashSet<String>,
 }
 
 impl Zone {
@@ -49,6 +54,8 @@ impl Zone {
             peers: HashMap::new(),
             branches: HashMap::new(),
             types: BTreeMap::new(),
+            devices: HashMap::new(),
+            sites: HashSet::new(),
         }
     }
 
@@ -69,6 +76,16 @@ impl Zone {
     /// Whether any peer's name is below this `<site>` or `<namespace>.<site>`.
     pub fn has_branch(&self, name: &str) -> bool {
         self.branches.contains_key(name)
+    }
+
+    /// The name of the peer that answers for a Device.
+    pub fn device(&self, name: &str) -> Option<&str> {
+        self.devices.get(name).map(String::as_str)
+    }
+
+    /// Whether this is a site's name, so that the names below it are the site's.
+    pub fn is_site(&self, name: &str) -> bool {
+        self.sites.contains(name) || self.has_branch(name)
     }
 
     /// Each site that has peers of a type, or only `site`.
@@ -110,6 +127,33 @@ impl Zone {
                 objects.push(new.clone());
                 objects.sort_by_key(|object| (object.creation_timestamp(), object.name_any()));
             });
+        }
+    }
+
+    /// Has `peer` answer for a Device's name, or with `None`, takes the name out of the zone.
+    pub fn set_device(&mut self, name: &Arc<str>, peer: Option<&PeerNode>) {
+        let target = peer.and_then(|peer| self.name_of(peer));
+        if target == self.device(name) {
+            return;
+        }
+        self.serial = self.serial.wrapping_add(1);
+        match target {
+            Some(target) => self.devices.insert(name.clone(), target.to_owned()),
+            None => self.devices.remove(name),
+        };
+    }
+
+    /// Takes in a change from the watch of Sites.
+    pub fn observe_site(&mut self, change: &Change<Site>) {
+        match change {
+            Change::Applied(site) => {
+                self.sites.insert(site.name_any());
+            }
+            Change::Deleted(metadata) => {
+                self.sites.remove(&Change::<Site>::key(metadata));
+            }
+            Change::Listed(names) => self.sites.clone_from(names),
+            Change::Failed(_) => {}
         }
     }
 

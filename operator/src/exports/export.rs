@@ -7,11 +7,12 @@ use std::time::Instant;
 use k8s_openapi::api::core::v1::Service;
 use kube::core::{Selector, SelectorExt};
 use kube::{Resource, ResourceExt};
+use lanyard_cluster::selector;
 use lanyard_crds::PeerNode;
 use lanyard_crds::labels::PEER_SELECTOR;
 
 use super::slice::StoredSlice;
-use super::{endpoints, packing, selector};
+use super::{endpoints, packing};
 use crate::events::Notice;
 use crate::reconcile::Write;
 

@@ -4,7 +4,6 @@ mod endpoints;
 mod export;
 mod labels;
 mod packing;
-pub mod selector;
 mod slice;
 #[cfg(test)]
 mod tests;

@@ -6,12 +6,12 @@ use std::time::Instant;
 use k8s_openapi::api::coordination::v1::Lease;
 use kube::ResourceExt;
 use kube::api::Patch;
+use lanyard_crds::identity::identity;
 use lanyard_crds::{PeerNode, PeerNodeStatus, Presence, labels, names};
 use serde_json::json;
 
 use super::Name;
 use super::state::{Index, Record};
-use crate::identity::identity;
 use crate::phase::{self, Evidence, Reason};
 use crate::reconcile::{Key, Kind, Lane, Reconciler, Write};
 use crate::status::{self, StatusInputs};

@@ -9,6 +9,7 @@ use kube::ResourceExt;
 use kube::core::PartialObjectMeta;
 use lanyard_cluster::{Change, Mirror, Schedule};
 use lanyard_crds::assignment::Placement;
+use lanyard_crds::identity::identity;
 use lanyard_crds::{PeerNode, Presence, names};
 
 use super::Name;
@@ -18,7 +19,6 @@ use super::input::Input;
 use super::leases::Leases;
 use super::sites::Sites;
 use crate::dns::ZoneName;
-use crate::identity::identity;
 use crate::phase::Periods;
 use crate::replacement::Replacement;
 

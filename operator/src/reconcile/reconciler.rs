@@ -12,6 +12,7 @@ use crate::time::Now;
 pub enum Kind {
     PeerNode,
     Site,
+    Device,
     /// A sidecar's Lease.
     Lease,
     /// A Service's EndpointSlices.
@@ -28,6 +29,7 @@ impl Kind {
         match self {
             Self::PeerNode => "PeerNode",
             Self::Site => "Site",
+            Self::Device => "Device",
             Self::Lease => "Lease",
             Self::Service => "Service",
             Self::SiteLink => "SiteLink",

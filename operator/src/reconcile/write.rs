@@ -13,7 +13,7 @@ use serde_json::{Value, json};
 use crate::events::Notice;
 
 /// The fields that say when a status was planned. Two statuses that differ only in them say the same.
-const TIME_FIELDS: [&str; 2] = ["lastTransitionTime", "phaseSince"];
+const TIME_FIELDS: [&str; 3] = ["lastReadyTime", "lastTransitionTime", "phaseSince"];
 
 /// Makes a whole object's JSON. Most writes that are planned are not the next to be sent, so it is made only then.
 pub type Body = Box<dyn Fn() -> serde_json::Result<Vec<u8>> + Send + Sync>;
@@ -66,11 +66,18 @@ impl Write {
         K: Resource<DynamicType = ()>,
         S: Serialize,
     {
+        let current = json!(current);
         let desired = json!(desired);
-        let fields = differences("status", &json!(current), &desired);
+        let fields = differences("status", &current, &desired);
         let intent = hash_without_times(&desired);
         let mut patch = Value::Null;
         patch["status"] = desired;
+        // A merge patch removes only the fields that it sets to null.
+        if let (Some(current), Some(status)) = (current.as_object(), patch["status"].as_object_mut()) {
+            for field in current.keys() {
+                status.entry(field).or_insert(Value::Null);
+            }
+        }
         let request = Request::PatchStatus(Patch::Merge(if_unchanged(object.meta(), patch)));
         Self { fields, intent, ..Self::new(label, object, request) }
     }

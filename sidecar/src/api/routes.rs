@@ -1,7 +1,6 @@
 //! The routes that do not belong to any one protocol.
 
 use std::sync::Arc;
-use std::time::Instant;
 
 use axum::extract::State;
 use axum::http::StatusCode;
@@ -9,22 +8,23 @@ use axum::response::Response;
 use axum::response::sse::Event;
 use axum::routing::{get, post};
 use axum::{Json, Router};
+use lanyard_cluster::Unlisted;
 use lanyard_crds::Presence;
 use tokio_util::sync::CancellationToken;
 
 use super::server::Address;
 use super::streams::Streams;
-use crate::net::{Reports, unlisted};
+use crate::net::Reports;
 use crate::peers::{Table, Update};
 
 /// The routes that only read.
 pub fn routes(table: Arc<Table>, reports: Reports) -> Router {
     let events_state = (table.clone(), Streams::default());
-    let refusals = reports.clone();
+    let unlisted_state = (table.clone(), reports.clone());
     Router::new()
         .route("/v1/peers", get(async move || Json(table.specs())))
         .route("/v1/networks", get(async move || Json(reports.all())))
-        .route("/v1/unlisted", get(async move || Json(unlisted(&refusals.all(), Instant::now()))))
+        .route("/v1/unlisted", get(unlisted).with_state(unlisted_state))
         .route("/v1/events", get(events).with_state(events_state))
         .fallback((
             StatusCode::NOT_FOUND,
@@ -44,6 +44,10 @@ pub fn pod_routes(address: Option<&Address>, leave: CancellationToken) -> Router
         (StatusCode::ACCEPTED, "leaving\n")
     };
     Router::new().route("/v1/leave", post(handler))
+}
+
+async fn unlisted(State((table, reports)): State<(Arc<Table>, Reports)>) -> Json<Vec<Unlisted>> {
+    Json(table.unlisted(&reports.all()))
 }
 
 /// Streams a snapshot of the table, and then each change.

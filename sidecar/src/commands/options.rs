@@ -8,6 +8,7 @@ use lanyard_telemetry::flags::{duration, listen_address, number, trimmed};
 
 use crate::config::{HOUR, SECOND};
 use crate::net::host;
+use crate::peers::IgnoreRule;
 use crate::{api, protocols, reflector};
 
 #[derive(Debug, Args)]
@@ -31,6 +32,10 @@ pub struct Lan {
     /// Tells this LAN from another with the same subnet [default: the Node's lanyard.dev/network label]
     #[arg(long, value_name = "NAME", value_parser = network_label)]
     pub network: Option<String>,
+
+    /// Names, addresses and subnets that never become peers, such as ndi:LAPTOP-*,10.9.0.0/16
+    #[arg(long, value_name = "LIST", value_delimiter = ',', value_parser = trimmed::<IgnoreRule>)]
+    pub ignore: Vec<IgnoreRule>,
 }
 
 #[derive(Debug, Args)]

@@ -11,7 +11,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::options::{Discovery, Lan};
 use crate::net::{Attached, Networks, Traffic, host};
-use crate::peers::Table;
+use crate::peers::{MAX_IGNORE_RULES, Table};
 use crate::protocols::{Context, Protocols};
 use crate::{api, reflector};
 
@@ -25,13 +25,14 @@ pub struct Shared {
 
 /// Makes the parts. The networks are not started yet, and the registry has every metric that a sidecar has.
 pub fn prepare(lan: &Lan) -> anyhow::Result<(Shared, Networks, Registry)> {
+    anyhow::ensure!(lan.ignore.len() <= MAX_IGNORE_RULES, "--ignore takes at most {MAX_IGNORE_RULES} rules");
     // Each network has several sockets and a watch, and each Cortex topic, remote peer and NMOS Node a connection.
     host::allow_many_files()?;
     let networks = Networks::new(&lan.interface)?;
     let mut registry = Registry::with_prefix("lanyard");
     let shared = Shared {
         traffic: Traffic::new(&mut registry),
-        table: Table::new(lan.network.clone(), &mut registry),
+        table: Table::new(lan.network.clone(), lan.ignore.clone(), &mut registry),
         reflector_metrics: reflector::Metrics::new(&mut registry),
         protocols: Protocols::new(&mut registry),
         attached: networks.attached(),

@@ -2,6 +2,7 @@
 
 mod directory;
 pub(crate) mod hashes;
+mod ignore;
 mod keeper;
 mod placement;
 mod present;
@@ -12,6 +13,7 @@ mod table;
 mod tests;
 
 pub use directory::Directory;
+pub use ignore::{IgnoreRule, MAX_IGNORE_RULES};
 pub use placement::Placement;
 pub use present::{PresentPeers, Sighting};
 pub use table::{Feed, Table, Update};

@@ -117,7 +117,7 @@ mod tests {
 
     #[test]
     fn a_peer_keeps_its_addresses_on_this_hosts_networks() {
-        let table = Table::new(None, &mut Registry::default());
+        let table = Table::new(None, Vec::new(), &mut Registry::default());
         let mut placement = Placement::new(table.clone(), "test");
         let mut peer = Peer::new("test", PeerId::new("a"), "a:b".into());
         peer.addresses = ["172.17.0.1", "10.1.0.7", "10.2.0.7"].map(|address| address.parse().unwrap()).into();

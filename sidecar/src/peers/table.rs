@@ -1,19 +1,22 @@
 //! Every peer that this sidecar hears, on every network and by every protocol.
 
 use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
+use std::time::Instant;
 
 use ipnet::Ipv4Net;
-use lanyard_cluster::Change;
+use lanyard_cluster::{Change, Unlisted};
 use lanyard_crds::{PeerNode, PeerNodeSpec};
-use lanyard_discovery::PeerEvent;
+use lanyard_discovery::{Peer, PeerEvent};
 use lanyard_telemetry::metrics::{Gauge, Labelled, Registry, register};
 use lanyard_telemetry::trace;
 use tokio::sync::broadcast;
 use tokio::sync::broadcast::error::TryRecvError;
 use tokio_util::sync::CancellationToken;
 
+use super::ignore::{IgnoreList, IgnoreRule};
 use super::present::{PresentPeers, Sighting};
 use super::spec;
+use crate::net::{self, Report};
 
 /// A follower that falls this many changes behind gets a new snapshot instead.
 const BACKLOG: usize = 1024;
@@ -30,6 +33,7 @@ pub enum Update {
 #[derive(Debug)]
 pub struct Table {
     peers: Mutex<PresentPeers>,
+    ignore_list: Mutex<IgnoreList>,
     changes: broadcast::Sender<Sighting>,
     /// From `--network`, or from the Node once the API server has answered.
     network_label: OnceLock<String>,
@@ -40,9 +44,10 @@ pub struct Table {
 }
 
 impl Table {
-    pub fn new(network_label: Option<String>, registry: &mut Registry) -> Arc<Self> {
+    pub fn new(network_label: Option<String>, ignore: Vec<IgnoreRule>, registry: &mut Registry) -> Arc<Self> {
         Arc::new(Self {
             peers: Mutex::default(),
+            ignore_list: Mutex::new(IgnoreList::new(ignore)),
             changes: broadcast::Sender::new(BACKLOG),
             network_label: network_label.map(OnceLock::from).unwrap_or_default(),
             label_settled: CancellationToken::new(),
@@ -85,8 +90,21 @@ impl Table {
         sightings.iter().map(|sighting| self.spec(sighting)).collect()
     }
 
+    /// Whether `--ignore` keeps a peer out. A protocol sends such a device no request and no credential.
+    pub fn ignores(&self, peer: &Peer) -> bool {
+        self.ignore_list().ignores(peer)
+    }
+
+    /// All that is heard and not listed: what the engines have refused, by their `reports`, and what is ignored.
+    pub fn unlisted(&self, reports: &[Report]) -> Vec<Unlisted> {
+        let mut all = net::unlisted(reports, Instant::now());
+        all.extend(self.ignore_list().unlisted());
+        all
+    }
+
     /// Takes in an engine's event. This is where a trace begins.
     pub fn publish(&self, subnet: Ipv4Net, protocol: &'static str, event: PeerEvent) {
+        let event = self.ignore_list().filter(subnet, protocol, event);
         let mut peers = self.lock();
         let old_len = peers.len();
         let changes = peers.hear(subnet, protocol, event);
@@ -121,6 +139,10 @@ impl Table {
 
     pub fn follow(self: &Arc<Self>) -> Feed {
         Feed { table: self.clone(), changes: None }
+    }
+
+    fn ignore_list(&self) -> MutexGuard<'_, IgnoreList> {
+        self.ignore_list.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     fn lock(&self) -> MutexGuard<'_, PresentPeers> {
@@ -165,13 +187,13 @@ impl Feed {
 
 #[cfg(test)]
 mod tests {
-    use lanyard_discovery::{Peer, PeerId};
+    use lanyard_discovery::PeerId;
 
     use super::*;
 
     #[tokio::test]
     async fn a_follower_that_falls_behind_starts_again_from_a_snapshot() {
-        let table = Table::new(None, &mut Registry::default());
+        let table = Table::new(None, Vec::new(), &mut Registry::default());
         let join = |n: usize| {
             let peer = Peer::new("test", PeerId::new(&n.to_string()), "a:b".into());
             table.publish(Ipv4Net::default(), "test", PeerEvent::Present(peer.into()));

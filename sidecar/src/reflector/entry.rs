@@ -23,6 +23,8 @@ pub struct Entry {
     pub object: Option<Digest>,
     /// It outlasts the object, which may be deleted before the peer times out here.
     pub missed_goodbye: Option<MissedGoodbye>,
+    /// Whether the last write has run into a hand-written object that the network's watch does not show.
+    pub has_unwatched_object: bool,
     pub version: u64,
     pub has_annotations: bool,
     /// When `local` or `object` last changed.
@@ -42,6 +44,7 @@ impl Entry {
             local: None,
             object: None,
             missed_goodbye: None,
+            has_unwatched_object: false,
             version: 0,
             has_annotations: false,
             since: now,
@@ -54,6 +57,11 @@ impl Entry {
     /// Whether this sidecar's table has the peer as present.
     pub fn is_heard(&self) -> bool {
         self.local.as_ref().is_some_and(|local| local.presence == Presence::Present)
+    }
+
+    /// Whether the peer is heard, and a hand-written PeerNode has its object name.
+    pub fn is_blocked(&self) -> bool {
+        self.is_heard() && self.object.as_ref().map_or(self.has_unwatched_object, |object| object.observer.is_none())
     }
 
     /// Counts one change against the object's own limit.

@@ -2,13 +2,14 @@
 //!
 //! It does no I/O and reads no clock. Each input touches one entry, except for a snapshot or a full list.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::{BTreeSet, HashMap, HashSet};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use lanyard_cluster::{Cause, Change, Retry, Subject, version_of};
 use lanyard_crds::names::object_name;
 use lanyard_crds::{PeerNode, Presence};
+use lanyard_discovery::Peer;
 
 use super::Identity;
 use super::digest::{Content, Digest};
@@ -25,6 +26,8 @@ use crate::peers::{Sighting, spec};
 const RETRY_FULL: Duration = Duration::from_secs(10);
 /// How often a peer is looked at again, while a write waits for a sign of life from it.
 const RETRY_UNSURE: Duration = Duration::from_millis(500);
+/// How often a create is tried, while an object that no watch shows has its name.
+const RETRY_BLOCKED: Duration = Duration::from_secs(10);
 
 type Name = Arc<str>;
 
@@ -38,6 +41,8 @@ pub struct Ledger {
     queue: WriteQueue,
     /// The objects whose last write did not take effect.
     retries: HashMap<Name, Retry>,
+    /// The names that a hand-written PeerNode has, and that a heard peer needs.
+    blocked: BTreeSet<Name>,
     is_closing: bool,
 }
 
@@ -49,6 +54,7 @@ impl Ledger {
             networks: HashMap::new(),
             queue: WriteQueue::default(),
             retries: HashMap::new(),
+            blocked: BTreeSet::new(),
             is_closing: false,
         }
     }
@@ -66,6 +72,14 @@ impl Ledger {
     /// Each object whose last write did not take effect, and why.
     pub fn retries(&self) -> impl Iterator<Item = (&Name, &Retry)> {
         self.retries.iter()
+    }
+
+    /// Each hand-written PeerNode that keeps a heard peer out, with that peer's network and the peer.
+    pub fn blocked(&self) -> impl Iterator<Item = (&Name, &str, &Peer)> {
+        self.blocked.iter().filter_map(|name| {
+            let entry = self.entries.get(name)?;
+            Some((name, &*entry.network, &*entry.local.as_ref()?.peer))
+        })
     }
 
     /// The peer that an object stands for, as a person would look for it.
@@ -107,6 +121,7 @@ impl Ledger {
         self.networks.remove(network);
         self.entries.retain(|_, entry| *entry.network != *network);
         self.retries.retain(|name, _| self.entries.contains_key(name));
+        self.blocked.retain(|name| self.entries.contains_key(name));
         true
     }
 
@@ -210,7 +225,14 @@ impl Ledger {
         let Some(entry) = self.entries.get_mut(name) else { return Vec::new() };
         let is_version_unchanged = entry.in_flight.take() == Some(entry.version);
         let mut altered_fields = Vec::new();
+        entry.has_unwatched_object = false;
         let object = match outcome {
+            // No watch will report this object's deletion, so it is not remembered, and the create is tried again.
+            Outcome::Raced(Some(object)) if object.spec.observer.is_none() && object.spec.network != *entry.network => {
+                entry.has_unwatched_object = true;
+                entry.not_before = now + RETRY_BLOCKED;
+                None
+            }
             Outcome::Written(object) => {
                 altered_fields = write.altered_fields(&self.me.observer, &object.spec);
                 Some(object)
@@ -406,6 +428,11 @@ impl Ledger {
 
     /// Sets an entry's timer, or drops the entry if neither side knows the peer.
     fn plan(&mut self, name: &Name) {
+        if self.entries.get(name).is_some_and(|entry| entry.is_blocked()) {
+            self.blocked.insert(name.clone());
+        } else {
+            self.blocked.remove(name);
+        }
         self.queue.timers.remove(name);
         if let Some((_, due)) = self.decide(name) {
             if self.queue.due.lane_of(name).is_some() {

@@ -2,6 +2,7 @@
 //!
 //! [`rules`] and [`ledger`] decide; [`shell`] watches, waits and writes; [`session`] starts them, and the Lease.
 
+mod blocked;
 mod digest;
 mod entry;
 mod evidence;

@@ -68,7 +68,8 @@ pub async fn run(session: Option<Session>, inputs: Inputs, stop: &CancellationTo
     let (renewals, lease) = watch::channel(None);
     let reflector = Reflector::new(client, inputs.clone(), me, node_labels, lease, settings.write_rate);
     let write_report = reflector.write_report();
-    let annotations = || report::annotations(&inputs, settings.node.clone(), &write_report.borrow());
+    let blocked = reflector.blocked_peers();
+    let annotations = || report::annotations(&inputs, settings.node.clone(), &write_report.borrow(), &blocked.borrow());
     tokio::select! {
         () = heartbeat.keep(renewals, &inputs.readiness, annotations) => {}
         () = reflector.run(stop) => {}

@@ -10,7 +10,7 @@ use futures::{FutureExt, StreamExt};
 use ipnet::Ipv4Net;
 use kube::runtime::watcher::Config;
 use kube::{Api, Client};
-use lanyard_cluster::{Cause, Change, FailureLog, Pacer, WriteReport};
+use lanyard_cluster::{Cause, Change, FailureLog, Pacer, Unlisted, WriteReport};
 use lanyard_crds::assignment::SiteMap;
 use lanyard_crds::{Observer, PeerNode, Site};
 use lanyard_telemetry::{Readiness, trace};
@@ -18,6 +18,7 @@ use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 use tracing::Instrument;
 
+use super::blocked::BlockedPeers;
 use super::identity::{Hearing, Identity};
 use super::ledger::Ledger;
 use super::metrics::Metrics;
@@ -64,6 +65,7 @@ pub struct Reflector {
     write_report: watch::Sender<WriteReport>,
     /// When `write_report` is next brought up to date.
     next_report: Instant,
+    blocked: BlockedPeers,
 }
 
 impl Reflector {
@@ -91,12 +93,18 @@ impl Reflector {
             failure_log: FailureLog::default(),
             write_report: watch::Sender::default(),
             next_report: Instant::now(),
+            blocked: BlockedPeers::default(),
         }
     }
 
     /// The latest account of the writes that do not take effect.
     pub fn write_report(&self) -> watch::Receiver<WriteReport> {
         self.write_report.subscribe()
+    }
+
+    /// The latest account of the peers that a hand-written PeerNode keeps out.
+    pub fn blocked_peers(&self) -> watch::Receiver<Vec<Unlisted>> {
+        self.blocked.follow()
     }
 
     /// Reflects until `stop`, and then takes a short while to record the last losses and goodbyes.
@@ -108,6 +116,7 @@ impl Reflector {
             let next_write = self.start_writes();
             let next_report = self.report_write_problems();
             self.report();
+            self.blocked.update(&self.ledger);
             let wake = next_write.into_iter().chain(next_report).min();
             tokio::select! {
                 biased;

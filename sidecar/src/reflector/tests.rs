@@ -252,6 +252,25 @@ fn an_answer_that_arrives_after_a_deletion_does_not_hide_it() {
 }
 
 #[test]
+fn a_hand_written_object_is_reported_and_its_deletion_lets_the_peer_in_although_no_watch_shows_it() {
+    let mut harness = Harness::new();
+    let (write, _) = harness.hear(peer("a:b", 1), Present).next_write().unwrap();
+    let mut stand_in = harness.object(peer("a:b", 1), "", Present, Phase::Online);
+    stand_in.spec.network.clear();
+    harness.ledger.finish(harness.now, &write, Outcome::Raced(Some(stand_in.into())));
+    assert_eq!(harness.ledger.blocked().count(), 1);
+
+    let (write, waited) = harness.next_write().unwrap();
+    assert_eq!((write.action, waited), (Action::Create, 10));
+    let created = harness.object(peer("a:b", 1), "me@node1", Present, Phase::Online);
+    harness.ledger.finish(harness.now, &write, Outcome::Written(created.into()));
+    assert_eq!(harness.ledger.blocked().count(), 0);
+
+    assert_eq!(harness.see(peer("a:b", 1), "", Present, Phase::Online).ledger.blocked().count(), 1);
+    assert_eq!(harness.hear(peer("a:b", 1), Lost).ledger.blocked().count(), 0);
+}
+
+#[test]
 fn known_peers_go_first_and_a_full_network_takes_no_more() {
     let mut harness = Harness::new();
     harness.hear(peer("new:1", 1), Present).hear(peer("old:1", 1), Present);

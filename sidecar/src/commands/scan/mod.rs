@@ -99,12 +99,12 @@ async fn listen_and_print(options: &Options, shared: &Shared, interrupt: Cancell
         anyhow::ensure!(has_interface, "there was no interface to listen on");
         let specs = shared.table.specs();
         if specs.is_empty() {
-            notes::print(notes::empty_result(reports, time));
+            notes::print(notes::empty_result(reports, &shared.table.unlisted(&reports.all()), time));
         }
         list(&specs, options.output)?;
     }
     notes::print(notes::held_back(reports));
-    notes::print(notes::not_listed(reports));
+    notes::print(notes::not_listed(shared.table.unlisted(&reports.all())));
     notes::print(notes::filtered_by_kernel(reports));
     Ok(())
 }

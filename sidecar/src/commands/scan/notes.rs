@@ -1,14 +1,14 @@
 //! What a scan says beside its list. It all goes to standard error, so that the list can be piped.
 
 use std::io::Write;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use ipnet::Ipv4Net;
 use lanyard_cluster::Unlisted;
 use lanyard_discovery::announce::DEFAULT_INTERVAL;
 use lanyard_terminal::plain;
 
-use crate::net::{Report, Reports, unlisted};
+use crate::net::{Report, Reports};
 use crate::protocols;
 
 /// The most networks, and the most senders for one reason, that are named.
@@ -34,7 +34,10 @@ pub fn listening(subnets: &[Ipv4Net], protocols: &[&str], time: Duration) -> Vec
 }
 
 /// Says for each protocol and network why it may have heard no peers.
-pub fn empty_result(reports: &Reports, time: Duration) -> Vec<String> {
+pub fn empty_result(reports: &Reports, unlisted: &[Unlisted], time: Duration) -> Vec<String> {
+    if unlisted.iter().any(|entry| entry.reason == Unlisted::IGNORED) {
+        return vec!["Every peer that was heard is ignored.".to_owned()];
+    }
     let selection = reports.selection();
     let mut lines = vec!["No peers were heard.".to_owned()];
     for Report { protocol, interface, subnet, dropped, problem, .. } in reports.all() {
@@ -68,8 +71,7 @@ pub fn held_back(reports: &Reports) -> Vec<String> {
 }
 
 /// Names what was heard and is not listed, with the reason and the remedy.
-pub fn not_listed(reports: &Reports) -> Vec<String> {
-    let mut entries = unlisted(&reports.all(), Instant::now());
+pub fn not_listed(mut entries: Vec<Unlisted>) -> Vec<String> {
     if entries.is_empty() {
         return Vec::new();
     }

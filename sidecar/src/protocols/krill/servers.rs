@@ -131,16 +131,16 @@ impl Servers {
         let id = event.id().clone();
         let mut state = self.lock();
         match event {
-            PeerEvent::Present(peer) => {
+            PeerEvent::Present(peer) if !self.table.ignores(&peer) => {
                 let Ok(install_id) = peer.claimed_id().as_str().parse() else { return };
                 let heard = state.heard.entry(id.clone()).or_insert_with(|| Heard::new(install_id));
                 heard.networks.insert(subnet, OnNetwork { from_beacons: peer, published: None });
             }
-            gone => {
+            gone_or_ignored => {
                 if let Some(heard) = state.heard.get_mut(&id) {
                     heard.networks.remove(&subnet);
                 }
-                self.table.publish(subnet, PROTOCOL, gone);
+                self.table.publish(subnet, PROTOCOL, gone_or_ignored);
             }
         }
         self.reconcile(&mut state, &id);

@@ -111,7 +111,7 @@ impl<I: Inquirer> SearchDriver<I> {
 
     fn target(&self, peer: &Peer) -> Option<Target> {
         let (address, device) = self.engine.device(&peer.id)?;
-        if address == METADATA_ADDRESS {
+        if address == METADATA_ADDRESS || self.table.ignores(peer) {
             return None;
         }
         Some(Target {
