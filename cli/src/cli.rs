@@ -4,6 +4,8 @@ use std::path::PathBuf;
 
 use clap::builder::{PossibleValue, TypedValueParser};
 use clap::{Args, Parser, Subcommand, ValueEnum};
+use kube::core::Selector;
+use lanyard_crds::names::dns_label;
 use lanyard_crds::{PeerAddress, Phase, Role};
 
 /// Lists the devices that Lanyard has found, and says why one is missing.
@@ -40,11 +42,15 @@ pub enum Command {
     Peers(Peers),
     /// List the peers' streams, or print them for a player
     Streams(Streams),
-    /// Show each site with its networks, peers and links
-    Tree,
+    /// List the Devices that have been declared, and say which are down
+    Devices(Devices),
+    /// Print a Device for a peer, or for each of them, to keep in Git and give to `kubectl apply`
+    Declare(Declare),
+    /// Show each site with its networks, peers and links, and then the Devices
+    Tree(Filters),
     /// Say where a peer is. It exits with 1 unless exactly one Ready peer has the address
     Resolve {
-        /// [SITE:]NAMESPACE:INSTANCE, where SITE is an id or a name; or only the instance
+        /// [SITE:]NAMESPACE:INSTANCE, where SITE is an id or a name; only the instance; or a Device's name
         #[arg(value_parser = address)]
         address: String,
     },
@@ -83,6 +89,10 @@ pub struct Filters {
     /// Only those in one of these phases
     #[arg(long, value_name = "LIST", value_delimiter = ',', value_parser = Choice::new(&PHASES, Phase::as_str))]
     pub phase: Vec<Phase>,
+
+    /// Only those whose labels match, as in owner=news,rack in (a,b)
+    #[arg(long, short = 'l', value_name = "SELECTOR", value_parser = selector)]
+    pub selector: Option<Selector>,
 }
 
 #[derive(Debug, Args)]
@@ -108,8 +118,37 @@ pub enum Output {
 }
 
 #[derive(Debug, Args)]
+pub struct Devices {
+    /// Only those whose labels match, as in owner=news,rack in (a,b)
+    #[arg(long, short = 'l', value_name = "SELECTOR", value_parser = selector)]
+    pub selector: Option<Selector>,
+
+    /// The format, if not a table
+    #[arg(long, short, value_name = "FORMAT", ignore_case = true)]
+    pub output: Option<Output>,
+}
+
+#[derive(Debug, Args)]
+pub struct Declare {
+    /// [SITE:]NAMESPACE:INSTANCE, only the instance, an IP address, a DNS name or a PeerNode's name
+    #[arg(value_name = "PEER", value_parser = device, required_unless_present = "all", conflicts_with = "all")]
+    pub peer: Option<String>,
+
+    /// The Device's name, which is one DNS label [default: made from the peer's]
+    #[arg(value_name = "NAME", value_parser = device_name)]
+    pub name: Option<String>,
+
+    /// Print one for every machine that has no Device yet, as a first inventory
+    #[arg(long)]
+    pub all: bool,
+
+    #[command(flatten)]
+    pub filters: Filters,
+}
+
+#[derive(Debug, Args)]
 pub struct Streams {
-    /// Only those of this peer: [SITE:]NAMESPACE:INSTANCE, only the instance, its DNS name or its PeerNode's name
+    /// Only those of this peer: [SITE:]NAMESPACE:INSTANCE, the instance, or its DNS, PeerNode or Device name
     #[arg(value_name = "PEER", value_parser = device)]
     pub peer: Option<String>,
 
@@ -140,7 +179,7 @@ pub enum StreamOutput {
 
 #[derive(Debug, Args)]
 pub struct Doctor {
-    /// Follow one device, by its IP address, its name or its DNS name, and stop at the first broken step
+    /// Follow one device, by its IP address, its name, its DNS name or its Device, and stop at the first broken step
     #[arg(value_name = "ADDRESS-OR-NAME", value_parser = device)]
     pub device: Option<String>,
 
@@ -177,6 +216,20 @@ fn device(text: &str) -> Result<String, &'static str> {
         "" => Err("give an IP address or a name"),
         text => Ok(text.to_owned()),
     }
+}
+
+fn device_name(text: &str) -> Result<String, String> {
+    let name = text.trim().to_ascii_lowercase();
+    let is_plain = name.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'-');
+    if is_plain && (1..=63).contains(&name.len()) && name.trim_matches('-') == name {
+        return Ok(name);
+    }
+    Err(format!("write up to 63 letters, digits and hyphens, such as {}", dns_label(text)))
+}
+
+/// As with kubectl, an empty selector matches everything.
+fn selector(text: &str) -> Result<Selector, String> {
+    if text.trim().is_empty() { Ok(Selector::default()) } else { lanyard_cluster::selector::parse(text) }
 }
 
 /// Parses one of a few values by its name, in any letter case.

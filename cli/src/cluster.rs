@@ -45,6 +45,14 @@ pub async fn all<K: Object>(client: &Client) -> Result<Vec<K>, Error> {
     list(Api::all(client.clone()), "").await
 }
 
+/// Like [`all`], for a kind that only adds to an answer. There are none without its CRD, or the right to list it.
+pub async fn all_if_readable<K: Object>(client: &Client) -> Result<Vec<K>, Error> {
+    match all(client).await {
+        Err(Error::MissingCrds | Error::Forbidden(_)) => Ok(Vec::new()),
+        other => other,
+    }
+}
+
 /// The objects that match a label selector, by name. An empty selector matches all.
 pub async fn list<K: Object>(api: Api<DeserializeGuard<K>>, labels: &str) -> Result<Vec<K>, Error> {
     let mut changes = lanyard_cluster::watch(api, watcher::Config::default().labels(labels));

@@ -4,9 +4,16 @@ use std::io::Write;
 
 use serde::Serialize;
 
+use crate::yaml;
+
+/// Objects as the one List that kubectl would print.
+pub fn list_of(objects: &[impl Serialize]) -> serde_json::Value {
+    serde_json::json!({"apiVersion": "v1", "kind": "List", "items": objects})
+}
+
 /// Writes one YAML document.
 pub fn write_yaml(value: &impl Serialize, out: &mut impl Write) -> anyhow::Result<()> {
-    Ok(write!(out, "---\n{}", serde_yaml::to_string(value)?)?)
+    Ok(write!(out, "---\n{}", yaml::to_string(&serde_json::to_value(value)?))?)
 }
 
 /// Writes one JSON document.

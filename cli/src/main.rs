@@ -3,6 +3,9 @@
 mod cli;
 mod cluster;
 mod completion;
+mod declare;
+mod device;
+mod devices;
 mod doctor;
 mod document;
 mod filter;
@@ -14,6 +17,7 @@ mod row;
 mod streams;
 mod text;
 mod tree;
+mod yaml;
 
 use std::io::{self, ErrorKind};
 use std::process::ExitCode;
@@ -40,7 +44,7 @@ async fn main() -> ExitCode {
     }
 }
 
-/// Runs the command. It returns `false` for a negative answer, which only `streams`, `resolve` and `doctor` can give.
+/// Runs the command. It returns `false` for a negative answer, such as that no peer has a name.
 async fn run(Cli { command, connection }: Cli) -> anyhow::Result<bool> {
     // Completion needs no cluster, so only the other commands connect.
     let connect = || cluster::connect(&connection);
@@ -48,7 +52,9 @@ async fn run(Cli { command, connection }: Cli) -> anyhow::Result<bool> {
     match command {
         Command::Peers(options) => peers::run(&connect().await?, &options, out).await?,
         Command::Streams(options) => return streams::run(&connect().await?, &options, out).await,
-        Command::Tree => tree::run(&connect().await?, out).await?,
+        Command::Devices(options) => devices::run(&connect().await?, &options, out).await?,
+        Command::Declare(options) => return declare::run(&connect().await?, &options, out).await,
+        Command::Tree(filters) => tree::run(&connect().await?, &filters, out).await?,
         Command::Resolve { address } => return resolve::run(&connect().await?, &address, out).await,
         Command::Doctor(options) => {
             return doctor::run(&connect().await?, connection.namespace.as_deref(), &options, out).await;

@@ -2,11 +2,6 @@
 
 use lanyard_crds::{PeerNode, Phase};
 
-/// The name of the peer's site, which is empty until the operator has placed it.
-pub fn site_of(peer: &PeerNode) -> &str {
-    peer.status.as_ref().map_or("", |status| &status.site)
-}
-
 /// The peer's DNS name, which is empty until the operator has given it one.
 pub fn dns_name_of(peer: &PeerNode) -> &str {
     peer.status.as_ref().map_or("", |status| &status.dns_name)
@@ -20,10 +15,10 @@ pub fn phase_of(peer: &PeerNode) -> Option<Phase> {
 /// Whether the peer is at `site`, which is a name or an id.
 pub fn is_at(peer: &PeerNode, site: &str) -> bool {
     let own_id = peer.status.as_ref().and_then(|status| status.address.split(':').next()?.parse::<u16>().ok());
-    site_of(peer).eq_ignore_ascii_case(site) || own_id.is_some_and(|id| site.parse() == Ok(id))
+    peer.site().eq_ignore_ascii_case(site) || own_id.is_some_and(|id| site.parse() == Ok(id))
 }
 
 /// Orders peers by site, and then by name.
 pub fn sort_key(peer: &PeerNode) -> (String, String) {
-    (site_of(peer).to_owned(), peer.spec.name.to_lowercase())
+    (peer.site().to_owned(), peer.spec.name.to_lowercase())
 }

@@ -9,11 +9,10 @@ use lanyard_cluster::{Change, Mirror};
 use lanyard_crds::PeerNode;
 use lanyard_terminal::{Table, plain};
 use serde::Serialize;
-use serde_json::json;
 
 use crate::cli::{Output, Peers};
 use crate::cluster;
-use crate::document::{write_json, write_yaml};
+use crate::document::{list_of, write_json, write_yaml};
 use crate::filter::is_wanted;
 use crate::peer::sort_key;
 use crate::row::{HEADINGS, Row, peer_table};
@@ -36,8 +35,7 @@ pub async fn run(client: &Client, options: &Peers, out: &mut impl Write) -> anyh
             known.apply(change);
         }
     } else if matches!(options.output, Some(Output::Json | Output::Yaml)) {
-        let list = json!({"apiVersion": "v1", "kind": "List", "items": listed});
-        write_document(options.output, &list, out)?;
+        write_document(options.output, &list_of(&listed), out)?;
     } else if listed.is_empty() {
         let advice = if known.objects.is_empty() {
             "No peers; `kubectl lanyard doctor` may say why."

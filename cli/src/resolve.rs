@@ -3,17 +3,22 @@
 use std::collections::BTreeSet;
 use std::io::Write;
 
-use kube::Client;
-use lanyard_crds::PeerNode;
+use kube::{Client, ResourceExt};
+use lanyard_crds::{Device, PeerNode};
 use lanyard_terminal::{joined, plain, styled};
 
 use crate::lookup::find;
-use crate::row::{Row, peer_table};
-use crate::{cluster, text};
+use crate::peer::dns_name_of;
+use crate::row::{Row, peer_table, summary};
+use crate::{cluster, device, text};
 
-/// Describes the peer that has the address, and says whether exactly one Ready peer has it.
+/// Describes the Device or the peer that has the address, and says whether exactly one Ready peer has it.
 pub async fn run(client: &Client, address: &str, out: &mut impl Write) -> anyhow::Result<bool> {
-    let all: Vec<PeerNode> = cluster::all(client).await?;
+    let (all, devices): (Vec<PeerNode>, Vec<Device>) =
+        tokio::try_join!(cluster::all(client), cluster::all_if_readable(client))?;
+    if let Some(device) = device::named(&devices, address) {
+        return Ok(describe_device(device, &all, out)?);
+    }
     let found = find(&all, address);
     match &found[..] {
         [] => eprintln!(
@@ -30,10 +35,24 @@ pub async fn run(client: &Client, address: &str, out: &mut impl Write) -> anyhow
     Ok(matches!(&found[..], [objects] if objects[0].is_ready()))
 }
 
-/// The cells that tell a peer from the others that an address may mean.
-fn summary(peer: &PeerNode) -> Vec<String> {
-    let row = Row::of(peer);
-    vec![row.address, row.phase, row.site, row.ip, row.dns_name]
+/// Prints a Device's state, and then where its peer is. It says whether the Device's name is in DNS.
+fn describe_device(device: &Device, all: &[PeerNode], out: &mut impl Write) -> std::io::Result<bool> {
+    let status = device.status.clone().unwrap_or_default();
+    let state = device::state_of(device);
+    let duration = device::time_in_state(device).map(|time| format!(" for {time}")).unwrap_or_default();
+    writeln!(
+        out,
+        "Device:    {}",
+        plain(&if status.dns_name.is_empty() { device.name_any() } else { status.dns_name })
+    )?;
+    let explanation = plain(device::explanation(device));
+    writeln!(out, "State:     {}{duration}. {explanation}", styled(text::phase_style(state), state))?;
+    let Some(&peer) = device::peers_of(device, all).first() else { return Ok(false) };
+    // In DNS, the peer answers with its PeerNodes on every network.
+    let is_same_peer =
+        |other: &&PeerNode| dns_name_of(other) == dns_name_of(peer) && other.is_ready() == peer.is_ready();
+    describe(&all.iter().filter(is_same_peer).collect::<Vec<_>>(), out)?;
+    Ok(device.is_ready() && peer.is_ready())
 }
 
 /// Prints where one peer is. `objects` are its PeerNodes, of which there is at least one.

@@ -61,6 +61,12 @@ impl Row {
     }
 }
 
+/// The cells that tell a peer from the others that a name may mean.
+pub fn summary(peer: &PeerNode) -> Vec<String> {
+    let row = Row::of(peer);
+    vec![row.address, row.phase, row.site, row.ip, row.dns_name]
+}
+
 /// An empty table for peers, which colours each phase.
 pub fn peer_table() -> Table {
     Table::default().style_column(PHASE_COLUMN, text::phase_style)

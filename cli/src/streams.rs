@@ -2,8 +2,8 @@
 
 use std::io::Write;
 
-use kube::{Client, ResourceExt};
-use lanyard_crds::{PeerNode, Stream, labels};
+use kube::Client;
+use lanyard_crds::{Device, PeerNode, Stream, labels};
 use lanyard_terminal::plain;
 use serde_json::{Value, json};
 
@@ -13,7 +13,7 @@ use crate::filter::is_wanted;
 use crate::peer::sort_key;
 use crate::row::{Row, peer_table};
 use crate::text::counted;
-use crate::{cluster, lookup};
+use crate::{cluster, device, lookup};
 
 const HEADINGS: [&str; 8] = ["ADDRESS", "PHASE", "STREAM", "FORMAT", "URL", "SITE", "PROTOCOL", "OBJECT"];
 /// How many columns a table has without `-o wide`.
@@ -28,10 +28,11 @@ struct Listed<'a> {
 
 /// Prints the streams that match. It returns `false` if a format for a player has nothing to give it.
 pub async fn run(client: &Client, options: &Streams, out: &mut impl Write) -> anyhow::Result<bool> {
-    let mut all: Vec<PeerNode> = cluster::all(client).await?;
+    let (mut all, devices): (Vec<PeerNode>, Vec<Device>) =
+        tokio::try_join!(cluster::all(client), cluster::all_if_readable(client))?;
     all.retain(|peer| is_wanted(peer, &options.filters));
     all.sort_by_cached_key(sort_key);
-    let peers = named_peers(&all, options.peer.as_deref());
+    let peers = named_peers(&all, &devices, options.peer.as_deref());
     let mut listed: Vec<Listed<'_>> =
         peers.iter().flat_map(|&peer| peer.spec.streams.iter().map(move |stream| Listed { peer, stream })).collect();
     if let Some(name) = &options.stream {
@@ -62,11 +63,11 @@ pub async fn run(client: &Client, options: &Streams, out: &mut impl Write) -> an
 }
 
 /// The peers that `name` may mean, or all of them without one.
-fn named_peers<'a>(all: &'a [PeerNode], name: Option<&str>) -> Vec<&'a PeerNode> {
+fn named_peers<'a>(all: &'a [PeerNode], devices: &[Device], name: Option<&str>) -> Vec<&'a PeerNode> {
     let Some(name) = name else { return all.iter().collect() };
-    match all.iter().find(|peer| peer.name_any() == name) {
-        Some(peer) => vec![peer],
-        None => lookup::find(all, name).concat(),
+    match device::named(devices, name) {
+        Some(device) => device::peers_of(device, all),
+        None => lookup::find_objects(all, name),
     }
 }
 

@@ -8,11 +8,11 @@ pub const GOOD: Style = AnsiColor::Green.on_default();
 pub const DOUBTFUL: Style = AnsiColor::Yellow.on_default();
 pub const BAD: Style = AnsiColor::Red.on_default();
 
-/// The colour for a phase's name.
+/// The colour for a peer's phase, or a Device's state.
 pub fn phase_style(phase: &str) -> Style {
     match phase {
-        "Online" => GOOD,
-        "Offline" => BAD,
+        "Online" | "Ready" => GOOD,
+        "Offline" | "Down" => BAD,
         "Suspect" | "Unknown" => DOUBTFUL,
         _ => Style::new(),
     }

@@ -13,6 +13,10 @@ fn a_mistake_is_named() {
     for (line, message) in [
         ("peers --role sorce", "choose from: source"),
         ("peers --phase up", "choose from: Online"),
+        ("tree -l owner:news", "is none of key=value"),
+        ("declare", "<PEER>"),
+        ("declare cam:a Studio_A", "such as studio-a"),
+        ("declare --all cam:a", "cannot be used with"),
         ("peers -o xml", "wide, json, yaml, name"),
         ("peers --kubeconfig /nowhere", "/nowhere"),
     ] {
@@ -24,7 +28,7 @@ fn a_mistake_is_named() {
 #[test]
 fn commands_flags_and_values_are_completed() {
     for (words, expected) in [
-        (&["d"][..], "doctor\n:4\n"),
+        (&["do"][..], "doctor\n:4\n"),
         (&["peers", "--ph"], "--phase\n:4\n"),
         (&["peers", "--phase", "O"], "Online\nOffline\n:4\n"),
         (&["peers", "--kubeconfig", ""], ":0\n"),

@@ -8,6 +8,8 @@ use serde_json::{Value, json};
 use super::finding::{Finding, Findings};
 
 const FIX: &str = "helm upgrade the chart to this plugin's release, or kubectl apply -f crds/manifests";
+/// The CRDs that the operator runs without.
+const OPTIONAL: [&str; 1] = ["devices.lanyard.dev"];
 
 /// Compares each installed CRD with the one that this plugin was built with.
 pub async fn check(client: &Client) -> Findings {
@@ -16,7 +18,12 @@ pub async fn check(client: &Client) -> Findings {
     for expected in lanyard_crds::definitions() {
         let name = expected["metadata"]["name"].as_str().unwrap_or_default();
         let Some(installed) = call(definitions.get_opt(name)).await? else {
-            findings.push(Finding::fault(format!("The CRD {name} is missing."), FIX));
+            let what = format!("The CRD {name} is missing.");
+            findings.push(if OPTIONAL.contains(&name) {
+                Finding::warning(what, FIX)
+            } else {
+                Finding::fault(what, FIX)
+            });
             continue;
         };
         let mut lacking = Vec::new();

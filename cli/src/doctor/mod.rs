@@ -8,6 +8,8 @@ mod device;
 mod finding;
 mod hearing;
 mod installation;
+mod inventory;
+mod kept_out;
 mod objects;
 mod pods;
 mod report;
@@ -57,6 +59,7 @@ pub async fn run(
     report.add("sidecars", installation.sidecars(client).await)?;
     report.add("hearing", hearing::silence(&sidecars))?;
     report.add("packets", hearing::refusals(&sidecars))?;
+    report.add("kept out", kept_out::check(&sidecars))?;
     report.add("writes", writes::check(&installation.writers()))?;
     let known_peers = peers.as_deref().unwrap_or_default().to_vec();
     let has_peers = peers.is_ok();
@@ -64,7 +67,8 @@ pub async fn run(
     if has_peers {
         report.add("streams", streams::check(&known_peers))?;
     }
+    report.add("Devices", inventory::check(client).await)?;
     report.add("links", objects::links(client, &installation).await)?;
-    report.add("DNS", zone::check(client, &installation, options, &known_peers).await)?;
+    report.add("DNS", zone::check(client, &installation, options, zone::steadiest_name(&known_peers)).await)?;
     report.finish(ADVICE)
 }

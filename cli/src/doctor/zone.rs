@@ -28,21 +28,24 @@ const TIMEOUT: Duration = Duration::from_secs(8);
 /// What each server is asked for.
 struct Questions<'a> {
     zone: &'a str,
-    /// The DNS name of a Ready peer, if there is one.
+    /// The DNS name of a Ready peer or Device, if there is one.
     peer: Option<&'a str>,
 }
 
 /// A server's name, and whether it answered.
 type Outcome = (String, anyhow::Result<()>);
 
-/// Checks that each operator pod, or else the server in `--dns-server`, answers for the zone.
-pub async fn check(client: &Client, installation: &Installation, options: &Doctor, peers: &[PeerNode]) -> Findings {
+/// The DNS name of the oldest Ready peer, which is the least likely to change while it is asked for.
+pub fn steadiest_name(peers: &[PeerNode]) -> Option<&str> {
+    peers.iter().filter(|peer| peer.is_ready()).min_by_key(|peer| peer.creation_timestamp()).map(dns_name_of)
+}
+
+/// Checks that each operator pod, or else the server in `--dns-server`, answers for the zone, and for `name` in it.
+pub async fn check(client: &Client, installation: &Installation, options: &Doctor, name: Option<&str>) -> Findings {
     let namespace = &installation.namespace;
     let zone = options.zone.as_deref().or(deployed_zone(installation)).unwrap_or("peers.internal");
     let zone = zone.trim().trim_end_matches('.');
-    // The oldest peer is the least likely to change while it is asked for.
-    let oldest = peers.iter().filter(|peer| peer.is_ready()).min_by_key(|peer| peer.creation_timestamp());
-    let questions = Questions { zone, peer: oldest.map(dns_name_of).filter(|name| name.ends_with(zone)) };
+    let questions = Questions { zone, peer: name.filter(|name| name.ends_with(zone)) };
 
     let outcomes = match &options.dns_server {
         Some(server) => vec![ask_server(server, &questions).await],

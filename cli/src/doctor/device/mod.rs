@@ -7,27 +7,54 @@ mod writes;
 
 use std::io::Write;
 
-use kube::Client;
-use lanyard_crds::PeerNode;
+use kube::{Client, ResourceExt};
+use lanyard_cluster::Unlisted;
+use lanyard_crds::{Device, PeerNode};
 
 use super::installation::Installation;
 use super::report::Report;
-use super::streams;
-use super::zone;
+use super::{inventory, kept_out, streams, zone};
 use crate::cli::Doctor;
-use crate::cluster;
+use crate::peer::dns_name_of;
+use crate::{cluster, device};
 use query::Query;
 
-/// Prints each step, and says whether none is broken.
+const ADVICE: &str = "The device is in DNS.";
+
+/// Prints each step, and says whether none is broken. A Device is followed by its peer, or else by its last address.
 pub async fn follow(
     client: &Client,
     installation: &Installation,
     options: &Doctor,
-    device: &str,
+    text: &str,
     mut report: Report<'_, impl Write>,
 ) -> anyhow::Result<bool> {
-    const ADVICE: &str = "The device is in DNS.";
-    let query = Query::new(device);
+    let devices: Vec<Device> = cluster::all_if_readable(client).await?;
+    let Some(device) = device::named(&devices, text) else {
+        steps(client, installation, options, Query::new(text), &mut report).await?;
+        return report.finish(ADVICE);
+    };
+    let status = device.status.clone().unwrap_or_default();
+    if let Some(trace) = status.peers.iter().chain([&status.address]).find(|text| !text.is_empty()) {
+        steps(client, installation, options, Query::new(trace), &mut report).await?;
+    }
+    let mut findings = inventory::conflicts(device);
+    findings.insert(0, inventory::state(device));
+    report.add("Device", Ok(findings))?;
+    if !report.has_fault() {
+        report.add("its name", zone::check(client, installation, options, Some(&status.dns_name)).await)?;
+    }
+    report.finish(ADVICE)
+}
+
+/// Reports each step from the LAN to DNS, up to the first that is broken.
+async fn steps(
+    client: &Client,
+    installation: &Installation,
+    options: &Doctor,
+    query: Query,
+    report: &mut Report<'_, impl Write>,
+) -> anyhow::Result<()> {
     let all: Vec<PeerNode> = cluster::all(client).await?;
     let sidecars = installation.reporting_sidecars();
     let peers = query.peers(&all);
@@ -39,7 +66,7 @@ pub async fn follow(
         report.add("writes", Ok(write_problems))?;
     }
     if report.has_fault() {
-        return report.finish(ADVICE);
+        return Ok(());
     }
 
     if ready.is_empty() {
@@ -59,9 +86,14 @@ pub async fn follow(
         } else if !report.has_fault() {
             report.add("object", Ok(peers.iter().map(|peer| object::offline(peer)).collect()))?;
         }
-        return report.finish(ADVICE);
+        return Ok(());
     }
 
+    let concerns_device = |entry: &Unlisted| {
+        let is_at_address = query.address().is_some_and(|address| entry.senders.contains_key(&address));
+        is_at_address || ready.iter().any(|peer| entry.remedy.ends_with(&format!(" {}", peer.name_any())))
+    };
+    report.add("heard", Ok(kept_out::blocked(&sidecars, concerns_device)))?;
     report.add("object", Ok(ready.iter().flat_map(|peer| object::present(peer, &query)).collect()))?;
     if ready.iter().any(|peer| peer.status.is_none()) {
         report.add("operator", installation.operator())?;
@@ -71,11 +103,11 @@ pub async fn follow(
     }
     for &peer in &ready {
         if !report.has_fault() {
-            report.add("DNS", zone::check(client, installation, options, std::slice::from_ref(peer)).await)?;
+            report.add("DNS", zone::check(client, installation, options, Some(dns_name_of(peer))).await)?;
         }
     }
     if !report.has_fault() && ready.iter().any(|peer| streams::concerns(peer)) {
         report.add("streams", streams::check(ready))?;
     }
-    report.finish(ADVICE)
+    Ok(())
 }

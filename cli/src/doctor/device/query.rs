@@ -3,7 +3,6 @@
 use std::fmt;
 use std::net::{IpAddr, SocketAddr};
 
-use kube::ResourceExt;
 use lanyard_crds::labels::OTHER_ADDRESSES;
 use lanyard_crds::names::dns_label;
 use lanyard_crds::{PeerAddress, PeerNode};
@@ -35,11 +34,11 @@ impl Query {
             Self::Address(address) => return all.iter().filter(|peer| has_address(peer, *address)).collect(),
             Self::Name(name) => name,
         };
-        let exact = lookup::find(all, name).concat();
+        let exact = lookup::find_objects(all, name);
         if !exact.is_empty() {
             return exact;
         }
-        all.iter().filter(|peer| peer.name_any() == *name || self.is_peer_name(&peer.spec.name)).collect()
+        all.iter().filter(|peer| self.is_peer_name(&peer.spec.name)).collect()
     }
 
     /// Whether it is a DNS name in the zone of `dns_name`, and yet another one.
@@ -59,7 +58,7 @@ impl Query {
     pub fn is_named_by(&self, subject: &str) -> bool {
         let Self::Name(name) = self else { return false };
         let instance = subject.rsplitn(3, '.').nth(2).unwrap_or(subject);
-        is_instance(instance, name) || subject.eq_ignore_ascii_case(name)
+        is_instance(instance, name) || self.is_peer_name(subject) || subject.eq_ignore_ascii_case(name)
     }
 }
 
