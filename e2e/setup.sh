@@ -32,7 +32,7 @@ esac
 [ "$1" != test ] || needs+=(/usr/share/doc/python3-venv:python3-venv)
 [ "$1" != test ] || needs+=(chromium:chromium chromedriver:chromium-driver /usr/share/fonts/truetype/dejavu:fonts-dejavu-core)
 [ "$1" != test ] || needs+=(arv-fake-gv-camera-0.8:aravis-tools sysctl:procps)
-[ "$1" != test ] || needs+=(ffmpeg:ffmpeg minidlnad:minidlna avahi-browse:avahi-utils dbus-daemon:dbus)
+[ "$1" != test ] || needs+=(ffmpeg:ffmpeg minidlnad:minidlna avahi-browse:avahi-utils dbus-daemon:dbus prometheus:prometheus)
 # Only root can run nodes, so only root needs what they use.
 if [ "$1" = test ] && [ "$(id -u)" = 0 ]; then
   needs+=(iptables:iptables conntrack:conntrack runc:runc buildah:buildah busybox:busybox-static)

@@ -211,6 +211,20 @@ impl<'a> Cluster<'a> {
         Ok(self.runtime.block_on(api.list(&of_service))?.iter().map(|slice| slice.endpoints.len()).sum())
     }
 
+    /// Waits until a Service in the namespace `default` has exactly these addresses, given in sorted order.
+    pub fn wait_for_endpoints(&self, service: &str, expected: &[&str]) -> Result<()> {
+        let api = Api::<EndpointSlice>::namespaced(self.client.clone(), "default");
+        let of_service = ListParams::default().labels(&format!("kubernetes.io/service-name={service}"));
+        wait_until(&format!("the Service {service} leads to {expected:?}"), || {
+            let slices = self.runtime.block_on(api.list(&of_service))?;
+            let mut found: Vec<&String> =
+                slices.iter().flat_map(|it| &it.endpoints).flat_map(|it| &it.addresses).collect();
+            found.sort();
+            ensure!(found == expected, "it leads to {found:?}");
+            Ok(true)
+        })
+    }
+
     /// The only PeerNode whose `spec.name` is `name`.
     pub fn peer(&self, name: &str) -> Result<PeerNode> {
         let mut named: Vec<PeerNode> = self.peers()?.into_iter().filter(|peer| peer.spec.name == name).collect();
@@ -243,9 +257,14 @@ impl<'a> Cluster<'a> {
 
     /// How many PeerNode writes the API server has been asked for, refused ones included.
     pub fn peer_writes(&self) -> Result<u64> {
+        self.writes_of("peernodes")
+    }
+
+    /// The same as [`Cluster::peer_writes`], for the resource with this plural name.
+    pub fn writes_of(&self, resource: &str) -> Result<u64> {
+        let resource = format!("resource=\"{resource}\"");
         let metrics = self.get("/metrics")?;
-        let count =
-            |verb| sum(&metrics, "apiserver_request_total", &["resource=\"peernodes\"", &format!("verb=\"{verb}\"")]);
+        let count = |verb| sum(&metrics, "apiserver_request_total", &[&resource, &format!("verb=\"{verb}\"")]);
         Ok(["POST", "PUT", "PATCH", "APPLY", "DELETE"].map(count).iter().sum())
     }
 }

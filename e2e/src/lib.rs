@@ -17,6 +17,7 @@ pub mod nmos;
 pub mod nodes;
 pub mod process;
 pub mod programs;
+pub mod prometheus;
 pub mod relay;
 pub mod responders;
 pub mod scenario;

@@ -13,7 +13,7 @@ const EVERYTHING: &str = "--set monitoring.serviceMonitor.enabled=true,monitorin
     monitoring.dashboard.enabled=true,sidecar.keySecret=key,sidecar.namespaces={media},imagePullSecrets[0].name=pull,\
     daemonSet.tolerations[0].operator=Exists,operator.podLabels.team=video,image.tag=7,\
     sidecar.protocols={Chirp,cortex,krill},sidecar.chirpGroups={EdgeLab},sidecar.krillSecret=krill,\
-    sidecar.onvifSecret=camera-logins,\
+    sidecar.onvifSecret=camera-logins,sidecar.ignore={ndi:$(A)*,10.9.0.0/16},\
     nmosRegistry.enabled=true,nmosRegistry.replicas=2,nmosRegistry.tlsSecret=tls,nmosRegistry.podLabels.team=video";
 
 fn the_chart_renders_the_same_twice_and_its_operator_is_restricted(lab: &Lab) -> Result<()> {
@@ -29,6 +29,9 @@ fn the_chart_renders_the_same_twice_and_its_operator_is_restricted(lab: &Lab) ->
         "\"lanyard:7\"",
         "kind: PodDisruptionBudget",
         "--priority=11",
+        "--labelled-retention=30d",
+        "{name: LANYARD_IGNORE, value: \"ndi:$$(A)*,10.9.0.0/16\"}",
+        "rbac.authorization.k8s.io/aggregate-to-view",
         "{name: LANYARD_PROTOCOLS, value: \"chirp,krill\"}",
     ] {
         assert!(rendered.contains(text), "{text}");

@@ -13,6 +13,7 @@ mod floods;
 mod gige;
 mod hosts;
 mod impostor;
+mod inventory;
 mod krill;
 mod lan;
 mod link_fairness;
@@ -75,6 +76,7 @@ fn main() -> Result<ExitCode> {
         faults::ALL,
         gige::ALL,
         hosts::ALL,
+        inventory::ALL,
         krill::ALL,
         lan::ALL,
         link_fairness::ALL,

@@ -3,6 +3,7 @@
 
 mod arrival;
 mod bare;
+mod devices;
 mod dns;
 mod growth;
 mod latency;
@@ -20,13 +21,14 @@ use setup::in_a_lab;
 
 type Part = fn() -> Result<()>;
 
-const PARTS: [(&str, Part); 8] = [
+const PARTS: [(&str, Part); 9] = [
     ("latency", || in_a_lab(latency::run)),
     ("arrival", arrival::run),
     ("writes", writes::run),
     ("growth", growth::run),
     ("sidecar", || in_a_lab(sidecar::run)),
     ("streams", streams::run),
+    ("devices", devices::run),
     ("dns", || in_a_lab(dns::run)),
     ("link", || in_a_lab(link::run)),
 ];
