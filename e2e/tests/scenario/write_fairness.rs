@@ -199,13 +199,13 @@ fn the_pause_that_the_api_server_asks_for_is_taken_from_its_header(lab: &Lab) ->
     };
     let peer = lab.write("peer.yaml", object("PeerNode", "slow", "name: 'cam:slow'"))?;
     let mut create = as_sidecar(&format!("create --validate=false -f {peer}"))?;
-    let mut list = as_sidecar("get --raw /apis/lanyard.dev/v1alpha1/sites --request-timeout 300ms")?;
+    let mut list = as_sidecar("get --raw /apis/lanyard.dev/v1alpha1/sites --request-timeout 300ms -v 6")?;
     // A create that hangs takes the one seat. The pause that is asked for grows while requests are rejected each
     // second.
     let mut creates = Vec::new();
     wait_until("requests are rejected", || {
         creates.push(lab.start("create", &mut create)?);
-        Ok(!list.output()?.status.success())
+        Ok(String::from_utf8_lossy(&list.output()?.stderr).contains("Too Many Requests"))
     })?;
 
     let operator = Operator::spawn(lab, &cluster.kubeconfig_for("lanyard-operator")?, "")?;
