@@ -6,6 +6,8 @@ import (
 )
 
 // Device is a machine that should be there. It gives its name and its labels to the peers that it matches.
+//
+// +kubebuilder:object:root=true
 type Device struct {
 	metav1.TypeMeta   `json:",inline"`
 	metav1.ObjectMeta `json:"metadata,omitzero"`
@@ -15,6 +17,8 @@ type Device struct {
 }
 
 // DeviceList is a list of Devices.
+//
+// +kubebuilder:object:root=true
 type DeviceList struct {
 	metav1.TypeMeta `json:",inline"`
 	metav1.ListMeta `json:"metadata,omitzero"`

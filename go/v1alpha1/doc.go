@@ -1,7 +1,11 @@
 // Package v1alpha1 has the Go types of Lanyard's API, lanyard.dev/v1alpha1. Every kind is cluster-scoped.
 //
 // `kubectl explain` describes each field in full. A test holds these types to the CRDs.
+//
+// +kubebuilder:object:generate=true
 package v1alpha1
+
+//go:generate go run sigs.k8s.io/controller-tools/cmd/controller-gen@v0.23.0 object paths=.
 
 import (
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"

@@ -8,6 +8,8 @@ import (
 )
 
 // PeerNode is one peer, as heard on one network.
+//
+// +kubebuilder:object:root=true
 type PeerNode struct {
 	metav1.TypeMeta   `json:",inline"`
 	metav1.ObjectMeta `json:"metadata,omitzero"`
@@ -17,6 +19,8 @@ type PeerNode struct {
 }
 
 // PeerNodeList is a list of PeerNodes.
+//
+// +kubebuilder:object:root=true
 type PeerNodeList struct {
 	metav1.TypeMeta `json:",inline"`
 	metav1.ListMeta `json:"metadata,omitzero"`

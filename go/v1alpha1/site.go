@@ -3,6 +3,8 @@ package v1alpha1
 import metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 
 // Site is a place that peers belong to.
+//
+// +kubebuilder:object:root=true
 type Site struct {
 	metav1.TypeMeta   `json:",inline"`
 	metav1.ObjectMeta `json:"metadata,omitzero"`
@@ -12,6 +14,8 @@ type Site struct {
 }
 
 // SiteList is a list of Sites.
+//
+// +kubebuilder:object:root=true
 type SiteList struct {
 	metav1.TypeMeta `json:",inline"`
 	metav1.ListMeta `json:"metadata,omitzero"`
@@ -37,6 +41,8 @@ type SiteStatus struct {
 }
 
 // SiteLink joins a local Site to a remote one, through a gateway.
+//
+// +kubebuilder:object:root=true
 type SiteLink struct {
 	metav1.TypeMeta   `json:",inline"`
 	metav1.ObjectMeta `json:"metadata,omitzero"`
@@ -46,6 +52,8 @@ type SiteLink struct {
 }
 
 // SiteLinkList is a list of SiteLinks.
+//
+// +kubebuilder:object:root=true
 type SiteLinkList struct {
 	metav1.TypeMeta `json:",inline"`
 	metav1.ListMeta `json:"metadata,omitzero"`

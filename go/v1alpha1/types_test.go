@@ -92,7 +92,7 @@ func compare(t *testing.T, path string, have reflect.Type, want fieldSchema) {
 }
 
 func TestADeepCopyIsEqualAndSharesNoMemory(t *testing.T) {
-	for _, list := range []runtime.Object{&PeerNodeList{}, &SiteList{}, &SiteLinkList{}, &DeviceList{}} {
+	for _, list := range lists() {
 		randfill.NewWithSeed(1).NilChance(0).NumElements(1, 2).Fill(list)
 		copied := list.DeepCopyObject()
 		if !reflect.DeepEqual(list, copied) {
@@ -100,6 +100,35 @@ func TestADeepCopyIsEqualAndSharesNoMemory(t *testing.T) {
 		}
 		apart(t, reflect.TypeOf(list).String(), reflect.ValueOf(list), reflect.ValueOf(copied))
 	}
+}
+
+// controller-gen calls these for a user's type that has one of ours as a field. An embedded type's would compile too.
+func TestEveryStructHasItsOwnDeepCopies(t *testing.T) {
+	var check func(reflect.Type)
+	check = func(have reflect.Type) {
+		if kind := have.Kind(); kind == reflect.Pointer || kind == reflect.Slice {
+			check(have.Elem())
+		}
+		if have.Kind() != reflect.Struct || have.PkgPath() != reflect.TypeFor[Site]().PkgPath() {
+			return
+		}
+		pointer := reflect.PointerTo(have)
+		deepCopy, hasCopy := pointer.MethodByName("DeepCopy")
+		into, hasInto := pointer.MethodByName("DeepCopyInto")
+		if !hasCopy || !hasInto || deepCopy.Type.Out(0) != pointer || into.Type.In(1) != pointer {
+			t.Errorf("%v lacks its own DeepCopy or DeepCopyInto; run `make manifests`", have)
+		}
+		for field := range have.Fields() {
+			check(field.Type)
+		}
+	}
+	for _, list := range lists() {
+		check(reflect.TypeOf(list))
+	}
+}
+
+func lists() []runtime.Object {
+	return []runtime.Object{&PeerNodeList{}, &SiteList{}, &SiteLinkList{}, &DeviceList{}}
 }
 
 func apart(t *testing.T, path string, a, b reflect.Value) {
