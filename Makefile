@@ -55,6 +55,7 @@ lint: ## Check formatting and lints
 	cargo clippy --locked --workspace --test compatibility --all-features -- -D warnings
 	[ -x $(RUFF) ] || { /usr/bin/python3 -m venv $(dir $(RUFF)).. && $(dir $(RUFF))pip install --quiet 'ruff==0.14.*'; }
 	$(RUFF) check --no-cache . && $(RUFF) format --no-cache --check .
+	cd operator && npm ci --silent --no-audit --no-fund --ignore-scripts && npm run --silent lint
 	shellcheck .ci/run fuzz/run.sh e2e/*.sh e2e/*/*.sh e2e/demo/lanyard-demo
 	"$$(e2e/cluster/build.sh helm)" lint --strict charts/lanyard
 	test -z "$$(gofmt -l e2e examples go)"
@@ -62,5 +63,6 @@ lint: ## Check formatting and lints
 	cd go && $(GO) vet ./...
 	cd examples/recorder-go && $(GO) vet .
 
-manifests: ## Write the CRDs' YAML again, after a change to their types
+manifests: ## Write the CRDs' YAML and the Go deep copies again, after a change to their types
 	UPDATE_MANIFESTS=1 cargo test --locked --workspace --test manifests
+	cd go && go generate ./...

@@ -25,14 +25,15 @@ case $1 in
   compatibility) needs+=(ip:iproute2 setpriv:util-linux dig:bind9-dnsutils nft:nftables curl:curl git:git jq:jq
     /usr/share/doc/python3-venv:python3-venv) ;;
   schemas) needs+=(/usr/lib/python3/dist-packages/jsonschema:python3-jsonschema) ;;
-  lint) needs+=(shellcheck:shellcheck /usr/share/doc/python3-venv:python3-venv) ;;
+  lint) needs+=(shellcheck:shellcheck npm:npm /usr/share/doc/python3-venv:python3-venv) ;;
 esac
 
 [ "$1" != test ] || needs+=(/usr/lib/python3/dist-packages/zeroconf:python3-zeroconf)
 [ "$1" != test ] || needs+=(/usr/share/doc/python3-venv:python3-venv)
 [ "$1" != test ] || needs+=(chromium:chromium chromedriver:chromium-driver /usr/share/fonts/truetype/dejavu:fonts-dejavu-core)
 [ "$1" != test ] || needs+=(arv-fake-gv-camera-0.8:aravis-tools sysctl:procps)
-[ "$1" != test ] || needs+=(ffmpeg:ffmpeg minidlnad:minidlna avahi-browse:avahi-utils dbus-daemon:dbus prometheus:prometheus)
+[ "$1" != test ] || needs+=(ffmpeg:ffmpeg minidlnad:minidlna avahi-browse:avahi-utils dbus-daemon:dbus)
+[ "$1" != test ] || needs+=(prometheus:prometheus haproxy:haproxy named:bind9 openssl:openssl)
 # Only root can run nodes, so only root needs what they use.
 if [ "$1" = test ] && [ "$(id -u)" = 0 ]; then
   needs+=(iptables:iptables conntrack:conntrack runc:runc buildah:buildah busybox:busybox-static)

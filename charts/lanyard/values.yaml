@@ -12,9 +12,14 @@ crds:
 
 logLevel: info
 otlpEndpoint: ""
+extraEnv: []
+extraVolumes: []
+extraVolumeMounts: []
 
 dns:
   zone: peers.internal
+  stubZone: optional
+  nameServers: []
   service:
     type: ClusterIP
     clusterIP: ""

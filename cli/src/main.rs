@@ -10,6 +10,7 @@ mod doctor;
 mod document;
 mod filter;
 mod lookup;
+mod output;
 mod peer;
 mod peers;
 mod resolve;
@@ -19,13 +20,14 @@ mod text;
 mod tree;
 mod yaml;
 
-use std::io::{self, ErrorKind};
+use std::io::{self, ErrorKind, Write};
 use std::process::ExitCode;
 
 use clap::Parser;
 use lanyard_terminal::plain;
 
 use cli::{Cli, Command};
+use output::IgnoreClosedPipe;
 
 /// The exit code for an error. As with grep and diff, 1 is a negative answer, and 2 is the failure to get an answer.
 const EXIT_ERROR: u8 = 2;
@@ -38,7 +40,8 @@ async fn main() -> ExitCode {
         // A reader such as `head` has closed the pipe, because it has seen enough.
         Err(error) if is_broken_pipe(&error) => ExitCode::SUCCESS,
         Err(error) => {
-            eprintln!("error: {}", plain(&format!("{error:#}")));
+            // Standard error may be in the pipe too.
+            let _ = writeln!(io::stderr(), "error: {}", plain(&format!("{error:#}")));
             ExitCode::from(EXIT_ERROR)
         }
     }
@@ -48,9 +51,10 @@ async fn main() -> ExitCode {
 async fn run(Cli { command, connection }: Cli) -> anyhow::Result<bool> {
     // Completion needs no cluster, so only the other commands connect.
     let connect = || cluster::connect(&connection);
-    let out = &mut anstream::stdout();
+    let out = &mut IgnoreClosedPipe(anstream::stdout());
     match command {
-        Command::Peers(options) => peers::run(&connect().await?, &options, out).await?,
+        // A watch has no end of its own, so it must end with its reader.
+        Command::Peers(options) => peers::run(&connect().await?, &options, &mut out.0).await?,
         Command::Streams(options) => return streams::run(&connect().await?, &options, out).await,
         Command::Devices(options) => devices::run(&connect().await?, &options, out).await?,
         Command::Declare(options) => return declare::run(&connect().await?, &options, out).await,

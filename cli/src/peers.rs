@@ -3,10 +3,12 @@
 use std::io::Write;
 
 use futures::StreamExt;
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::Time;
+use k8s_openapi::jiff::Timestamp;
 use kube::runtime::watcher::Config;
 use kube::{Api, Client, ResourceExt};
 use lanyard_cluster::{Change, Mirror};
-use lanyard_crds::PeerNode;
+use lanyard_crds::{PeerNode, Phase, READY};
 use lanyard_terminal::{Table, plain};
 use serde::Serialize;
 
@@ -137,11 +139,28 @@ impl Printer {
 
     fn print_deleted(&mut self, peer: &PeerNode, out: &mut impl Write) -> anyhow::Result<()> {
         if !self.is_table() {
-            return self.print(&[peer], out);
+            return self.print(&[&as_deleted(peer)], out);
         }
         let row = Row { phase: "Deleted".to_owned(), ..Row::of(peer) };
         Ok(self.print_rows(vec![row], out)?)
     }
+}
+
+/// The last document for a PeerNode that has been deleted. It is Offline too, for a script that reads only that.
+fn as_deleted(peer: &PeerNode) -> PeerNode {
+    let now = Time(Timestamp::now());
+    let mut peer = peer.clone();
+    peer.metadata.deletion_timestamp = Some(now.clone());
+    let status = peer.status.get_or_insert_default();
+    status.phase = Some(Phase::Offline);
+    status.phase_since = Some(now.clone());
+    for ready in status.conditions.iter_mut().filter(|condition| condition.type_ == READY) {
+        ready.status = "False".to_owned();
+        ready.reason = "Deleted".to_owned();
+        ready.message = "The PeerNode has been deleted.".to_owned();
+        ready.last_transition_time = now.clone();
+    }
+    peer
 }
 
 /// Writes one YAML document if that is the chosen format, and otherwise one JSON document.

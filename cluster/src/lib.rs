@@ -2,6 +2,7 @@
 //! resume after any failure, a limit on their own rate, and a back-off for each object.
 
 mod client;
+mod corefile;
 mod difference;
 mod error;
 mod failure_log;
@@ -28,6 +29,12 @@ pub use sidecar_detail::{AttachedNetwork, SidecarDetail, Unlisted};
 pub use sidecar_report::{Fault, Listener, SidecarReport};
 pub use watch::{Change, Mirror, version_of, watch, watch_if_installed};
 pub use write_report::{Cause, Subject, WriteProblem, WriteReport};
+
+/// What the plugin and the fuzz targets share. It may change in any release.
+#[doc(hidden)]
+pub mod internals {
+    pub use crate::corefile::forwarders;
+}
 
 /// An older name of [`FailureLog`].
 #[deprecated(note = "use `FailureLog`")]

@@ -15,15 +15,17 @@ use crate::target::Target;
 pub const DNS: Target = Target {
     name: "dns",
     run: |question| {
+        let here = [10, 9, 0, 53].into();
         let mut short = Vec::new();
         let mut long = Vec::new();
-        let code = message::answer(&ZONE, question, Carrier::Datagram, &mut long);
+        let code = message::answer(&ZONE, question, Carrier::Datagram, here, &mut long);
         let reply = code.map(|_| Message::from_vec(&long).expect("a reply can be read"));
-        assert!(long.len() <= MAX_DATAGRAM.into());
+        let asked_for = Message::from_vec(question).map_or(MAX_DATAGRAM, |question| question.max_payload());
+        assert!(long.len() <= asked_for.clamp(512, MAX_DATAGRAM).into());
         if short_cut::answer(&ZONE, question, &mut short).is_some() {
             assert_eq!(Message::from_vec(&short).ok(), reply);
         }
-        assert_eq!(message::answer(&ZONE, question, Carrier::Stream, &mut long), code);
+        assert_eq!(message::answer(&ZONE, question, Carrier::Stream, here, &mut long), code);
         reply.is_some_and(|reply| !reply.answers.is_empty())
     },
     seeds: || {

@@ -14,7 +14,7 @@ mod typed;
 pub use target::Target;
 
 /// Every fuzz target.
-pub static TARGETS: [Target; 25] = [
+pub static TARGETS: [Target; 26] = [
     engines::ANNOUNCE,
     engines::MDNS,
     engines::MDNS_RESPONDER,
@@ -39,6 +39,7 @@ pub static TARGETS: [Target; 25] = [
     typed::CONFIG,
     typed::ONVIF_LOGIN,
     typed::IGNORE_RULE,
+    typed::COREFILE,
     typed::WORDS,
 ];
 

@@ -3,6 +3,7 @@
 use std::sync::LazyLock;
 use std::time::Duration;
 
+use lanyard_cluster::internals::forwarders;
 use lanyard_crds::matching::Pattern;
 use lanyard_crds::{PeerAddress, Role, names};
 use lanyard_discovery::{chirp, krill, mdns};
@@ -30,6 +31,13 @@ pub const IGNORE_RULE: Target = Target {
         text.parse::<IgnoreRule>().is_ok()
     },
     seeds: || texts(&["ndi:LAPTOP-* (Écran*)", "10.9.0.0/16", "fd00::7"]),
+};
+
+/// The settings of a cluster's DNS.
+pub const COREFILE: Target = Target {
+    name: "corefile",
+    run: |input| str::from_utf8(input).is_ok_and(|text| forwarders(text, "a.b").is_some()),
+    seeds: || texts(&["a.b:53 {\n  forward . 10.0.0.1 [fd00::1]:54 # two\n}\n", r#"{"a.b": ["10.0.0.1"]}"#]),
 };
 
 /// A file with a login for ONVIF cameras.

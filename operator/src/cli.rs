@@ -6,7 +6,8 @@ use std::time::Duration;
 
 use lanyard_telemetry::flags::{duration, listen_address, number, switch, trimmed};
 
-use crate::dns::ZoneName;
+use crate::dns::name_servers::NameServer;
+use crate::dns::{StubZone, ZoneName};
 use crate::phase::Periods;
 
 const SECOND: Duration = Duration::from_secs(1);
@@ -33,6 +34,10 @@ pub enum Command {
         /// The DNS server to ask
         #[arg(long, value_name = "HOST:PORT", value_parser = trimmed::<String>)]
         server: String,
+
+        /// Whether this host's resolver must know the zone too
+        #[arg(long, value_name = "NEED", default_value = "none", ignore_case = true)]
+        stub_zone: StubZone,
     },
 }
 
@@ -50,6 +55,15 @@ pub struct Options {
     /// Where to serve DNS, over UDP and TCP
     #[arg(long, value_name = "ADDRESS", default_value = "0.0.0.0:1053", value_parser = listen_address)]
     pub dns_listen: SocketAddr,
+
+    /// The addresses or host names that the zone gives as its name servers [default: those of --dns-service, or else
+    /// the address that was asked]
+    #[arg(long, value_name = "LIST", value_delimiter = ',', value_parser = trimmed::<NameServer>)]
+    pub name_servers: Vec<NameServer>,
+
+    /// The Service in front of the operator's DNS, in its namespace
+    #[arg(long, value_name = "NAME", value_parser = trimmed::<String>)]
+    pub dns_service: Option<String>,
 
     /// Where to serve health and metrics
     #[arg(long, value_name = "ADDRESS", default_value = "0.0.0.0:8080", value_parser = listen_address)]

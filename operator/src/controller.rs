@@ -1,18 +1,22 @@
 //! The I/O around the [`Reconcilers`]. It feeds them from the watches, keeps the zone and the live page in step with
 //! the index, and sends the writes that the [`Dispatcher`] hands out.
 
+use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
 
 use futures::future::BoxFuture;
 use futures::stream::FuturesUnordered;
 use futures::{FutureExt, StreamExt};
+use kube::ResourceExt;
 use lanyard_cluster::{Cause, Change, Error, WriteReport};
-use lanyard_crds::{Device, Phase};
+use lanyard_crds::{CONNECTED, Device, Phase};
 use lanyard_telemetry::trace;
 use tracing::{Instrument, Span};
 
 use crate::devices::Served;
+use crate::freshness::Freshness;
 use crate::index::Input;
+use crate::links;
 use crate::reconcile::{Dispatcher, Job, Kind, Request, send};
 use crate::reconcilers::{OtherInput, Reconcilers, ZoneInput};
 use crate::shared::Shared;
@@ -33,13 +37,24 @@ pub struct Controller {
     dispatcher: Dispatcher,
     in_flight: FuturesUnordered<BoxFuture<'static, Finished>>,
     was_leader: bool,
+    freshness: Freshness,
+    /// The SiteLinks that have a gauge.
+    gauged_links: BTreeSet<String>,
 }
 
 impl Controller {
     /// A controller that knows nothing of the cluster yet.
     pub fn new(shared: Shared, reconcilers: Reconcilers, write_rate: u32) -> Self {
         let dispatcher = Dispatcher::new(write_rate);
-        Self { shared, reconcilers, dispatcher, in_flight: FuturesUnordered::new(), was_leader: false }
+        Self {
+            shared,
+            reconcilers,
+            dispatcher,
+            in_flight: FuturesUnordered::new(),
+            was_leader: false,
+            freshness: Freshness::default(),
+            gauged_links: BTreeSet::new(),
+        }
     }
 
     /// Runs for ever. No failure of the API server ends it.
@@ -76,12 +91,20 @@ impl Controller {
     fn observe_for_index(&mut self, now: Now, input: Input) {
         if let Some(error) = input.failure() {
             self.shared.readiness.still_waiting(error);
+            self.freshness.note_failure(now.instant);
         }
         if input.is_end_of_list() {
             self.dispatcher.retry_altered(now.instant);
         }
         if let Input::Site(change) = &input {
             self.shared.zone.write().observe_site(change);
+            self.shared.page_model.observe_site(change);
+        }
+        if let Input::Lease(change) = &input
+            && let Change::Applied(lease) = &**change
+        {
+            self.freshness.observe_lease(now.instant, lease);
+            self.shared.page_model.set_verified(self.freshness.verified());
         }
         for replacement in self.reconcilers.observe(now, input) {
             self.shared.zone.replace(now.instant, &replacement);
@@ -96,11 +119,12 @@ impl Controller {
         self.reconcilers.devices.observe(now.instant, change);
     }
 
-    /// Brings the Devices' names and metrics up to date.
+    /// Brings the Devices' names, metrics and rows on the page up to date.
     fn serve_devices(&mut self) {
         for (name, served) in self.reconcilers.devices.take_served() {
             let peer = if let Served::By(peer) = &served { Some(&**peer) } else { None };
             self.shared.zone.write().set_device(&name, peer);
+            self.shared.page_model.set_device(&name, self.reconcilers.devices.get(&name), peer.is_some());
             let gauges = &self.shared.metrics.device_ready;
             let label = [("device", name.to_string())];
             if matches!(served, Served::Deleted) {
@@ -125,7 +149,27 @@ impl Controller {
         if input.is_end_of_list() {
             self.dispatcher.retry_altered(now.instant);
         }
+        let is_of_links = matches!(input, OtherInput::Links(links::Input::Link(_)));
         self.reconcilers.observe_other(now, input);
+        if is_of_links {
+            self.serve_links();
+        }
+    }
+
+    /// Brings the SiteLinks' metrics, and the page's list of them, up to date.
+    fn serve_links(&mut self) {
+        let Some(links) = &self.reconcilers.links else { return };
+        self.shared.page_model.set_links(links.all());
+        let gauges = &self.shared.metrics.link_connected;
+        let earlier = std::mem::replace(&mut self.gauged_links, links.all().map(ResourceExt::name_any).collect());
+        for gone in earlier.difference(&self.gauged_links) {
+            gauges.remove(&[("link", gone.clone())]);
+        }
+        for link in links.all() {
+            let mut conditions = link.status.iter().flat_map(|status| &status.conditions);
+            let is_connected = conditions.any(|condition| condition.type_ == CONNECTED && condition.status == "True");
+            gauges.get_or_create(&[("link", link.name_any())]).set(is_connected.into());
+        }
     }
 
     /// Looks at what changes with time alone, and updates the gauges and the report on writes.
@@ -142,7 +186,8 @@ impl Controller {
             metrics.peers.get_or_create(&[("phase", phase.as_str())]).set(index.counts().in_phase(phase).into());
         }
         metrics.sidecars.set(index.leases().live_sidecars() as i64);
-        metrics.in_touch.set(index.leases().is_in_touch(now.instant).into());
+        let is_in_touch = index.leases().is_in_touch(now.instant) && !self.freshness.is_failing(now.instant);
+        metrics.in_touch.set(is_in_touch.into());
 
         let report = if self.shared.leadership.holds() { self.dispatcher.report() } else { WriteReport::default() };
         for &cause in Cause::ALL {

@@ -11,6 +11,7 @@ mod events;
 mod exports;
 #[cfg(test)]
 mod fixtures;
+mod freshness;
 mod index;
 mod json;
 mod leader;
@@ -69,7 +70,7 @@ pub fn main() -> ExitCode {
     runtime.worker_threads(1);
     let result = lanyard_telemetry::run("lanyard-operator", telemetry, runtime, async |stop| match command {
         None => run(options, stop).await,
-        Some(Command::Check { server }) => dns::check(&server, &options.zone).await,
+        Some(Command::Check { server, stub_zone }) => dns::check(&server, &options.zone, stub_zone).await,
     });
     lanyard_telemetry::exit_code(result)
 }
@@ -83,6 +84,10 @@ async fn run(options: Options, shutdown: CancellationToken) -> anyhow::Result<()
     let readiness = Readiness::waiting("waiting for the API server");
 
     let zone = dns::SharedZone::new(&options.zone, options.suspect_timeout);
+    match &options.dns_service {
+        Some(service) if options.name_servers.is_empty() => zone.follow_service(client.clone(), &namespace, service),
+        _ => zone.write().name_servers.clone_from(&options.name_servers),
+    }
     dns::serve(options.dns_listen, zone.clone(), metrics.clone()).await?;
     let listener = TcpListener::bind(options.http_listen).await;
     let listener = listener.with_context(|| format!("cannot listen on {}; see --http-listen", options.http_listen))?;
@@ -100,7 +105,7 @@ async fn run(options: Options, shutdown: CancellationToken) -> anyhow::Result<()
         metrics,
         readiness,
     };
-    page::start(&options, shared.page_model.clone(), shared.client.clone()).await?;
+    page::start(&options, shared.page_model.clone()).await?;
     let reconcilers = reconcilers(&options, &shared).await?;
     // The election has a task of its own, so that no backlog of the controller's delays a renewal.
     let election = tokio::spawn(election.run(shutdown.clone()));

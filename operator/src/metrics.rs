@@ -7,6 +7,7 @@ use lanyard_telemetry::metrics::{ByName, Counter, Gauge, Labelled, Registry, reg
 pub struct Metrics {
     pub peers: Labelled<Gauge, 1>,
     pub device_ready: ByName<Gauge>,
+    pub link_connected: ByName<Gauge>,
     pub sidecars: Gauge,
     pub leader: Gauge,
     pub in_touch: Gauge,
@@ -14,6 +15,7 @@ pub struct Metrics {
     pub write_problems: Labelled<Gauge, 1>,
     pub admissions: Labelled<Counter, 1>,
     pub certificate_expiry: Gauge,
+    pub certificate_lifetime: Gauge,
     pub events_dropped: Counter,
     pub dns_responses: Labelled<Counter, 1>,
 }
@@ -30,6 +32,7 @@ impl Metrics {
         Self {
             peers: register(registry, "peernodes", "PeerNodes by phase"),
             device_ready: register(registry, "device_ready", "1 while a Device has a Ready peer"),
+            link_connected: register(registry, "sitelink_connected", "1 while a SiteLink is Connected"),
             sidecars: register(registry, "sidecars", "Sidecars whose Lease has not lapsed"),
             leader: register(registry, "leader", "1 on the replica that writes"),
             in_touch: register(
@@ -44,6 +47,11 @@ impl Metrics {
                 registry,
                 "webhook_certificate_expiry_seconds",
                 "When the served certificate ends, in Unix time",
+            ),
+            certificate_lifetime: register(
+                registry,
+                "webhook_certificate_lifetime_seconds",
+                "How long the served certificate is valid in all",
             ),
             events_dropped: register(registry, "events_dropped", "Kubernetes Events not recorded"),
             dns_responses: register(registry, "dns_responses", "DNS responses by code"),

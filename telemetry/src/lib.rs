@@ -5,6 +5,7 @@ mod health;
 pub mod http;
 mod logging;
 pub mod metrics;
+mod otlp;
 mod process;
 pub mod trace;
 

@@ -1,21 +1,16 @@
 //! Sets up logs and traces.
 
 use std::io::{self, IsTerminal};
-use std::time::Duration;
 
-use anyhow::Context;
 use opentelemetry::trace::TracerProvider;
-use opentelemetry_otlp::{SpanExporter, WithExportConfig};
-use opentelemetry_sdk::Resource;
 use opentelemetry_sdk::trace::SdkTracerProvider;
 use tracing::level_filters::LevelFilter;
 use tracing_subscriber::filter::Targets;
 use tracing_subscriber::prelude::*;
+use tracing_subscriber::{Layer, Registry};
 
 use crate::flags;
-
-/// How long an unreachable collector may hold up an export, or the exit.
-const EXPORT_TIMEOUT: Duration = Duration::from_secs(2);
+use crate::otlp::{self, EXPORT_TIMEOUT};
 
 /// The flags for logs and traces.
 #[derive(Debug, clap::Args)]
@@ -79,37 +74,32 @@ impl Options {
             .with_default(library_level)
             .with_target("lanyard", self.log_level)
             .with_target("opentelemetry", self.log_level.min(LevelFilter::WARN));
-        let is_terminal = io::stderr().is_terminal();
-        let logs = tracing_subscriber::fmt::layer().with_writer(io::stderr).with_target(false);
-        let logs = match self.log_format.unwrap_or(if is_terminal { Format::Text } else { Format::Json }) {
-            Format::Json => logs.json().flatten_event(true).with_span_list(false).boxed(),
-            Format::Text => logs.with_ansi(is_terminal).boxed(),
-        };
-
-        let provider = self.provider(service)?;
+        // The SDK logs what it makes of the variables, which is before the lasting subscriber can exist.
+        let early_logs = tracing_subscriber::registry().with(self.log_layer().with_filter(filter.clone()));
+        let provider = tracing::subscriber::with_default(early_logs, || self.provider(service));
         let traces = provider.as_ref().map(|provider| {
             let ours = Targets::new().with_target("lanyard", LevelFilter::INFO);
             tracing_opentelemetry::layer().with_tracer(provider.tracer(service)).with_filter(ours)
         });
-        tracing_subscriber::registry().with(logs.with_filter(filter)).with(traces).try_init()?;
+        tracing_subscriber::registry().with(self.log_layer().with_filter(filter)).with(traces).try_init()?;
         Ok(Telemetry(provider))
     }
 
-    /// The exporter of traces, if the flag or OpenTelemetry's own variables name a collector.
-    fn provider(&self, service: &'static str) -> anyhow::Result<Option<SdkTracerProvider>> {
-        let is_set = |name| std::env::var(name).is_ok_and(|value| !value.trim().is_empty());
-        let exporter = SpanExporter::builder().with_http().with_timeout(EXPORT_TIMEOUT);
-        let exporter = match &self.otlp_endpoint {
-            Some(url) => exporter.with_endpoint(url),
-            None if is_set("OTEL_EXPORTER_OTLP_ENDPOINT") || is_set("OTEL_EXPORTER_OTLP_TRACES_ENDPOINT") => exporter,
-            None => return Ok(None),
-        };
-        let exporter = exporter.build().context("cannot set up the OTLP exporter")?;
-        let mut resource = Resource::builder();
-        if !is_set("OTEL_SERVICE_NAME") {
-            resource = resource.with_service_name(service);
+    fn log_layer(&self) -> Box<dyn Layer<Registry> + Send + Sync> {
+        let is_terminal = io::stderr().is_terminal();
+        let logs = tracing_subscriber::fmt::layer().with_writer(io::stderr).with_target(false);
+        match self.log_format.unwrap_or(if is_terminal { Format::Text } else { Format::Json }) {
+            Format::Json => logs.json().flatten_event(true).with_span_list(false).boxed(),
+            Format::Text => logs.with_ansi(is_terminal).boxed(),
         }
-        Ok(Some(SdkTracerProvider::builder().with_resource(resource.build()).with_batch_exporter(exporter).build()))
+    }
+
+    /// The exporter of traces, if they are asked for. A mistake in their settings is no reason to stop discovery.
+    fn provider(&self, service: &'static str) -> Option<SdkTracerProvider> {
+        otlp::provider(service, self.otlp_endpoint.as_deref()).unwrap_or_else(|error| {
+            tracing::warn!("no traces are sent: {error:#}");
+            None
+        })
     }
 }
 

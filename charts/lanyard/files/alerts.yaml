@@ -14,7 +14,7 @@ groups:
         annotations:
           summary: "{{ $labels.pod }} cannot follow the API server, and serves its last answers."
       - alert: LanyardPeersUnobserved
-        expr: max(lanyard_peernodes{phase="Unknown"}) > 0
+        expr: max(lanyard_peernodes{phase="Unknown"} unless on (instance) lanyard_api_in_touch == 0) > 0
         for: 2m
         labels: {severity: critical}
         annotations:
@@ -29,7 +29,7 @@ groups:
         annotations:
           summary: "The Device {{ $labels.device }} is down; kubectl lanyard doctor {{ $labels.device }} says why."
       - alert: LanyardSidecarWentDeaf
-        expr: lanyard_hearing_others == 0 and max_over_time(lanyard_hearing_others[1h]) == 1
+        expr: max without (protocol) (lanyard_multicast_lost) == 1
         for: 2m
         labels: {severity: warning}
         annotations:
@@ -58,14 +58,20 @@ groups:
         annotations:
           summary: "{{ $value }} writes of {{ $labels.pod }} are {{ $labels.cause }}; kubectl lanyard doctor says why."
       - alert: LanyardLinkDown
-        expr: lanyard_link_connected == 0
+        # The operator knows of every SiteLink, even one with no gateway. Other gateways speak for themselves.
+        expr: >-
+          max by (link) (lanyard_sitelink_connected) == 0
+          or (lanyard_link_connected == 0 unless on () lanyard_sitelink_connected == 0)
         for: 1m
         labels: {severity: critical}
         annotations:
-          summary: "The site link of {{ $labels.pod }} is down; kubectl get sitelinks -o wide says why."
+          summary: "The site link {{ or $labels.link $labels.pod $labels.instance }} is down; kubectl get sitelinks -o wide says why."
       - alert: LanyardCertificateExpiring
-        expr: lanyard_webhook_certificate_expiry_seconds > 0 and lanyard_webhook_certificate_expiry_seconds - time() < 86400
+        # A certificate is served until a quarter of its life is left.
+        expr: >-
+          lanyard_webhook_certificate_expiry_seconds > 0
+          and lanyard_webhook_certificate_expiry_seconds - time() < lanyard_webhook_certificate_lifetime_seconds / 8
         for: 10m
         labels: {severity: warning}
         annotations:
-          summary: The injection webhook's certificate ends within a day, and has not been replaced.
+          summary: The injection webhook's certificate is near its end, and has not been replaced.

@@ -40,6 +40,13 @@ securityContext: {{- toYaml .Values.securityContext | nindent 2 }}
 terminationMessagePolicy: FallbackToLogsOnError
 {{- end }}
 
+{{/* Takes one of the lists extraEnv, extraVolumes and extraVolumeMounts, and gives each item as a line. */}}
+{{- define "lanyard.extra" -}}
+{{- range . }}
+- {{ toJson . }}
+{{- end }}
+{{- end }}
+
 {{- define "lanyard.commonArgs" -}}
 - --namespace={{ .Release.Namespace }}
 - --log-level={{ .Values.logLevel }}

@@ -24,6 +24,7 @@
 - {name: LANYARD_KEY_FILE, value: /etc/lanyard/key}
 {{- end }}
 {{- end }}
+{{- include "lanyard.extra" .Values.extraEnv }}
 {{- end }}
 
 {{- define "lanyard.sidecar.args" -}}
@@ -42,7 +43,7 @@
 {name: lanyard-key, secret: {secretName: {{ quote .Values.sidecar.keySecret }}}}
 {{- end }}
 
-{{/* The Secrets of a sidecar that runs, each as a line of a list. */}}
+{{/* The Secrets and the extra volumes of a sidecar that runs, each as a line of a list. */}}
 {{- define "lanyard.sidecar.secretMounts" -}}
 {{- if .Values.sidecar.keySecret }}
 - {{ include "lanyard.sidecar.keyMount" . }}
@@ -50,6 +51,7 @@
 {{- if .Values.sidecar.krillSecret }}
 - {name: lanyard-krill, mountPath: /etc/lanyard-krill, readOnly: true}
 {{- end }}
+{{- include "lanyard.extra" .Values.extraVolumeMounts }}
 {{- end }}
 
 {{- define "lanyard.sidecar.secretVolumes" -}}
@@ -59,6 +61,7 @@
 {{- with .Values.sidecar.krillSecret }}
 - {name: lanyard-krill, secret: {secretName: {{ quote . }}, optional: true}}
 {{- end }}
+{{- include "lanyard.extra" .Values.extraVolumes }}
 {{- end }}
 
 {{/* Only the DaemonSet has the cameras' logins, so that no media pod can read them. */}}

@@ -21,7 +21,7 @@ spec:
             {{- /* Cortex's programs find their service by a socket in their own pod. */}}
             {{- $protocols := without (splitList "," (lower (join "," .Values.sidecar.protocols))) "cortex" }}
             {{- $sidecar := set (deepCopy .Values.sidecar) "protocols" $protocols }}
-            {{- include "lanyard.sidecar.env" (dict "Values" (dict "sidecar" $sidecar)) | nindent 12 }}
+            {{- include "lanyard.sidecar.env" (dict "Values" (dict "sidecar" $sidecar "extraEnv" .Values.extraEnv)) | nindent 12 }}
             {{- if .Values.sidecar.onvifSecret }}
             - {name: LANYARD_ONVIF_CREDENTIALS, value: /etc/lanyard-onvif}
             {{- end }}

@@ -51,9 +51,17 @@ spec:
             - {name: http, containerPort: {{ int $values.httpPort }}, protocol: TCP}
           {{- include "lanyard.probes" $ | nindent 10 }}
           resources: {{ toJson ($values.resources | default dict) }}
-      {{- with $values.tlsSecret }}
-          volumeMounts: [{name: tls, mountPath: /etc/lanyard-tls, readOnly: true}]
-      volumes: [{name: tls, secret: {secretName: {{ quote . }}}}]
+      {{- if or $values.tlsSecret $.Values.extraVolumes }}
+          volumeMounts:
+            {{- if $values.tlsSecret }}
+            - {name: tls, mountPath: /etc/lanyard-tls, readOnly: true}
+            {{- end }}
+            {{- include "lanyard.extra" $.Values.extraVolumeMounts | nindent 12 }}
+      volumes:
+        {{- with $values.tlsSecret }}
+        - {name: tls, secret: {secretName: {{ quote . }}}}
+        {{- end }}
+        {{- include "lanyard.extra" $.Values.extraVolumes | nindent 8 }}
       {{- end }}
 {{- end }}
 {{- end }}

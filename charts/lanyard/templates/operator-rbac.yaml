@@ -25,6 +25,7 @@
 - {apiGroups: [coordination.k8s.io], resources: [leases], verbs: [list, watch, create, delete]}
 - {apiGroups: [coordination.k8s.io], resources: [leases], resourceNames: [lanyard], verbs: [get]}
 - {apiGroups: [coordination.k8s.io], resources: [leases], resourceNames: [lanyard-operator], verbs: [get, update]}
+- {apiGroups: [""], resources: [services], resourceNames: [lanyard-dns], verbs: [list, watch]}
 {{- if .Values.gateway.enabled }}
 - {apiGroups: [apps], resources: [deployments], verbs: [list, watch, create, update, delete]}
 - {apiGroups: [""], resources: [pods], verbs: [list, watch]}

@@ -30,6 +30,10 @@ spec:
           args:
             {{- include "lanyard.commonArgs" . | nindent 12 }}
             - --zone={{ include "lanyard.zone" . }}
+            - --dns-service=lanyard-dns
+            {{- with .Values.dns.nameServers }}
+            - {{ printf "--name-servers=%s" (join "," .) | quote }}
+            {{- end }}
             {{- if not .Values.endpointSlices.enabled }}
             - --no-endpoint-slices
             {{- end }}
@@ -60,10 +64,16 @@ spec:
           lifecycle:
             preStop: {sleep: {seconds: 5}}
           resources: {{- toYaml .Values.operator.resources | nindent 12 }}
-          # The templates are read at start, so a change to them must restart the pod.
-          env: [{name: TEMPLATE_CHECKSUM, value: {{ include "lanyard.templates" . | sha256sum | quote }}}]
-          volumeMounts: [{name: templates, mountPath: /etc/lanyard, readOnly: true}]
-      volumes: [{name: templates, configMap: {name: lanyard-templates}}]
+          env:
+            # The templates are read at start, so a change to them must restart the pod.
+            - {name: TEMPLATE_CHECKSUM, value: {{ include "lanyard.templates" . | sha256sum | quote }}}
+            {{- include "lanyard.extra" .Values.extraEnv | nindent 12 }}
+          volumeMounts:
+            - {name: templates, mountPath: /etc/lanyard, readOnly: true}
+            {{- include "lanyard.extra" .Values.extraVolumeMounts | nindent 12 }}
+      volumes:
+        - {name: templates, configMap: {name: lanyard-templates}}
+        {{- include "lanyard.extra" .Values.extraVolumes | nindent 8 }}
 ---
 apiVersion: v1
 kind: ConfigMap

@@ -16,4 +16,5 @@ spec:
       args:
         - --zone={{ include "lanyard.zone" . }}
         - --server=lanyard-dns.{{ .Release.Namespace }}.svc:{{ .Values.dns.service.port }}
+        - --stub-zone={{ .Values.dns.stubZone | default "optional" }}
       resources: {{- toYaml .Values.sidecar.resources | nindent 8 }}

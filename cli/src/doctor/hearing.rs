@@ -7,10 +7,11 @@ use lanyard_terminal::joined;
 
 use super::finding::{Finding, Findings};
 use super::installation::Sidecar;
+use crate::text::counted;
 
 const NO_REPORT: &str = "No sidecar has reported.";
-const NEVER_HEARD_FIX: &str = "check that the devices are on this interface's VLAN, that the pod has the host network, \
-    and that no firewall drops the protocol's UDP port";
+const NEVER_HEARD_FIX: &str = "if there should be devices, check that they are on this interface's VLAN, that the pod \
+    has the host network, and that no firewall drops the protocol's UDP port";
 const NO_LONGER_HEARD_FIX: &str = "if the devices are still on, the switch does IGMP snooping on a LAN with no IGMP \
     querier; turn its querier on";
 
@@ -28,8 +29,11 @@ pub fn silence(sidecars: &[Sidecar]) -> Findings {
             by_network.entry(format!("{} ({})", listener.interface, listener.subnet)).or_default().push(listener);
         }
         for (network, listeners) in by_network {
-            if let Some(finding) = silence_on_network(sidecar, &network, &listeners) {
-                findings.push(finding);
+            let stopped = listeners.iter().filter(|listener| listener.fault == Some(Fault::NoLongerHeard));
+            let stopped = joined(stopped.map(|listener| &listener.protocol));
+            if !stopped.is_empty() {
+                let what = format!("{} has stopped hearing other hosts on {network}, by {stopped}.", sidecar.subject());
+                findings.push(Finding::fault(what, NO_LONGER_HEARD_FIX));
             }
             for listener in listeners {
                 if let Some(Fault::Socket(reason)) = &listener.fault {
@@ -39,36 +43,34 @@ pub fn silence(sidecars: &[Sidecar]) -> Findings {
             }
         }
     }
-    Finding::or_good(findings, if sidecars.is_empty() { NO_REPORT } else { "No sidecar reports silence." })
+    findings.extend(never_heard(sidecars));
+    Finding::or_good(
+        findings,
+        if sidecars.is_empty() { NO_REPORT } else { "No sidecar has stopped hearing its peers." },
+    )
 }
 
-/// What a sidecar does not hear on one network. Silence is a fault only where it is total, because a management LAN,
-/// or one protocol, may well have no traffic.
-fn silence_on_network(sidecar: &Sidecar, network: &str, listeners: &[&Listener]) -> Option<Finding> {
-    let subject = sidecar.subject();
-    let stopped = protocols_with(listeners, &Fault::NoLongerHeard);
-    if !stopped.is_empty() {
-        let what = format!("{subject} has stopped hearing other hosts on {network}, by {stopped}.");
-        let hears_nothing_here = listeners.iter().all(|listener| listener.fault.is_some());
-        return Some(fault_or_warning(hears_nothing_here, what, NO_LONGER_HEARD_FIX));
+/// One warning for the sidecars that have heard nobody on any of their networks. That is no fault, because a Node
+/// need not be on a LAN with devices.
+fn never_heard(sidecars: &[Sidecar]) -> Option<Finding> {
+    let mut lonely = Vec::new();
+    for sidecar in sidecars {
+        let listeners = &sidecar.report.listeners;
+        let silent: Vec<&Listener> = listeners.iter().filter(|it| it.fault == Some(Fault::NeverHeard)).collect();
+        let is_silent = |listener: &Listener| silent.iter().any(|silent| silent.subnet == listener.subnet);
+        if let Some(first) = silent.first()
+            && listeners.iter().all(is_silent)
+        {
+            lonely.push((sidecar, *first));
+        }
     }
-    let never_heard = protocols_with(listeners, &Fault::NeverHeard);
-    if !never_heard.is_empty() {
-        let what = format!("{subject} has never heard another host on {network}, by {never_heard}.");
-        let hears_nothing_anywhere = sidecar.report.listeners.iter().all(|listener| listener.fault.is_some());
-        return Some(fault_or_warning(hears_nothing_anywhere, what, NEVER_HEARD_FIX));
+    let (sidecar, Listener { interface, subnet, protocol, .. }) = lonely.first()?;
+    let mut what =
+        format!("{} has never heard another host on {interface} ({subnet}), by {protocol}.", sidecar.subject());
+    if lonely.len() > 1 {
+        what += &format!(" The same goes for {}.", counted(lonely.len() - 1, "other sidecar"));
     }
-    None
-}
-
-/// The protocols whose listeners have this fault, with commas between them.
-fn protocols_with(listeners: &[&Listener], fault: &Fault) -> String {
-    let faulty = listeners.iter().filter(|listener| listener.fault.as_ref() == Some(fault));
-    joined(faulty.map(|listener| &listener.protocol))
-}
-
-fn fault_or_warning(is_fault: bool, what: String, fix: &str) -> Finding {
-    if is_fault { Finding::fault(what, fix) } else { Finding::warning(what, fix) }
+    Some(Finding::warning(what, NEVER_HEARD_FIX))
 }
 
 /// Finds the packets that the sidecars have lately refused.

@@ -3,8 +3,10 @@
 //! Each check returns its findings. One that cannot be made, say for want of a permission, is reported as such, and
 //! never as passed.
 
+mod cluster_dns;
 mod crds;
 mod device;
+mod dns_client;
 mod finding;
 mod hearing;
 mod installation;

@@ -126,6 +126,10 @@ fn answers(operator: &Operator, names: &BTreeSet<Name>) -> Result<Value> {
     let mut answers = json!({});
     for name in names {
         for record_type in TYPES {
+            // In the release, the zone's name server had no address, which was a fault.
+            if record_type == RecordType::A && name.to_ascii() == ZONE {
+                continue;
+            }
             let response = ask(operator, name, record_type)?;
             answers[format!("{record_type} {name}")] = json!({
                 "code": response.metadata.response_code.to_string(),
@@ -142,6 +146,8 @@ fn describe(records: &[Record]) -> BTreeSet<String> {
     let describe_one = |record: &Record| match &record.data {
         // The serial number is left out, because it differs from one run to the next.
         RData::SOA(soa) => format!("{} {} SOA {} {}", record.name, record.ttl, soa.mname, soa.minimum),
+        // The weight is left out, because the release gave 0, for which a load balancer sends nothing.
+        RData::SRV(it) => format!("{} {} SRV {} {} {}", record.name, record.ttl, it.priority, it.port, it.target),
         RData::TXT(text) => format!("{} {} TXT {:?}", record.name, record.ttl, strings(&text.txt_data)),
         _ => record.to_string(),
     };

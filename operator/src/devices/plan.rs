@@ -70,7 +70,7 @@ impl Devices {
         if current == Some(&desired) {
             return None;
         }
-        let mut write = Write::status("device_status", &record.object, current, &desired);
+        let mut write = Write::status("device_status", &*record.object, current, &desired);
         write.notices = status::notices(current, &desired);
         Some(write)
     }
@@ -95,7 +95,7 @@ impl Devices {
         // Without its status, a peer has no site yet, and so nobody knows what it matches.
         let peer = self.peers.get(name).filter(|peer| peer.object.status.is_some())?;
         let device = peer.holder.as_ref().and_then(|holder| self.devices.get(holder));
-        labels::write(&peer.object, device.map(|record| &record.object))
+        labels::write(&peer.object, device.map(|record| &*record.object))
     }
 
     fn peer(&self, name: &Name) -> Option<&PeerNode> {

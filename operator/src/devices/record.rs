@@ -18,7 +18,7 @@ pub type Name = Arc<str>;
 #[derive(Debug)]
 pub struct DeviceRecord {
     /// The Device, without its annotations and its spec.
-    pub object: Device,
+    pub object: Arc<Device>,
     /// The entries of its spec, in order.
     pub matchers: Vec<Matcher>,
     /// Whether every peer has been tried against these entries.
@@ -37,7 +37,7 @@ impl DeviceRecord {
         let matchers: Vec<Matcher> = std::mem::take(&mut object.spec.matches).iter().filter_map(Matcher::new).collect();
         object.metadata.annotations = None;
         // A copy saves memory, because it has none of the spare capacity that decoding leaves.
-        let object = object.clone();
+        let object = Arc::new(object.clone());
         let matchers = matchers.clone();
         match old {
             Some(old) => Self { is_matched: old.is_matched && old.matchers == matchers, object, matchers, ..old },

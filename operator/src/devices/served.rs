@@ -1,4 +1,4 @@
-//! What every replica serves of the Devices, by DNS and as metrics. It follows their stored statuses.
+//! What every replica serves of the Devices, by DNS, as metrics and on the page. It follows their stored statuses.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;

@@ -1,6 +1,7 @@
 //! The tables of Devices and peers, and how a change from a watch updates them.
 
 use std::collections::HashMap;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use kube::ResourceExt;
@@ -124,6 +125,11 @@ impl Devices {
             return Vec::new();
         }
         self.serving.take().into_iter().map(|name| (name.clone(), self.served(&name))).collect()
+    }
+
+    /// The Device with this name, without its annotations and its spec.
+    pub fn get(&self, name: &str) -> Option<&Arc<Device>> {
+        self.devices.get(name).map(|record| &record.object)
     }
 
     pub(super) fn is_synced(&self) -> bool {

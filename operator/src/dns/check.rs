@@ -1,12 +1,13 @@
-//! `lanyard-operator check`, which tests whether a server answers for the zone.
+//! `lanyard-operator check`, which tests whether a server answers for the zone, and whether this host's resolver
+//! leads to it.
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::time::Duration;
 
-use anyhow::{Context, ensure};
+use anyhow::{Context, bail, ensure};
 use futures::TryFutureExt;
 use futures::future::select_ok;
-use hickory_proto::op::{Message, Query};
+use hickory_proto::op::{Message, Query, ResponseCode};
 use hickory_proto::rr::RecordType;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpStream, UdpSocket, lookup_host};
@@ -15,11 +16,47 @@ use tokio::time::timeout;
 use super::name::ZoneName;
 
 const TIMEOUT: Duration = Duration::from_secs(10);
+const RESOLVER_SETTINGS: &str = "/etc/resolv.conf";
 
-/// Asks `server` for the zone's SOA, over both transports.
-pub async fn check(server: &str, zone: &ZoneName) -> anyhow::Result<()> {
+/// Whether this host's resolver must know the zone.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
+pub enum StubZone {
+    /// It is not asked
+    None,
+    /// It may deny that the zone exists, but must not fail to reach it
+    Optional,
+    /// It must answer for the zone
+    Required,
+}
+
+/// Asks `server` for the zone's SOA, over both transports, and then this host's resolver.
+pub async fn check(server: &str, zone: &ZoneName, stub_zone: StubZone) -> anyhow::Result<()> {
     let addresses = lookup_host(server).await.with_context(|| format!("cannot resolve {server}"))?;
-    check_addresses(server, &addresses.collect::<Vec<_>>(), zone).await
+    let addresses: Vec<SocketAddr> = addresses.collect();
+    check_addresses(server, &addresses, zone).await?;
+    if stub_zone == StubZone::None {
+        return Ok(());
+    }
+    let settings = std::fs::read_to_string(RESOLVER_SETTINGS).context(RESOLVER_SETTINGS)?;
+    let resolver = settings.lines().find_map(|line| line.trim().strip_prefix("nameserver")?.trim().parse().ok());
+    let resolver: IpAddr = resolver.with_context(|| format!("{RESOLVER_SETTINGS} names no server"))?;
+    let result = check_resolver((resolver, 53).into(), zone, stub_zone).await;
+    result.with_context(|| format!("pods cannot resolve peers; have the cluster's DNS forward {zone} to {addresses:?}"))
+}
+
+async fn check_resolver(resolver: SocketAddr, zone: &ZoneName, stub_zone: StubZone) -> anyhow::Result<()> {
+    let mut query = Message::query();
+    query.add_query(Query::query(zone.apex().clone(), RecordType::SOA)).metadata.recursion_desired = true;
+    let bytes = timeout(TIMEOUT, ask_over_udp(resolver, &query.to_vec()?)).await;
+    let response = Message::from_vec(&bytes.with_context(|| format!("{resolver} does not answer"))??)?;
+    match response.metadata.response_code {
+        ResponseCode::NoError if !response.answers.is_empty() => println!("{resolver} resolves {zone}"),
+        ResponseCode::NoError | ResponseCode::NXDomain | ResponseCode::Refused if stub_zone == StubZone::Optional => {
+            println!("{resolver} does not know {zone}, so pods reach peers only through Services");
+        }
+        code => bail!("{resolver} answers: {code}"),
+    }
+    Ok(())
 }
 
 /// Asks all the server's addresses at once, so that a silent one cannot use up the time, and judges the first answer.

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::net::IpAddr;
 
-use hickory_proto::rr::rdata::{NS, PTR, SOA, SRV, TXT};
+use hickory_proto::rr::rdata::{PTR, SOA, SRV, TXT};
 use hickory_proto::rr::{Name, RData, RecordType};
 use lanyard_crds::{PeerNode, Service};
 
@@ -15,6 +15,9 @@ pub const NEGATIVE_TTL: u32 = 1;
 /// The SOA record's refresh, retry and expire times, in seconds. No secondary server reads them.
 pub const SOA_TIMERS: [i32; 3] = [3600, 600, 86_400];
 
+/// The weight of every SRV record. HAProxy sends nothing to a server whose weight is 0.
+pub const SRV_WEIGHT: u16 = 1;
+
 /// The longest string in a TXT record, in bytes.
 const MAX_TEXT_ENTRY: usize = 255;
 
@@ -22,18 +25,20 @@ const MAX_TEXT_ENTRY: usize = 255;
 /// response.
 pub type Records<'a> = Box<dyn Iterator<Item = RData> + 'a>;
 
-/// The records of a name inside the zone, or `None` if there is no such name. `labels` are relative to the zone.
+/// The records of a name below the zone's own, or `None` if there is no such name. `labels` are relative to the zone.
 pub fn lookup<'a>(zone: &'a Zone, labels: &[&'a str], kind: RecordType) -> Option<Records<'a>> {
     if let Some(of_peer) = through_device(zone, labels) {
         return lookup(zone, &of_peer, kind);
     }
     match *labels {
-        [] => Some(Box::new(apex_record(zone, kind).into_iter())),
         ["_tcp", ref site @ ..] if site.len() <= 1 => {
             empty_non_terminal(zone.types(site.first().copied()).any(|service| service.ends_with("._tcp")))
         }
         ["_udp", ref site @ ..] | ["_dns-sd", "_udp", ref site @ ..] if site.len() <= 1 => {
-            empty_non_terminal(zone.types(site.first().copied()).next().is_some())
+            empty_non_terminal(is_browse_domain(zone, site.first().copied()))
+        }
+        ["b" | "db" | "lb", "_dns-sd", "_udp", ref site @ ..] if site.len() <= 1 => {
+            browse_domain(zone, site.first().copied(), kind)
         }
         ["_services", "_dns-sd", "_udp", ref site @ ..] if site.len() <= 1 => {
             list_types(zone, site.first().copied(), kind)
@@ -102,12 +107,21 @@ fn empty_non_terminal<'a>(has_names_below: bool) -> Option<Records<'a>> {
     if has_names_below { Some(no_records()) } else { None }
 }
 
-fn apex_record(zone: &Zone, kind: RecordType) -> Option<RData> {
-    match kind {
-        RecordType::SOA | RecordType::ANY => Some(start_of_authority(zone)),
-        RecordType::NS => Some(RData::NS(NS(zone.name.apex().clone()))),
-        _ => None,
+/// Whether clients are told to browse this site, or with `None`, the whole zone.
+fn is_browse_domain(zone: &Zone, site: Option<&str>) -> bool {
+    site.is_none() || zone.types(site).next().is_some()
+}
+
+/// Tells a client that has the zone, or a site, in its search list to browse it (RFC 6763, section 11).
+fn browse_domain<'a>(zone: &Zone, site: Option<&str>, kind: RecordType) -> Option<Records<'a>> {
+    if !is_browse_domain(zone, site) {
+        return None;
     }
+    let domain = match site {
+        Some(site) => zone.name.wire(site)?,
+        None => zone.name.apex().clone(),
+    };
+    Some(if kind == RecordType::PTR { Box::new(std::iter::once(RData::PTR(PTR(domain)))) } else { no_records() })
 }
 
 /// The DNS-SD types that have peers, at one site or at any.
@@ -156,8 +170,6 @@ fn peer_records<'a>(zone: &Zone, name: &str, kind: RecordType) -> Option<Records
     let records = match kind {
         RecordType::SRV => srv_of_first_service(zone, name),
         RecordType::TXT => txt_of_peer(first).into_iter().collect(),
-        // As RFC 8482 allows, ANY gets only some of the records.
-        RecordType::ANY => addresses(zone, name).collect(),
         _ => addresses(zone, name).filter(|record| record.record_type() == kind).collect(),
     };
     Some(Box::new(records.into_iter()))
@@ -182,7 +194,10 @@ fn srv_of_first_service(zone: &Zone, name: &str) -> Vec<RData> {
 /// One SRV record for each distinct port of `services`, with the peer's name as its target.
 fn srv_records<'a>(zone: &Zone, name: &str, services: impl Iterator<Item = &'a Service>) -> Vec<RData> {
     let ports: BTreeSet<u16> = services.map(|service| service.port).collect();
-    ports.into_iter().filter_map(|port| Some(RData::SRV(SRV::new(0, 0, port, zone.name.wire(name)?)))).collect()
+    ports
+        .into_iter()
+        .filter_map(|port| Some(RData::SRV(SRV::new(0, SRV_WEIGHT, port, zone.name.wire(name)?))))
+        .collect()
 }
 
 fn pointer(zone: &Zone, target: &str) -> Option<RData> {

@@ -1,6 +1,6 @@
 //! Decodes any request, and encodes the response to it.
 
-use std::net::Ipv4Addr;
+use std::net::{IpAddr, Ipv4Addr};
 
 use hickory_proto::op::{Edns, Header, Message, MessageType, Metadata, OpCode, ResponseCode};
 use hickory_proto::serialize::binary::{BinDecodable, BinEncoder};
@@ -24,8 +24,14 @@ pub enum Carrier {
 }
 
 /// Writes the response in `reply`, and returns its code. A message that is not a question gets no response, so that
-/// two servers can never be made to answer each other for ever.
-pub fn answer(zone: &Zone, question: &[u8], carrier: Carrier, reply: &mut Vec<u8>) -> Option<ResponseCode> {
+/// two servers can never be made to answer each other for ever. `asked_at` is the address that it was sent to.
+pub fn answer(
+    zone: &Zone,
+    question: &[u8],
+    carrier: Carrier,
+    asked_at: IpAddr,
+    reply: &mut Vec<u8>,
+) -> Option<ResponseCode> {
     let Header { metadata: asked, .. } = Header::from_bytes(question).ok()?;
     if asked.message_type == MessageType::Response {
         return None;
@@ -41,25 +47,30 @@ pub fn answer(zone: &Zone, question: &[u8], carrier: Carrier, reply: &mut Vec<u8
         Carrier::Datagram => SizeLimit::Datagram(request.max_payload().clamp(512, MAX_DATAGRAM)),
         Carrier::Stream => SizeLimit::Stream,
     };
-    let response = match request.queries.queries() {
+    let mut response = match request.queries.queries() {
         _ if request.version() != 0 => Response::error(ResponseCode::BADVERS),
         _ if asked.op_code != OpCode::Query => Response::error(ResponseCode::NotImp),
-        [query] => response::respond(zone, query.original(), limit),
+        [query] => response::respond(zone, query.original(), limit, asked_at),
         _ => Response::error(ResponseCode::FormErr),
     };
 
     let mut metadata = Metadata::response_from_request(&asked);
     metadata.response_code = response.code;
     metadata.authoritative = matches!(response.code, ResponseCode::NoError | ResponseCode::NXDomain);
-    metadata.truncation = response.is_truncated;
     let mut edns = Edns::new();
     edns.set_max_payload(MAX_DATAGRAM).set_rcode_high(response.code.high());
     let edns_if_asked = if request.edns.is_some() { Some(&edns) } else { None };
-    let builder = MessageResponseBuilder::new(&request.queries, edns_if_asked);
-    let message = builder.build(metadata, &response.answers, [], &response.authority, &response.additionals);
-    reply.clear();
-    message.destructive_emit(&mut BinEncoder::new(reply)).ok()?;
-    Some(response.code)
+    // How well names compress is known only afterwards, so the response may have to shed a record or two.
+    loop {
+        metadata.truncation = response.is_truncated;
+        let builder = MessageResponseBuilder::new(&request.queries, edns_if_asked);
+        let message = builder.build(metadata, &response.answers, [], &response.authority, &response.additionals);
+        reply.clear();
+        message.destructive_emit(&mut BinEncoder::new(reply)).ok()?;
+        if reply.len() <= limit.bytes() || !response.shed_record() {
+            return Some(response.code);
+        }
+    }
 }
 
 /// A response code, as the value of a metric label.

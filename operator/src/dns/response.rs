@@ -1,11 +1,13 @@
 //! Turns a lookup into the sections of a response that fits.
 
 use std::collections::HashSet;
+use std::net::IpAddr;
 
 use hickory_proto::op::{Query, ResponseCode};
 use hickory_proto::rr::{DNSClass, Name, RData, Record, RecordType};
 
-use super::lookup::{NEGATIVE_TTL, addresses, lookup, start_of_authority};
+use super::lookup::{NEGATIVE_TTL, Records, addresses, lookup, start_of_authority};
+use super::name_servers;
 use super::zone::Zone;
 
 /// How many seconds a resolver may keep an answer.
@@ -20,10 +22,19 @@ const POINTER_BYTES: usize = 2;
 /// How much a response may hold.
 #[derive(Clone, Copy, Debug)]
 pub enum SizeLimit {
-    /// Past this many bytes, the client is told to ask again over TCP.
+    /// Past this many bytes, the client gets what fits, and is told to ask again over TCP.
     Datagram(u16),
     /// No transport carries more than 65,535 bytes, so past that the client gets what fits.
     Stream,
+}
+
+impl SizeLimit {
+    pub fn bytes(self) -> usize {
+        match self {
+            Self::Datagram(bytes) => bytes.into(),
+            Self::Stream => u16::MAX.into(),
+        }
+    }
 }
 
 /// A response, before it is encoded.
@@ -41,6 +52,17 @@ impl Response {
     pub fn error(code: ResponseCode) -> Self {
         Self { code, ..Self::default() }
     }
+
+    /// Makes it smaller, by leaving out what matters least. It says whether there was anything to leave out.
+    pub fn shed_record(&mut self) -> bool {
+        // A name's addresses go together, because a client would take some of them for all.
+        if let Some(last) = self.additionals.pop() {
+            self.additionals.retain(|record| record.name != last.name);
+            return true;
+        }
+        self.is_truncated = true;
+        self.answers.pop().or_else(|| self.authority.take()).is_some()
+    }
 }
 
 /// How many more bytes a response may take.
@@ -55,8 +77,8 @@ impl FreeSpace {
     }
 }
 
-/// The response to one question.
-pub fn respond(zone: &Zone, query: &Query, limit: SizeLimit) -> Response {
+/// The response to one question, which was sent to the address `asked_at`.
+pub fn respond(zone: &Zone, query: &Query, limit: SizeLimit, asked_at: IpAddr) -> Response {
     let owner = query.name();
     let kind = query.query_type();
     let is_transfer = matches!(kind, RecordType::AXFR | RecordType::IXFR);
@@ -71,32 +93,56 @@ pub fn respond(zone: &Zone, query: &Query, limit: SizeLimit) -> Response {
     let labels: Vec<&str> = labels.iter().map(String::as_str).collect();
     // A dot inside a label is part of that label, and no name in the zone has such a label.
     let has_dotted_label = labels.iter().any(|label| label.contains('.'));
-    let records = if has_dotted_label { None } else { lookup(zone, &labels, kind) };
+    let records = match labels[..] {
+        [] => Some(apex_records(zone, kind, asked_at)),
+        _ if has_dotted_label => None,
+        _ if kind == RecordType::ANY => any_records(zone, &labels),
+        _ => lookup(zone, &labels, kind),
+    };
     let code = if records.is_some() { ResponseCode::NoError } else { ResponseCode::NXDomain };
     let mut response = Response { code, ..Response::default() };
 
-    let max_bytes = match limit {
-        SizeLimit::Datagram(bytes) => bytes,
-        SizeLimit::Stream => u16::MAX,
-    };
-    let mut space = FreeSpace(usize::from(max_bytes).saturating_sub(FIXED_BYTES + wire_len(owner)));
+    let mut space = FreeSpace(limit.bytes().saturating_sub(FIXED_BYTES + wire_len(owner)));
     let is_stream = matches!(limit, SizeLimit::Stream);
     // hickory compresses only a message's first names, so a long stream is counted without compression.
     let owner_len = if is_stream { wire_len(owner) } else { POINTER_BYTES };
     for data in records.into_iter().flatten() {
-        if space.reserve(owner_len, &data) {
-            response.answers.push(Record::from_rdata(owner.clone(), TTL, data));
-        } else if is_stream {
+        if !space.reserve(owner_len, &data) {
+            // Some clients never ask again over TCP, and keep what the datagram has.
+            response.is_truncated = !is_stream;
             break;
-        } else {
-            return Response { is_truncated: true, ..Response::default() };
         }
+        response.answers.push(Record::from_rdata(owner.clone(), TTL, data));
     }
-    if response.answers.is_empty() {
+    if response.answers.is_empty() && !response.is_truncated {
         response.authority = Some(Record::from_rdata(zone.name.apex().clone(), NEGATIVE_TTL, start_of_authority(zone)));
     }
     response.additionals = glue(zone, &response.answers, space);
+    if labels.is_empty() && kind == RecordType::NS {
+        let addresses = [RecordType::A, RecordType::AAAA].into_iter().flat_map(|it| apex_records(zone, it, asked_at));
+        response.additionals = addresses.map(|data| Record::from_rdata(owner.clone(), TTL, data)).collect();
+    }
     response
+}
+
+/// The records at the zone's own name.
+fn apex_records(zone: &Zone, kind: RecordType, asked_at: IpAddr) -> Records<'static> {
+    let mut records = name_servers::records(zone.name.apex(), &zone.name_servers, asked_at);
+    records.push(start_of_authority(zone));
+    let kind = if kind == RecordType::ANY { RecordType::SOA } else { kind };
+    Box::new(records.into_iter().filter(move |record| record.record_type() == kind))
+}
+
+/// The answer to ANY: the first kind of records that the name has. RFC 8482 allows leaving out the rest.
+fn any_records<'a>(zone: &'a Zone, labels: &[&'a str]) -> Option<Records<'a>> {
+    let addresses = lookup(zone, labels, RecordType::A)?.chain(lookup(zone, labels, RecordType::AAAA)?);
+    let mut records = (Box::new(addresses) as Records<'a>).peekable();
+    for kind in [RecordType::SRV, RecordType::PTR, RecordType::TXT] {
+        if records.peek().is_none() {
+            records = lookup(zone, labels, kind)?.peekable();
+        }
+    }
+    Some(Box::new(records))
 }
 
 /// The address records of the SRV answers' targets, for as many targets as fit whole.
@@ -138,7 +184,8 @@ fn data_len(data: &RData) -> usize {
         RData::SRV(service) => 6 + wire_len(&service.target),
         RData::PTR(pointer) => wire_len(pointer),
         RData::TXT(text) => text.txt_data.iter().map(|entry| 1 + entry.len()).sum(),
-        // This is the apex's SOA or NS record, whose names are little longer than the zone's.
+        RData::NS(server) => wire_len(server),
+        // This is the SOA record, whose names are little longer than the zone's.
         _ => 200,
     }
 }

@@ -1,7 +1,7 @@
 //! The DNS server's sockets.
 
 use std::io;
-use std::net::{SocketAddr, UdpSocket};
+use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -15,6 +15,7 @@ use tokio::net::{TcpListener, TcpStream};
 use super::message::{self, Carrier, code_label};
 use super::shared_zone::SharedZone;
 use super::short_cut;
+use super::socket::ReplySocket;
 use crate::metrics::Metrics;
 
 const TCP_LIMITS: Limits = Limits { connections: 1024, idle: Duration::from_secs(5) };
@@ -32,26 +33,26 @@ struct Server {
 /// Serves on UDP and TCP for as long as the process runs.
 pub async fn serve(address: SocketAddr, zone: SharedZone, metrics: Metrics) -> anyhow::Result<()> {
     let advice = || format!("cannot serve DNS on {address}; see --dns-listen");
-    let socket = UdpSocket::bind(address).with_context(advice)?;
+    let socket = ReplySocket::bind(address).with_context(advice)?;
     let listener = TcpListener::bind(address).await.with_context(advice)?;
     let successes = metrics.dns_responses.get_or_create_owned(&[("code", code_label(ResponseCode::NoError))]);
     let server = Arc::new(Server { zone, metrics, successes });
     let tcp_server = server.clone();
     tokio::spawn(TCP_LIMITS.accept(listener, move |stream| tcp_server.clone().serve_connection(stream)));
     // UDP has a thread of its own, so that nothing else that the operator does can delay an answer.
-    std::thread::Builder::new().name("dns".into()).spawn(move || server.answer_datagrams(&socket))?;
+    std::thread::Builder::new().name("dns".into()).spawn(move || server.answer_datagrams(socket))?;
     Ok(())
 }
 
 impl Server {
-    fn answer_datagrams(&self, socket: &UdpSocket) {
+    fn answer_datagrams(&self, mut socket: ReplySocket) {
         let mut question = [0; MAX_QUESTION];
         let mut reply = Vec::new();
         loop {
             // Either call fails only for one datagram, and its sender will ask again.
-            let Ok((len, from)) = socket.recv_from(&mut question) else { continue };
-            if self.answer(&question[..len], Carrier::Datagram, &mut reply) {
-                let _ = socket.send_to(&reply, from);
+            let Ok((len, asker)) = socket.receive(&mut question) else { continue };
+            if self.answer(&question[..len], Carrier::Datagram, asker.asked_at(), &mut reply) {
+                let _ = socket.reply(&asker, &reply);
             }
         }
     }
@@ -73,7 +74,7 @@ impl Server {
         let mut question = vec![0; len.min(MAX_QUESTION)];
         stream.read_exact(&mut question).await?;
         let mut reply = Vec::new();
-        if !self.answer(&question, Carrier::Stream, &mut reply) {
+        if !self.answer(&question, Carrier::Stream, stream.local_addr()?.ip(), &mut reply) {
             return Ok(false);
         }
         let Ok(reply_len) = u16::try_from(reply.len()) else { return Ok(false) };
@@ -83,11 +84,11 @@ impl Server {
     }
 
     /// Writes the response in `reply` and counts it. It says whether there is one.
-    fn answer(&self, question: &[u8], carrier: Carrier, reply: &mut Vec<u8>) -> bool {
+    fn answer(&self, question: &[u8], carrier: Carrier, asked_at: IpAddr, reply: &mut Vec<u8>) -> bool {
         let zone = self.zone.read();
         let code = match short_cut::answer(&zone, question, reply) {
             Some(()) => Some(ResponseCode::NoError),
-            None => message::answer(&zone, question, carrier, reply),
+            None => message::answer(&zone, question, carrier, asked_at, reply),
         };
         drop(zone);
         match code {

@@ -3,12 +3,17 @@
 use std::sync::{Arc, PoisonError, RwLock, RwLockReadGuard, RwLockWriteGuard};
 use std::time::{Duration, Instant};
 
-use kube::ResourceExt;
+use futures::StreamExt;
+use k8s_openapi::api::core::v1::Service;
+use kube::runtime::watcher::Config;
+use kube::{Api, Client, ResourceExt};
+use lanyard_cluster::Mirror;
 use lanyard_crds::{PeerNode, labels};
 use lanyard_telemetry::trace;
 use tracing::Span;
 
 use super::name::ZoneName;
+use super::name_servers;
 use super::zone::Zone;
 use crate::replacement::Replacement;
 
@@ -30,6 +35,20 @@ impl SharedZone {
         };
         let _entered = span.entered();
         self.write().replace(now, old.as_ref(), new.as_ref());
+    }
+
+    /// Gives the addresses of a Service as those of the zone's servers, for as long as the process runs.
+    pub fn follow_service(&self, client: Client, namespace: &str, name: &str) {
+        let named = Config::default().fields(&format!("metadata.name={name}"));
+        let mut changes = lanyard_cluster::watch::<Service>(Api::namespaced(client, namespace), named);
+        let zone = self.clone();
+        tokio::spawn(async move {
+            let mut services = Mirror::default();
+            while let Some(change) = changes.next().await {
+                services.apply(change);
+                zone.write().name_servers = services.objects.values().flat_map(name_servers::of_service).collect();
+            }
+        });
     }
 
     /// Locks the zone for a change. No question is answered until the guard is dropped.

@@ -5,7 +5,7 @@
 
 use std::net::IpAddr;
 
-use super::lookup::{NEGATIVE_TTL, SOA_TIMERS};
+use super::lookup::{NEGATIVE_TTL, SOA_TIMERS, SRV_WEIGHT};
 use super::message::MAX_DATAGRAM;
 use super::response::TTL;
 use super::zone::Zone;
@@ -71,8 +71,8 @@ pub fn answer(zone: &Zone, question: &[u8], reply: &mut Vec<u8>) -> Option<()> {
         // The target is the question's name again, which RFC 2782 does not let be a pointer. On the wire, a name has
         // two more bytes than its text. The address record that follows is the target's glue.
         let target = &question.section[..question.name.len() + 2];
-        let priority_and_weight = [0; 4];
-        write_record(reply, owner, SRV, TTL, &[&priority_and_weight, &port.to_be_bytes(), target]);
+        let priority = [0; 2];
+        write_record(reply, owner, SRV, TTL, &[&priority, &SRV_WEIGHT.to_be_bytes(), &port.to_be_bytes(), target]);
         let target_start = reply.len() - target.len();
         reply[target_start..].make_ascii_lowercase();
         owner = pointer_to(target_start)?;

@@ -1,3 +1,4 @@
+use std::net::{IpAddr, Ipv4Addr};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -11,6 +12,8 @@ use super::message::{Carrier, code_label};
 use super::response::SizeLimit;
 use super::{Zone, message, response, short_cut};
 use crate::fixtures::{PERIODS, peer};
+
+const HERE: IpAddr = IpAddr::V4(Ipv4Addr::new(10, 9, 0, 53));
 
 /// An Online peer at `site`, with the changes that `edit` makes.
 fn served(name: &str, site: &str, edit: impl FnOnce(&mut PeerNode)) -> Arc<PeerNode> {
@@ -40,7 +43,7 @@ fn query(name: &str, kind: RecordType) -> Query {
 
 /// The answers' data, or the response code where there are none.
 fn ask(zone: &Zone, name: &str, kind: RecordType) -> String {
-    let response = response::respond(zone, &query(name, kind), SizeLimit::Stream);
+    let response = response::respond(zone, &query(name, kind), SizeLimit::Stream, HERE);
     if response.answers.is_empty() {
         return code_label(response.code).to_owned();
     }
@@ -50,7 +53,7 @@ fn ask(zone: &Zone, name: &str, kind: RecordType) -> String {
 
 #[test]
 fn every_name_has_its_answer() {
-    use RecordType::{A, AAAA, AXFR, NS, PTR, SRV, TXT};
+    use RecordType::{A, AAAA, ANY, AXFR, NS, PTR, SRV, TXT};
     let zone = zone_of(&[
         served("cam:a", "lab", |object| {
             object.spec.attributes = [("Site".into(), "fake".into()), ("k".into(), "v".into())].into()
@@ -69,16 +72,16 @@ fn every_name_has_its_answer() {
     for (name, kind, expected) in [
         ("A.Cam.LAB.z", A, "10.0.0.1 | 10.0.1.1"),
         ("a.cam.lab.z", AAAA, "fd00::1"),
-        ("a.cam.lab.z", SRV, "0 0 8000 a.cam.lab.z."),
+        ("a.cam.lab.z", SRV, "0 1 8000 a.cam.lab.z."),
         ("a.cam.lab.z", TXT, "name=cam:aaddress=1:cam:asite=labprotocol=staticroles=sourcek=v"),
         ("b.cam.truck.z", AAAA, "NOERROR"),
-        ("_transport._tcp.a.cam.lab.z", SRV, "0 0 8000 a.cam.lab.z."),
+        ("_transport._tcp.a.cam.lab.z", SRV, "0 1 8000 a.cam.lab.z."),
         ("_transport._tcp.a.cam.lab.z", A, "NOERROR"),
-        ("_transport._udp.b.cam.truck.z", SRV, "0 0 8000 b.cam.truck.z."),
+        ("_transport._udp.b.cam.truck.z", SRV, "0 1 8000 b.cam.truck.z."),
         ("_transport._tcp.b.cam.truck.z", SRV, "NXDOMAIN"),
-        ("_source._tcp.z", SRV, "0 0 8000 a.cam.lab.z. | 0 0 8000 b.cam.truck.z."),
+        ("_source._tcp.z", SRV, "0 1 8000 a.cam.lab.z. | 0 1 8000 b.cam.truck.z."),
         ("_source._tcp.lab.z", PTR, "cam:a._source._tcp.lab.z."),
-        ("cam:a._source._tcp.lab.z", SRV, "0 0 8000 a.cam.lab.z."),
+        ("cam:a._source._tcp.lab.z", SRV, "0 1 8000 a.cam.lab.z."),
         ("_services._dns-sd._udp.lab.z", PTR, "_source._tcp.lab.z. | _transport._tcp.lab.z."),
         ("_transport._udp.z", PTR, "cam:b._transport._udp.truck.z."),
         ("cam:a._transport._tcp.lab.z", TXT, "Site=fakek=v"),
@@ -87,6 +90,18 @@ fn every_name_has_its_answer() {
         ("old.z", A, "NXDOMAIN"),
         ("x.a.cam.lab.z", A, "NXDOMAIN"),
         ("z", NS, "z."),
+        ("z", A, "10.9.0.53"),
+        ("z", AAAA, "NOERROR"),
+        ("a.cam.lab.z", ANY, "10.0.0.1 | 10.0.1.1 | fd00::1"),
+        ("_transport._tcp.a.cam.lab.z", ANY, "0 1 8000 a.cam.lab.z."),
+        ("cam:a._source._tcp.lab.z", ANY, "0 1 8000 a.cam.lab.z."),
+        ("_source._tcp.lab.z", ANY, "0 1 8000 a.cam.lab.z."),
+        ("_services._dns-sd._udp.lab.z", ANY, "_source._tcp.lab.z. | _transport._tcp.lab.z."),
+        ("cam.lab.z", ANY, "NOERROR"),
+        ("no.cam.lab.z", ANY, "NXDOMAIN"),
+        ("b._dns-sd._udp.z", PTR, "z."),
+        ("lb._dns-sd._udp.lab.z", PTR, "lab.z."),
+        ("db._dns-sd._udp.old.z", PTR, "NXDOMAIN"),
         ("z", AXFR, "REFUSED"),
         ("example.com", A, "REFUSED"),
     ] {
@@ -110,11 +125,11 @@ fn a_devices_name_answers_as_its_peer_and_a_site_keeps_the_names_below_it() {
         }
     }
     for (name, expected) in [
-        ("_transport._tcp.WIDE.z", "0 0 8000 a.cam.lab.z."),
+        ("_transport._tcp.WIDE.z", "0 1 8000 a.cam.lab.z."),
         ("_tcp.wide.z", "NOERROR"),
         ("x.wide.z", "NXDOMAIN"),
-        ("_transport._tcp.lab.z", "0 0 8000 a.cam.lab.z. | 0 0 8000 b.cam.lab.z."),
-        ("b.cam.lab.z", "0 0 8000 b.cam.lab.z."),
+        ("_transport._tcp.lab.z", "0 1 8000 a.cam.lab.z. | 0 1 8000 b.cam.lab.z."),
+        ("b.cam.lab.z", "0 1 8000 b.cam.lab.z."),
         ("_transport._tcp.empty.z", "NXDOMAIN"),
     ] {
         assert_eq!(ask(&zone, name, SRV), expected, "{name}");
@@ -122,6 +137,24 @@ fn a_devices_name_answers_as_its_peer_and_a_site_keeps_the_names_below_it() {
     for (device, expected) in [("wide", "NXDOMAIN"), ("lab", "NOERROR")] {
         zone.set_device(&device.into(), None);
         assert_eq!(ask(&zone, &format!("{device}.z"), A), expected);
+    }
+}
+
+#[test]
+fn the_name_servers_are_where_the_service_is_reached() {
+    let spec = r#""spec": {"clusterIPs": ["10.96.0.53", "fd00::53"]}"#;
+    for (ingress, servers, addresses) in [
+        ("", "z.", "10.96.0.53"),
+        (r#"{"ip": "192.0.2.1"}"#, "z.", "192.0.2.1"),
+        (r#"{"hostname": "lb.example"}"#, "lb.example.", "NOERROR"),
+    ] {
+        let service = format!(r#"{{{spec}, "status": {{"loadBalancer": {{"ingress": [{ingress}]}}}}}}"#);
+        let mut zone = zone_of(&[]);
+        zone.name_servers = super::name_servers::of_service(&serde_json::from_str(&service).unwrap());
+        assert_eq!([RecordType::NS, RecordType::A].map(|kind| ask(&zone, "z", kind)), [servers, addresses]);
+    }
+    for wrong in ["", "10.0.0.1:53", "10.0.0", "a b"] {
+        assert!(wrong.parse::<super::name_servers::NameServer>().is_err(), "{wrong}");
     }
 }
 
@@ -156,8 +189,8 @@ fn a_response_always_fits_its_size_limit() {
     let zone = zone_of(&objects);
     for kind in [RecordType::SRV, RecordType::PTR] {
         let query = query("_source._tcp.z", kind);
-        assert!(response::respond(&zone, &query, SizeLimit::Datagram(1232)).is_truncated);
-        let response = response::respond(&zone, &query, SizeLimit::Stream);
+        assert!(response::respond(&zone, &query, SizeLimit::Datagram(1232), HERE).is_truncated);
+        let response = response::respond(&zone, &query, SizeLimit::Stream, HERE);
         let count = response.answers.len();
         let mut message = Message::query();
         message.add_query(query).add_answers(response.answers).add_additionals(response.additionals);
@@ -194,7 +227,7 @@ fn several_questions_are_refused_without_being_repeated() {
     let mut question = Message::query();
     let mut reply = Vec::new();
     question.add_queries((0..200).map(|n| query(&format!("{n}.cam.lab.z"), RecordType::A)));
-    let code = message::answer(&zone_of(&[]), &question.to_vec().unwrap(), Carrier::Datagram, &mut reply);
+    let code = message::answer(&zone_of(&[]), &question.to_vec().unwrap(), Carrier::Datagram, HERE, &mut reply);
     assert_eq!((code.map(code_label), reply.len()), (Some("FORMERR"), 12));
 }
 
@@ -221,10 +254,41 @@ proptest! {
 
         let mut short = Vec::new();
         let mut long = Vec::new();
-        message::answer(&zone, &question, Carrier::Datagram, &mut long);
+        message::answer(&zone, &question, Carrier::Datagram, HERE, &mut long);
         match short_cut::answer(&zone, &question, &mut short) {
             Some(()) => prop_assert_eq!(Message::from_vec(&short).unwrap(), Message::from_vec(&long).unwrap()),
             None => prop_assert!(!damage.is_empty() || !name.starts_with(['a', 'A'])),
         }
+    }
+
+    #[test]
+    fn a_datagram_is_filled_and_never_exceeds_the_size_that_was_asked_for(
+        site in "[a-z]{1,63}",
+        instance in "[a-z]{1,60}",
+        name in prop::sample::select(vec!["_source._tcp.z", "_Source._TCP.Z", "0I.cam.S.z", "0I.CAM.S.Z"]),
+        kind in prop::sample::select(vec![RecordType::SRV, RecordType::PTR, RecordType::TXT, RecordType::A]),
+        count in 1..8u8,
+        size in prop::option::of(0..900u16),
+    ) {
+        let camera = |n| served(&format!("cam:{n}{instance}"), &site, |object| {
+            object.spec.addresses = (0..4 * count).map(|host| [10, 0, 0, host].into()).collect();
+            object.spec.attributes = (0..count).map(|key| (key.to_string(), "x".repeat(70))).collect();
+        });
+        let zone = zone_of(&Vec::from_iter((0..count).map(camera)));
+        let name = name.replace("0I", &format!("0{instance}")).replace(".S.", &format!(".{site}."));
+        let mut question = Message::query();
+        question.add_query(query(&name, kind));
+        question.edns = size.map(|size| Edns::new().set_max_payload(size).clone());
+        let reply = |carrier| {
+            let mut bytes = Vec::new();
+            message::answer(&zone, &question.to_vec().unwrap(), carrier, HERE, &mut bytes);
+            (bytes.len(), Message::from_vec(&bytes).unwrap())
+        };
+        let (len, datagram) = reply(Carrier::Datagram);
+        let (_, whole) = reply(Carrier::Stream);
+        prop_assert!(len <= size.unwrap_or(0).max(512).into());
+        prop_assert!(whole.answers.starts_with(&datagram.answers));
+        prop_assert_eq!(datagram.metadata.truncation, datagram.answers.len() < whole.answers.len());
+        prop_assert!(kind == RecordType::TXT || datagram.answers.is_empty() == whole.answers.is_empty());
     }
 }

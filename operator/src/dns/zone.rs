@@ -13,6 +13,7 @@ use lanyard_crds::names::{dns_label, instance_label};
 use lanyard_crds::{PeerNode, Role, Service, Site, Transport};
 
 use super::name::ZoneName;
+use super::name_servers::NameServer;
 
 /// The peers of one DNS-SD type at one site: from the DNS-SD instance label to the peer's name.
 pub type Instances = BTreeMap<Arc<str>, Arc<str>>;
@@ -26,6 +27,8 @@ pub struct Zone {
     /// Whether every PeerNode is loaded. Until then the answer is SERVFAIL, because a partial zone would deny peers
     /// that exist.
     pub is_open: bool,
+    /// Where clients reach the zone, if that is known.
+    pub name_servers: Vec<NameServer>,
     /// A live peer's object that someone has deleted is served for this long, in which a sidecar makes it anew.
     grace: Duration,
     /// The deleted objects that are still served, each with the end of its grace period.
@@ -49,6 +52,7 @@ impl Zone {
             name,
             serial: 1,
             is_open: false,
+            name_servers: Vec::new(),
             grace,
             deleted: VecDeque::new(),
             peers: HashMap::new(),

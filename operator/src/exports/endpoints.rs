@@ -2,16 +2,20 @@
 //!
 //! All endpoints of a slice share its ports, so peers are grouped by address family and by the ports that they use.
 
-use std::collections::BTreeMap;
+use std::borrow::Cow;
+use std::collections::{BTreeMap, HashSet};
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use k8s_openapi::api::core::v1::{Service, ServicePort};
+use k8s_openapi::api::core::v1::{Service, ServicePort, ServiceSpec};
 use k8s_openapi::api::discovery::v1::EndpointPort;
 use k8s_openapi::apimachinery::pkg::util::intstr::IntOrString;
 use kube::ResourceExt;
 use lanyard_crds::{PeerNode, Transport, names};
 
+use super::hostnames::Hostnames;
+use super::labels::is_headless;
+use super::slice::{EndpointKey, Wanted};
 use crate::events::Notice;
 
 /// The most peers that Events name as left out of one Service. More would crowd out other objects' Events.
@@ -22,17 +26,22 @@ pub struct Group<'a> {
     /// `IPv4` or `IPv6`.
     pub family: &'static str,
     pub ports: Vec<EndpointPort>,
-    pub endpoints: BTreeMap<IpAddr, &'a Arc<PeerNode>>,
+    pub endpoints: BTreeMap<EndpointKey, Wanted<'a>>,
 }
 
-/// The groups, and why any peer is missing from them.
-pub fn desired<'a>(service: &Service, peers: impl Iterator<Item = &'a Arc<PeerNode>>) -> (Vec<Group<'a>>, Vec<Notice>) {
+/// The groups of the Ready peers among those that the Service selects, and why any peer cannot be reached through it.
+pub fn desired<'a>(
+    service: &Service,
+    selected: impl Iterator<Item = &'a Arc<PeerNode>> + Clone,
+) -> (Vec<Group<'a>>, Vec<Notice>) {
     let spec = service.spec.clone().unwrap_or_default();
+    let mut notices = Vec::from_iter(local_policy(&spec));
     let ports = spec.ports.unwrap_or_default();
     let families = spec.ip_families.unwrap_or_default();
+    let hostnames = Hostnames::new(selected.clone());
     let mut groups = BTreeMap::new();
-    let mut notices = Vec::new();
-    for peer in peers {
+    let mut served = HashSet::new();
+    for peer in selected.filter(|peer| peer.is_ready()) {
         let numbers: Vec<Option<i32>> = ports.iter().map(|port| port_of(peer, port, ports.len() == 1)).collect();
         if !ports.is_empty() && numbers.iter().all(Option::is_none) {
             let note = format!(
@@ -42,21 +51,52 @@ pub fn desired<'a>(service: &Service, peers: impl Iterator<Item = &'a Arc<PeerNo
             notices.push(Notice::warning("NoMatchingPort", note));
             continue;
         }
-        for address in peer.spec.addresses.iter().map(IpAddr::to_canonical) {
-            let family = if address.is_ipv4() { "IPv4" } else { "IPv6" };
+        let addresses = peer.spec.addresses.iter().map(IpAddr::to_canonical);
+        let is_of_a_family = |address: IpAddr| families.iter().any(|wanted| wanted == family_of(address));
+        if !addresses.clone().any(is_of_a_family) {
+            let wanted = families.join(" or ");
+            let note = format!("The PeerNode {} is left out: it has no {wanted} address.", peer.name_any());
+            notices.push(Notice::warning("NoMatchingFamily", note));
+        }
+        for address in addresses {
+            let family = family_of(address);
             if let Some(kind) = unusable(address) {
                 let note = format!("The {kind} address {address} of the PeerNode {} is left out.", peer.name_any());
                 notices.push(Notice::warning("UnusableAddress", note));
-            } else if families.iter().any(|wanted| wanted == family) {
+            } else if is_of_a_family(address) {
+                // Peers at one address and port are one endpoint, except where each is to have a name.
+                if !is_headless(service) && !served.insert((address, numbers.clone())) {
+                    continue;
+                }
                 let new_group =
                     || Group { family, ports: endpoint_ports(&ports, &numbers), endpoints: BTreeMap::new() };
                 let group = groups.entry((family, numbers.clone())).or_insert_with(new_group);
-                group.endpoints.entry(address).or_insert(peer);
+                let endpoint = Wanted { address, hostname: hostnames.of(peer), peer: Cow::Borrowed(peer) };
+                group.endpoints.entry(endpoint.key()).or_insert(endpoint);
             }
         }
     }
     notices.truncate(MAX_NOTICES);
     (groups.into_values().collect(), notices)
+}
+
+/// The warning for a traffic policy that sends only to pods on the same Node. A peer is on none.
+fn local_policy(spec: &ServiceSpec) -> Option<Notice> {
+    // No proxy has a part in a headless Service.
+    if spec.cluster_ip.as_deref() == Some("None") {
+        return None;
+    }
+    let policies = [
+        ("internalTrafficPolicy", &spec.internal_traffic_policy),
+        ("externalTrafficPolicy", &spec.external_traffic_policy),
+    ];
+    let (field, _) = policies.into_iter().find(|(_, policy)| policy.as_deref() == Some("Local"))?;
+    let note = format!("With {field}: Local, that traffic reaches no peer, because peers are on no Node. Use Cluster.");
+    Some(Notice::warning("LocalTrafficPolicy", note))
+}
+
+fn family_of(address: IpAddr) -> &'static str {
+    if address.is_ipv4() { "IPv4" } else { "IPv6" }
 }
 
 /// The peer's own port for one of the Service's.

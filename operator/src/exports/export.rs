@@ -22,7 +22,7 @@ pub struct Export {
     pub service: Service,
     /// The selector in its annotation, or what is wrong with that.
     selector: Result<Selector, String>,
-    /// The Ready peers that the selector matches, by the name of their PeerNode.
+    /// The peers that the selector matches, by the name of their PeerNode. Those that are not Ready only keep a name.
     members: BTreeMap<Arc<str>, Arc<PeerNode>>,
     /// The notes that have been recorded as Events, and still hold.
     pub recorded_notes: HashSet<String>,
@@ -39,9 +39,8 @@ impl Export {
 
     /// Takes in what has become of the PeerNode `name`, and says whether it was a member or is one now.
     pub fn replace_peer(&mut self, name: &Arc<str>, peer: Option<&Arc<PeerNode>>) -> bool {
-        let is_selected = |peer: &&Arc<PeerNode>| {
-            peer.is_ready() && self.selector.as_ref().is_ok_and(|selector| selector.matches(peer.labels()))
-        };
+        let is_selected =
+            |peer: &&Arc<PeerNode>| self.selector.as_ref().is_ok_and(|selector| selector.matches(peer.labels()));
         match peer.filter(is_selected) {
             Some(peer) => {
                 self.members.insert(name.clone(), peer.clone());

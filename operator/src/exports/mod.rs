@@ -2,6 +2,7 @@
 
 mod endpoints;
 mod export;
+mod hostnames;
 mod labels;
 mod packing;
 mod slice;
@@ -177,5 +178,6 @@ fn is_same_to_services(old: &PeerNode, new: &PeerNode) -> bool {
         && old.labels() == new.labels()
         && old.spec.addresses == new.spec.addresses
         && old.spec.services == new.spec.services
-        && slice::digest_of(old) == slice::digest_of(new)
+        && old.metadata.uid == new.metadata.uid
+        && hostnames::dns_name(old) == hostnames::dns_name(new)
 }

@@ -2,20 +2,18 @@
 //! none, and an arrival or a loss changes one slice.
 
 use std::collections::HashSet;
-use std::net::IpAddr;
-use std::sync::Arc;
 use std::time::Duration;
 
 use k8s_openapi::api::core::v1::Service;
 use k8s_openapi::api::discovery::v1::{EndpointPort, EndpointSlice};
 use kube::api::ObjectMeta;
 use kube::{Resource, ResourceExt};
-use lanyard_crds::{PeerNode, names};
+use lanyard_crds::names;
 use serde_json::json;
 
 use super::endpoints::Group;
-use super::labels::{MANAGED_BY, SERVICE_NAME};
-use super::slice::{self, StoredSlice, digest_of};
+use super::labels::labelled;
+use super::slice::{self, StoredSlice, Wanted};
 use crate::reconcile::{Write, hash};
 
 /// The label of every write of a slice.
@@ -29,7 +27,7 @@ pub const WRITE_INTERVAL: Duration = Duration::from_millis(250);
 struct Draft<'a> {
     /// The slice that it replaces, if any.
     stored: Option<&'a StoredSlice>,
-    endpoints: Vec<(IpAddr, &'a Arc<PeerNode>)>,
+    endpoints: Vec<Wanted<'a>>,
     is_changed: bool,
     has_gained: bool,
 }
@@ -50,7 +48,9 @@ pub fn plan<'a>(service: &Service, groups: Vec<Group<'a>>, stored: &[&'a StoredS
     let mut additions = Vec::new();
     let mut changes = Vec::new();
     for (mut group, slices) in groups.into_iter().zip(slices_of_groups) {
-        for draft in pack(&mut group, &slices).into_iter().filter(|draft| draft.is_changed) {
+        let has_old_labels = |slice: &StoredSlice| labelled(slice.metadata.clone(), service) != slice.metadata;
+        let needs_write = |draft: &Draft<'_>| draft.is_changed || draft.stored.is_some_and(has_old_labels);
+        for draft in pack(&mut group, &slices).into_iter().filter(needs_write) {
             if draft.endpoints.is_empty() {
                 unwanted.extend(draft.stored);
                 continue;
@@ -59,7 +59,7 @@ pub fn plan<'a>(service: &Service, groups: Vec<Group<'a>>, stored: &[&'a StoredS
             let stored_metadata = draft.stored.map(|slice| slice.metadata.clone());
             let metadata = stored_metadata.unwrap_or_else(|| new_metadata(service, &group, &mut taken_names));
             let writes = if draft.has_gained { &mut additions } else { &mut changes };
-            writes.push(put(metadata, &group, &draft));
+            writes.push(put(labelled(metadata, service), &group, &draft));
         }
     }
     additions.into_iter().chain(changes).chain(delete(&unwanted)).collect()
@@ -81,7 +81,7 @@ fn is_owned_by(slice: &StoredSlice, service: &Service) -> bool {
 fn group_of(slice: &StoredSlice, groups: &[Group<'_>]) -> Option<usize> {
     let has_ports = |group: &Group<'_>| group.family == slice.family && group.ports == slice.ports;
     let has_endpoint = |group: &Group<'_>| {
-        slice.endpoints.iter().filter_map(|(address, _)| *address).any(|address| group.endpoints.contains_key(&address))
+        slice.endpoints.iter().filter_map(|(key, _)| *key).any(|key| group.endpoints.contains_key(&key))
     };
     groups.iter().position(has_ports).or_else(|| groups.iter().position(has_endpoint))
 }
@@ -91,7 +91,7 @@ fn pack<'a>(group: &mut Group<'a>, slices: &[&'a StoredSlice]) -> Vec<Draft<'a>>
     let mut drafts: Vec<Draft<'a>> = slices.iter().map(|slice| keep_endpoints(group, slice)).collect();
     // Newcomers go where a write is needed anyway, and then to the fullest slice, so that the emptier ones can drain.
     drafts.sort_by_key(|draft| (!draft.is_changed, MAX_ENDPOINTS.saturating_sub(draft.endpoints.len())));
-    let mut newcomers = std::mem::take(&mut group.endpoints).into_iter().peekable();
+    let mut newcomers = std::mem::take(&mut group.endpoints).into_values().peekable();
     let mut position = 0;
     while newcomers.peek().is_some() {
         if position == drafts.len() {
@@ -113,11 +113,11 @@ fn pack<'a>(group: &mut Group<'a>, slices: &[&'a StoredSlice]) -> Vec<Draft<'a>>
 fn keep_endpoints<'a>(group: &mut Group<'a>, slice: &'a StoredSlice) -> Draft<'a> {
     let mut endpoints = Vec::new();
     let mut is_changed = slice.ports != group.ports || slice.endpoints.is_empty();
-    for &(address, digest) in &slice.endpoints {
-        match address.and_then(|address| group.endpoints.remove_entry(&address)) {
-            Some((address, peer)) => {
-                is_changed |= digest != digest_of(peer);
-                endpoints.push((address, peer));
+    for &(key, digest) in &slice.endpoints {
+        match key.and_then(|key| group.endpoints.remove(&key)) {
+            Some(endpoint) => {
+                is_changed |= digest != endpoint.digest();
+                endpoints.push(endpoint);
             }
             None => is_changed = true,
         }
@@ -126,14 +126,18 @@ fn keep_endpoints<'a>(group: &mut Group<'a>, slice: &'a StoredSlice) -> Draft<'a
 }
 
 fn put(metadata: ObjectMeta, group: &Group<'_>, draft: &Draft<'_>) -> Write {
-    let mut endpoints: Vec<_> = draft.endpoints.iter().map(|&(address, peer)| (address, peer.clone())).collect();
-    endpoints.sort_by_key(|(address, _)| *address);
+    let mut endpoints: Vec<_> = draft.endpoints.iter().map(Wanted::to_static).collect();
+    endpoints.sort_by_cached_key(Wanted::key);
     let family = group.family;
     let ports = group.ports.clone();
-    let of_ports = hash(json!(ports));
-    let intent = endpoints.iter().fold(of_ports, |sum, (address, peer)| hash((sum, address, digest_of(peer))));
+    let of_slice = hash((json!(ports), &metadata.labels));
+    let intent = endpoints.iter().fold(of_slice, |sum, endpoint| hash((sum, endpoint.key(), endpoint.digest())));
     let has_other_ports = draft.stored.is_some_and(|slice| slice.ports != ports);
-    let field = if has_other_ports { "the ports of an EndpointSlice" } else { "the endpoints of an EndpointSlice" };
+    let field = match (has_other_ports, draft.is_changed) {
+        (true, _) => "the ports of an EndpointSlice",
+        (false, true) => "the endpoints of an EndpointSlice",
+        (false, false) => "the labels of an EndpointSlice",
+    };
     let build = move |metadata| slice::build(metadata, family, &ports, &endpoints);
     Write { interval: WRITE_INTERVAL, ..Write::put(LABEL, metadata, intent, field, build) }
 }
@@ -149,15 +153,9 @@ fn new_metadata(service: &Service, group: &Group<'_>, taken_names: &mut HashSet<
         format!("{service_name}-{}", names::short_hash(&[&uid, &slice_id]))
     });
     let name = names.find(|name| taken_names.insert(name.clone()));
-
-    let mut labels = vec![(SERVICE_NAME, service_name.as_str()), MANAGED_BY];
-    if service.spec.as_ref().is_some_and(|spec| spec.cluster_ip.as_deref() == Some("None")) {
-        labels.push(("service.kubernetes.io/headless", ""));
-    }
     ObjectMeta {
         name,
         namespace: service.namespace(),
-        labels: Some(labels.into_iter().map(|(key, value)| (key.to_owned(), value.to_owned())).collect()),
         owner_references: service.owner_ref(&()).map(|owner| vec![owner]),
         ..ObjectMeta::default()
     }

@@ -1,5 +1,6 @@
 //! One EndpointSlice: the little that is remembered of a stored one, and the making of a new one.
 
+use std::borrow::Cow;
 use std::net::IpAddr;
 use std::sync::Arc;
 
@@ -14,6 +15,33 @@ use crate::reconcile::hash;
 const SERVING: EndpointConditions =
     EndpointConditions { ready: Some(true), serving: Some(true), terminating: Some(false) };
 
+/// What tells one endpoint from another: its address, and a hash of its host name.
+pub type EndpointKey = (IpAddr, u64);
+
+/// An endpoint that a Service should have.
+#[derive(Clone, Debug)]
+pub struct Wanted<'a> {
+    pub address: IpAddr,
+    pub hostname: Option<Cow<'a, str>>,
+    pub peer: Cow<'a, Arc<PeerNode>>,
+}
+
+impl Wanted<'_> {
+    pub fn key(&self) -> EndpointKey {
+        (self.address, hash(self.hostname.as_deref()))
+    }
+
+    /// The hash that [`StoredSlice`] has of this endpoint, if it is up to date.
+    pub fn digest(&self) -> u64 {
+        hash((true, self.peer.metadata.name.as_deref(), self.peer.metadata.uid.as_deref()))
+    }
+
+    pub fn to_static(&self) -> Wanted<'static> {
+        let hostname = self.hostname.as_deref().map(|name| name.to_owned().into());
+        Wanted { address: self.address, hostname, peer: Cow::Owned(Arc::clone(&self.peer)) }
+    }
+}
+
 /// A slice as the watch last showed it.
 #[derive(Debug)]
 pub struct StoredSlice {
@@ -21,8 +49,8 @@ pub struct StoredSlice {
     /// `IPv4` or `IPv6`.
     pub family: String,
     pub ports: Vec<EndpointPort>,
-    /// Each endpoint's address, and a hash of the rest. A whole endpoint would take twenty times the memory.
-    pub endpoints: Vec<(Option<IpAddr>, u64)>,
+    /// Each endpoint's key, and a hash of the rest. A whole endpoint would take twenty times the memory.
+    pub endpoints: Vec<(Option<EndpointKey>, u64)>,
 }
 
 impl StoredSlice {
@@ -33,7 +61,7 @@ impl StoredSlice {
             let is_plain = endpoint.addresses.len() == 1 && endpoint.conditions == Some(SERVING);
             let name = target.and_then(|target| target.name.as_deref());
             let uid = target.and_then(|target| target.uid.as_deref());
-            (address, hash((is_plain, endpoint.hostname.as_deref(), name, uid)))
+            (address.map(|address| (address, hash(endpoint.hostname.as_deref()))), hash((is_plain, name, uid)))
         };
         Self {
             endpoints: slice.endpoints.iter().map(digest).collect(),
@@ -44,37 +72,22 @@ impl StoredSlice {
     }
 }
 
-/// The hash that [`StoredSlice`] has of an endpoint that is up to date for this peer.
-pub fn digest_of(peer: &PeerNode) -> u64 {
-    hash((true, hostname(peer), peer.metadata.name.as_deref(), peer.metadata.uid.as_deref()))
-}
-
 /// A whole slice.
-pub fn build(
-    metadata: ObjectMeta,
-    family: &str,
-    ports: &[EndpointPort],
-    endpoints: &[(IpAddr, Arc<PeerNode>)],
-) -> EndpointSlice {
+pub fn build(metadata: ObjectMeta, family: &str, ports: &[EndpointPort], endpoints: &[Wanted<'_>]) -> EndpointSlice {
     EndpointSlice {
         metadata,
         address_type: family.to_owned(),
-        endpoints: endpoints.iter().map(|(address, peer)| endpoint(*address, peer)).collect(),
+        endpoints: endpoints.iter().map(endpoint).collect(),
         ports: if ports.is_empty() { None } else { Some(ports.to_vec()) },
     }
 }
 
-fn endpoint(address: IpAddr, peer: &PeerNode) -> Endpoint {
+fn endpoint(Wanted { address, hostname, peer }: &Wanted<'_>) -> Endpoint {
     Endpoint {
         addresses: vec![address.to_string()],
         conditions: Some(SERVING),
-        hostname: hostname(peer).map(str::to_owned),
+        hostname: hostname.as_deref().map(str::to_owned),
         target_ref: Some(ObjectReference { resource_version: None, ..peer.object_ref(&()) }),
         ..Endpoint::default()
     }
-}
-
-/// The first label of the peer's DNS name.
-fn hostname(peer: &PeerNode) -> Option<&str> {
-    peer.status.as_ref()?.dns_name.split('.').next().filter(|label| !label.is_empty())
 }

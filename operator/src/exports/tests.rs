@@ -4,7 +4,9 @@ use std::collections::{BTreeMap, BTreeSet, HashSet};
 use std::net::Ipv4Addr;
 use std::sync::Arc;
 
-use k8s_openapi::api::discovery::v1::EndpointSlice;
+use k8s_openapi::api::discovery::v1::{Endpoint, EndpointSlice};
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::Time;
+use k8s_openapi::jiff::Timestamp;
 use kube::ResourceExt;
 use lanyard_cluster::Change;
 use lanyard_crds::{PeerNode, PeerNodeStatus, Phase};
@@ -45,11 +47,17 @@ impl Harness {
     }
 
     fn set_port_name(&mut self, name: &str) {
+        self.set_service(json!({"spec": {"ports": [{"name": name, "port": 80}]}}));
+    }
+
+    /// Replaces the Service with a plain one that has this merge patch applied.
+    fn set_service(&mut self, patch: serde_json::Value) {
         let annotations = json!({"lanyard.dev/peer-selector": "!absent"});
-        let service = json!({
+        let mut service = json!({
             "metadata": {"name": "cams", "namespace": "media", "uid": "1", "annotations": annotations},
-            "spec": {"ipFamilies": ["IPv4"], "ports": [{"name": name, "port": 80}]},
+            "spec": {"ipFamilies": ["IPv4"], "ports": [{"name": "video", "port": 80}]},
         });
+        json_patch::merge(&mut service, &patch);
         self.observe(Input::Service(Change::Applied(serde_json::from_value(service).unwrap()).into()));
     }
 
@@ -60,7 +68,32 @@ impl Harness {
         object.spec.addresses = vec![address(n).into()];
         object.spec.services[0].port = port.unwrap_or_default();
         object.status.insert(PeerNodeStatus::default()).phase = Some(Phase::Online);
-        let new = port.map(|_| Arc::new(object));
+        self.replace_peer(name, port.map(|_| Arc::new(object)));
+    }
+
+    /// Adds or changes a peer that is `age` seconds old, and whose DNS name is `name` in the zone `z`.
+    fn set_named_peer(&mut self, name: &str, host: u32, age: i64, phase: Phase) {
+        let mut object = peer(name);
+        object.metadata.creation_timestamp = Some(Time(Timestamp::from_second(1000 - age).unwrap()));
+        object.spec.addresses = vec![address(host).into()];
+        let status = object.status.insert(PeerNodeStatus::default());
+        status.phase = Some(phase);
+        status.dns_name = format!("{name}.z");
+        self.replace_peer(object.name_any().into(), Some(Arc::new(object)));
+    }
+
+    /// Each host name, without any hash at its end, and its address.
+    fn hostnames(&mut self) -> Vec<String> {
+        self.settle(|_| {});
+        let endpoints = self.slices.values().flat_map(|slice| &slice.endpoints);
+        let describe = |endpoint: &Endpoint| {
+            let name = endpoint.hostname.as_deref().unwrap();
+            format!("{} {}", name.split_inclusive("--").next().unwrap(), endpoint.addresses[0])
+        };
+        endpoints.map(describe).collect::<BTreeSet<_>>().into_iter().collect()
+    }
+
+    fn replace_peer(&mut self, name: Arc<str>, new: Option<Arc<PeerNode>>) {
         let old = match &new {
             Some(new) => self.peers.insert(name.clone(), new.clone()),
             None => self.peers.remove(&name),
@@ -130,6 +163,54 @@ fn an_edit_of_the_services_ports_changes_each_slice_in_place() {
     let mut harness = Harness::with_peers(0..600);
     harness.set_port_name("rtsp");
     assert_eq!(harness.settle(|harness| assert_eq!(harness.sizes(), [100, 500])), 2);
+}
+
+#[test]
+fn each_peer_has_a_host_name_that_leads_to_no_other_even_while_it_is_offline() {
+    let mut harness = Harness::with_peers(0..0);
+    harness.set_service(json!({"spec": {"clusterIP": "None", "ports": null}}));
+    for (name, host, age) in
+        [("one.desk.lab", 1, 0), ("two.desk.lab", 1, 0), ("main.mic.lab", 2, 9), ("main.cam.lab", 3, 1)]
+    {
+        harness.set_named_peer(name, host, age, Phase::Online);
+    }
+    assert_eq!(harness.hostnames(), ["main 10.0.0.2", "main-- 10.0.0.3", "one 10.0.0.1", "two 10.0.0.1"]);
+    harness.set_named_peer("main.mic.lab", 2, 9, Phase::Offline);
+    assert_eq!(harness.hostnames(), ["main-- 10.0.0.3", "one 10.0.0.1", "two 10.0.0.1"]);
+    harness.set_service(json!({}));
+    assert_eq!(harness.hostnames().len(), 2, "a proxy would give one address twice its share");
+}
+
+#[test]
+fn a_slice_gains_and_loses_its_services_labels_and_keeps_other_peoples() {
+    let mut harness = Harness::with_peers(0..1);
+    let mut slice = harness.slices.values().next().unwrap().clone();
+    slice.labels_mut().insert("theirs".into(), "1".into());
+    harness.observe(Input::Slice(Change::Applied(slice).into()));
+    for (labels, expected) in [(json!({"proxy": "a", "kubernetes.io/service-name": "b"}), Some("a")), (json!({}), None)]
+    {
+        harness.set_service(json!({"metadata": {"labels": labels}}));
+        assert_eq!(harness.settle(|_| {}), 1);
+        let labels = harness.slices.values().next().unwrap().labels();
+        let values = ["proxy", "theirs", "kubernetes.io/service-name"].map(|key| labels.get(key).map(String::as_str));
+        assert_eq!(values, [expected, Some("1"), Some("cams")]);
+    }
+}
+
+#[test]
+fn a_service_that_can_carry_nothing_is_warned_of() {
+    for (spec, expected) in [
+        (json!({"ipFamilies": ["IPv6"]}), &["NoMatchingFamily"][..]),
+        (json!({"ipFamilies": ["IPv6", "IPv4"]}), &[]),
+        (json!({"internalTrafficPolicy": "Local"}), &["LocalTrafficPolicy"]),
+        (json!({"externalTrafficPolicy": "Local"}), &["LocalTrafficPolicy"]),
+        (json!({"internalTrafficPolicy": "Local", "clusterIP": "None"}), &[]),
+    ] {
+        let mut harness = Harness::with_peers(1..2);
+        harness.set_service(json!({"spec": spec}));
+        harness.settle(|_| {});
+        assert_eq!(Vec::from_iter(harness.exports.take_notices().iter().map(|(_, it)| it.reason)), expected, "{spec}");
+    }
 }
 
 proptest! {

@@ -133,6 +133,11 @@ impl Links {
         }
     }
 
+    /// Every SiteLink, as it is stored.
+    pub fn all(&self) -> impl Iterator<Item = &SiteLink> {
+        self.links.objects.values()
+    }
+
     /// Gives every gateway its whole period anew. Call it on taking the lead, because a follower may have been out of
     /// touch.
     pub fn restart_periods(&mut self, now: Instant) {

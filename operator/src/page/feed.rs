@@ -1,163 +1,138 @@
 //! The events that keep one viewer's page current.
+//!
+//! | event | data |
+//! |---|---|
+//! | `sites`, `links` | The whole list |
+//! | `devices` | `rows` that are new or changed, and the keys that are `gone` |
+//! | `peers` | The same. With `reset`, the viewer starts again from nothing. With `complete`, it is up to date. |
+//! | `heartbeat` | `age`: how many milliseconds ago all that was sent was known to be current |
 
 use std::collections::BTreeSet;
-use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
-use axum::response::sse::Event;
-use futures::stream::{self, BoxStream, Stream, StreamExt};
-use kube::runtime::watcher::Config;
-use kube::{Api, Client, ResourceExt};
-use lanyard_cluster::{Change, Mirror};
-use lanyard_crds::{CONNECTED, NAME_CONFLICT, PeerNode, Site, SiteLink};
+use futures::stream::{self, Stream, StreamExt};
 use serde_json::{Value, json};
 use tokio::sync::OwnedSemaphorePermit;
 use tokio::sync::broadcast::Receiver;
-use tokio::sync::broadcast::error::TryRecvError;
+use tokio::sync::broadcast::error::{RecvError, TryRecvError};
 
-use super::model::PageModel;
+use super::model::{PageModel, Topic};
 
-/// The most rows in one event, so that a viewer costs little memory however many peers there are.
-const MAX_ROWS: usize = 500;
+/// The most objects that are described at once, so that a viewer costs little memory however many there are.
+const MAX_ROWS: usize = 100;
 /// Changes are gathered for this long.
 const BATCH_DELAY: Duration = Duration::from_millis(200);
+/// The longest time between two heartbeats, for a viewer that is up to date.
+const HEARTBEAT_INTERVAL: Duration = Duration::from_secs(1);
 
-type Item = Result<Event, axum::Error>;
+/// An event's name, and its data.
+pub type Event = (&'static str, Value);
 
 /// One open page.
 struct Viewer {
     model: PageModel,
-    /// The names of the objects whose latest state the viewer lacks.
-    unsent: BTreeSet<Arc<str>>,
-    /// `None` until the first event.
-    changes: Option<Receiver<Arc<str>>>,
+    /// What the viewer lacks the latest state of.
+    unsent: BTreeSet<Topic>,
+    /// What the model's `verified` was when `unsent` was filled.
+    verified: Option<Instant>,
+    /// `None` until the first event, and after the viewer has fallen too far behind.
+    changes: Option<Receiver<Topic>>,
     /// The viewer's place within the limit on viewers, which is given back when its stream is dropped.
     _permit: OwnedSemaphorePermit,
 }
 
-/// `peers` events. One with `reset` starts again from nothing, and one with `complete` leaves the viewer up to date.
-pub fn peers(model: PageModel, permit: OwnedSemaphorePermit) -> impl Stream<Item = Item> {
-    let viewer = Viewer { model, unsent: BTreeSet::new(), changes: None, _permit: permit };
-    stream::unfold(viewer, async |mut viewer| {
-        let event = viewer.next_event().await;
-        Some((event, viewer))
-    })
+/// Every event for one viewer. It never ends.
+pub fn events(model: PageModel, permit: OwnedSemaphorePermit) -> impl Stream<Item = Event> {
+    let viewer = Viewer { model, unsent: BTreeSet::new(), verified: None, changes: None, _permit: permit };
+    let batches = stream::unfold(viewer, async |mut viewer| Some((viewer.next_events().await, viewer)));
+    batches.flat_map(stream::iter)
 }
 
 impl Viewer {
-    async fn next_event(&mut self) -> Item {
-        let mut is_reset = false;
+    async fn next_events(&mut self) -> Vec<Event> {
+        let mut events = Vec::new();
         if self.unsent.is_empty() {
-            let has_every_change = self.gather_changes().await;
-            is_reset = !has_every_change;
+            self.gather_changes().await;
         }
-        if is_reset {
+        if self.changes.is_none() {
+            self.verified = self.model.verified();
             let (all, changes) = self.model.subscribe();
             self.unsent = all.into_iter().collect();
             self.changes = Some(changes);
+            events.push(("peers", json!({"reset": true, "complete": false, "rows": [], "gone": []})));
         }
-        let mut rows = Vec::new();
-        let mut gone = Vec::new();
-        for _ in 0..MAX_ROWS {
-            let Some(key) = self.unsent.pop_first() else { break };
-            match self.model.get(&key) {
-                Some(object) => rows.push(row(&object)),
-                None => gone.push(key),
+        if !self.unsent.is_empty() {
+            events.extend(self.describe_some());
+        }
+        if self.unsent.is_empty() {
+            let age = self.verified.map(|verified| verified.elapsed().as_millis());
+            events.push(("heartbeat", json!({"age": age})));
+        }
+        events
+    }
+
+    /// Waits for changes, or until a heartbeat is due.
+    async fn gather_changes(&mut self) {
+        let Some(mut changes) = self.changes.take() else { return };
+        match tokio::time::timeout(HEARTBEAT_INTERVAL, changes.recv()).await {
+            Ok(Ok(first)) => {
+                self.unsent.insert(first);
+                tokio::time::sleep(BATCH_DELAY).await;
             }
+            Ok(Err(RecvError::Lagged(_) | RecvError::Closed)) => return,
+            Err(_) => {}
+        }
+        self.verified = self.model.verified();
+        loop {
+            match changes.try_recv() {
+                Ok(topic) => self.unsent.insert(topic),
+                Err(TryRecvError::Empty) => break,
+                Err(TryRecvError::Lagged(_) | TryRecvError::Closed) => return,
+            };
+        }
+        self.changes = Some(changes);
+    }
+
+    /// The events for the first of the topics that are unsent. The last is always a `peers` event.
+    fn describe_some(&mut self) -> Vec<Event> {
+        let mut events = Vec::new();
+        let mut devices = Rows::default();
+        let mut peers = Rows::default();
+        for topic in std::iter::from_fn(|| self.unsent.pop_first()).take(MAX_ROWS) {
+            let description = self.model.describe(&topic);
+            match topic {
+                Topic::Sites => events.push(("sites", description.into())),
+                Topic::Links => events.push(("links", description.into())),
+                Topic::Device(key) => devices.add(&key, description),
+                Topic::Peer(key) => peers.add(&key, description),
+            }
+        }
+        if !devices.rows.is_empty() || !devices.gone.is_empty() {
+            events.push(("devices", json!({"rows": devices.rows, "gone": devices.gone})));
         }
         let is_complete = self.unsent.is_empty() && self.model.is_synced();
         let recent = is_complete.then(|| self.model.recent());
-        let data = json!({"reset": is_reset, "complete": is_complete, "rows": rows, "gone": gone, "recent": recent});
-        Event::default().event("peers").json_data(data)
-    }
-
-    /// Waits for changes, and says whether it has all of them. A viewer that is new, or has fallen behind, does not.
-    async fn gather_changes(&mut self) -> bool {
-        let Some(changes) = &mut self.changes else { return false };
-        let Ok(first) = changes.recv().await else { return false };
-        self.unsent.insert(first);
-        tokio::time::sleep(BATCH_DELAY).await;
-        loop {
-            match changes.try_recv() {
-                Ok(key) => {
-                    self.unsent.insert(key);
-                }
-                Err(TryRecvError::Empty) => return true,
-                Err(TryRecvError::Lagged(_) | TryRecvError::Closed) => return false,
-            }
-        }
+        let Rows { rows, gone } = peers;
+        events.push((
+            "peers",
+            json!({"reset": false, "complete": is_complete, "rows": rows, "gone": gone, "recent": recent}),
+        ));
+        events
     }
 }
 
-/// What the page's table shows of one PeerNode.
-fn row(object: &PeerNode) -> Value {
-    let spec = &object.spec;
-    let status = object.status.clone().unwrap_or_default();
-    json!({
-        "key": object.metadata.name,
-        "name": spec.name,
-        "phase": status.phase.map_or("Pending", |phase| phase.as_str()),
-        "site": status.site,
-        "network": spec.network,
-        "via": spec.via,
-        "protocol": spec.protocol,
-        "addresses": spec.addresses,
-        "port": spec.reachable_services().next().map(|service| service.port),
-        "roles": spec.roles,
-        "dnsName": status.dns_name,
-        "conflict": status.conditions.iter().any(|each| each.type_ == NAME_CONFLICT && each.status == "True"),
-    })
+/// The changes to the objects of one kind.
+#[derive(Default)]
+struct Rows {
+    rows: Vec<Value>,
+    gone: Vec<String>,
 }
 
-/// `sites` and `links` events, each with the whole list. They are few, so they are watched only while someone looks.
-pub fn topology(client: &Client, has_links: bool) -> impl Stream<Item = Item> + use<> {
-    let site_changes = lanyard_cluster::watch(Api::all(client.clone()), Config::default());
-    let sites = lists("sites", site_changes, describe_site);
-    let link_changes = if has_links {
-        lanyard_cluster::watch(Api::all(client.clone()), Config::default())
-    } else {
-        stream::empty().boxed()
-    };
-    let links = lists("links", link_changes, describe_link);
-    stream::select(sites, links)
-}
-
-fn describe_site(site: &Site) -> Value {
-    json!({"name": site.name_any(), "id": site.status.as_ref().and_then(|status| status.id)})
-}
-
-fn describe_link(link: &SiteLink) -> Value {
-    let mut conditions = link.status.iter().flat_map(|status| &status.conditions);
-    let connected = conditions.find(|condition| condition.type_ == CONNECTED);
-    json!({
-        "name": link.name_any(),
-        "from": link.spec.local_site,
-        "to": link.spec.remote_site,
-        "up": connected.is_some_and(|condition| condition.status == "True"),
-        "message": connected.map(|condition| &condition.message),
-    })
-}
-
-/// An event named `event` with the whole list of objects, each time that the list's description changes.
-fn lists<K: ResourceExt>(
-    event: &'static str,
-    changes: BoxStream<'static, Change<K>>,
-    describe: fn(&K) -> Value,
-) -> impl Stream<Item = Item> {
-    let mut mirror = Mirror::default();
-    let mut last_sent: Option<Vec<Value>> = None;
-    let mut event_for = move |change| {
-        mirror.apply(change);
-        if !mirror.is_synced {
-            return None;
+impl Rows {
+    fn add(&mut self, key: &str, row: Option<Value>) {
+        match row {
+            Some(row) => self.rows.push(row),
+            None => self.gone.push(key.to_owned()),
         }
-        let list: Vec<Value> = mirror.objects.values().map(describe).collect();
-        if last_sent.as_ref() == Some(&list) {
-            return None;
-        }
-        let item = Event::default().event(event).json_data(&list);
-        last_sent = Some(list);
-        Some(item)
-    };
-    changes.filter_map(move |change| std::future::ready(event_for(change)))
+    }
 }

@@ -1,14 +1,18 @@
-//! The page's view of the PeerNodes. It shares the index's objects, and costs a map entry for each.
+//! The page's view of the cluster. It shares the reconcilers' objects, and costs a map entry for each.
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::{BTreeMap, HashMap, VecDeque};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::Instant;
 
 use k8s_openapi::jiff::Timestamp;
 use kube::ResourceExt;
-use lanyard_crds::{PeerNode, Presence};
+use lanyard_cluster::Change;
+use lanyard_crds::{Device, PeerNode, Presence, Site, SiteLink};
 use serde::Serialize;
+use serde_json::Value;
 use tokio::sync::broadcast;
 
+use super::rows;
 use crate::replacement::Replacement;
 
 /// How many arrivals and losses the page lists.
@@ -27,8 +31,23 @@ pub struct Transition {
     what: &'static str,
 }
 
+/// Something that a viewer is told of, in the order in which they are sent.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Topic {
+    Sites,
+    Links,
+    Device(Arc<str>),
+    Peer(Arc<str>),
+}
+
 #[derive(Debug, Default)]
 struct State {
+    /// Each Device, and whether its name is served.
+    devices: HashMap<Arc<str>, (Arc<Device>, bool)>,
+    sites: BTreeMap<String, Value>,
+    links: Vec<Value>,
+    /// When all this was last known to be current.
+    verified: Option<Instant>,
     peers: HashMap<Arc<str>, Arc<PeerNode>>,
     /// The latest transitions, newest first.
     recent: VecDeque<Transition>,
@@ -39,8 +58,7 @@ struct State {
 #[derive(Clone, Debug)]
 pub struct PageModel {
     state: Arc<Mutex<State>>,
-    /// The names of the objects that change.
-    changes: broadcast::Sender<Arc<str>>,
+    changes: broadcast::Sender<Topic>,
 }
 
 impl Default for PageModel {
@@ -67,7 +85,71 @@ impl PageModel {
             Some(new) => state.peers.insert(key.clone(), new.clone()),
             None => state.peers.remove(&key),
         };
-        self.notify(key);
+        self.notify(Topic::Peer(key));
+    }
+
+    /// Adds, changes or with `None` removes a Device.
+    pub fn set_device(&self, name: &Arc<str>, device: Option<&Arc<Device>>, is_served: bool) {
+        let new = device.map(|device| (device.clone(), is_served));
+        let old = match new.clone() {
+            Some(new) => self.lock().devices.insert(name.clone(), new),
+            None => self.lock().devices.remove(name),
+        };
+        if old != new {
+            self.notify(Topic::Device(name.clone()));
+        }
+    }
+
+    /// Takes in a change from the watch of Sites.
+    pub fn observe_site(&self, change: &Change<Site>) {
+        let sites = &mut self.lock().sites;
+        match change {
+            Change::Applied(site) => {
+                let row = rows::site(site);
+                // Most changes are to a Site's counts, which the page makes itself.
+                if sites.insert(site.name_any(), row.clone()) == Some(row) {
+                    return;
+                }
+            }
+            Change::Deleted(metadata) => {
+                sites.remove(&Change::<Site>::key(metadata));
+            }
+            Change::Listed(names) => sites.retain(|name, _| names.contains(name)),
+            Change::Failed(_) => return,
+        }
+        self.notify(Topic::Sites);
+    }
+
+    pub fn set_links<'a>(&self, links: impl Iterator<Item = &'a SiteLink>) {
+        let links: Vec<Value> = links.map(rows::link).collect();
+        if std::mem::replace(&mut self.lock().links, links.clone()) != links {
+            self.notify(Topic::Links);
+        }
+    }
+
+    /// Notes when the cluster was last known to be as the model has it.
+    pub fn set_verified(&self, verified: Option<Instant>) {
+        self.lock().verified = verified;
+    }
+
+    pub fn verified(&self) -> Option<Instant> {
+        self.lock().verified
+    }
+
+    /// A Device's row, a peer's row, or a whole list. It is `None` for an object that is gone.
+    pub fn describe(&self, topic: &Topic) -> Option<Value> {
+        let state = self.lock();
+        match topic {
+            Topic::Sites => Some(state.sites.values().cloned().collect()),
+            Topic::Links => Some(state.links.clone().into()),
+            Topic::Device(name) => state.devices.get(name).map(|(device, is_served)| rows::device(device, *is_served)),
+            Topic::Peer(name) => {
+                // The controller must not wait while a large row is made.
+                let object = state.peers.get(name)?.clone();
+                drop(state);
+                Some(rows::peer(&object))
+            }
+        }
     }
 
     /// Notes that the first list is complete. Only later changes count as arrivals and losses.
@@ -78,8 +160,8 @@ impl PageModel {
         }
         state.is_synced = true;
         drop(state);
-        // No object has the empty name. It only wakes the viewers, so that they learn that the list is complete.
-        self.notify("".into());
+        // Any topic wakes the viewers, so that they learn that the list is complete.
+        self.notify(Topic::Sites);
     }
 
     /// Whether the first list is complete.
@@ -97,15 +179,18 @@ impl PageModel {
         self.lock().recent.iter().cloned().collect()
     }
 
-    /// Every object's name, and the names of those that change after that.
-    pub fn subscribe(&self) -> (Vec<Arc<str>>, broadcast::Receiver<Arc<str>>) {
+    /// Every topic, and those that change after that.
+    pub fn subscribe(&self) -> (Vec<Topic>, broadcast::Receiver<Topic>) {
         let state = self.lock();
-        (state.peers.keys().cloned().collect(), self.changes.subscribe())
+        let mut all = vec![Topic::Sites, Topic::Links];
+        all.extend(state.devices.keys().cloned().map(Topic::Device));
+        all.extend(state.peers.keys().cloned().map(Topic::Peer));
+        (all, self.changes.subscribe())
     }
 
-    fn notify(&self, key: Arc<str>) {
+    fn notify(&self, topic: Topic) {
         // Sending fails only when there is no viewer.
-        let _ = self.changes.send(key);
+        let _ = self.changes.send(topic);
     }
 
     fn lock(&self) -> MutexGuard<'_, State> {

@@ -32,7 +32,7 @@ type SecretData = BTreeMap<String, ByteString>;
 pub struct Certificate {
     pem: String,
     key: String,
-    issued: Timestamp,
+    pub issued: Timestamp,
     pub expires: Timestamp,
     /// The configuration of a server that presents it.
     pub tls: Arc<ServerConfig>,

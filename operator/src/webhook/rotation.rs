@@ -99,6 +99,7 @@ impl Rotation {
         if let Some(chosen) = self.certificates.choose(&String::from_utf8_lossy(trusted), now.wall) {
             self.served_tls.send_replace(Some(chosen.tls.clone()));
             self.metrics.certificate_expiry.set(chosen.expires.as_second());
+            self.metrics.certificate_lifetime.set(chosen.expires.duration_since(chosen.issued).as_secs());
             self.readiness.set_ready();
         }
         self.due = Some(now.instant);

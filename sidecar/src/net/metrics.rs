@@ -13,6 +13,7 @@ pub struct Metrics {
     pub sent: Family<Labels, Counter>,
     pub send_failures: Family<Labels, Counter>,
     pub hearing: Family<Labels, Gauge>,
+    pub multicast_lost: Family<Labels, Gauge>,
 }
 
 impl Metrics {
@@ -23,6 +24,7 @@ impl Metrics {
             sent: register(registry, "packets_sent", "Datagrams sent"),
             send_failures: register(registry, "packet_send_failures", "Datagrams that the kernel refused to send"),
             hearing: register(registry, "hearing_others", "1 while multicast from other hosts arrives"),
+            multicast_lost: register(registry, "multicast_lost", "1 while peers that are still there go unheard"),
         }
     }
 }

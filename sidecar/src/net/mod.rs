@@ -15,6 +15,7 @@ mod sockets;
 pub mod tls;
 mod udp_loop;
 mod unlisted;
+mod witnesses;
 pub mod zmq;
 
 pub use driver::{BasicDriver, Driver, now};

@@ -5,16 +5,15 @@ use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
 use lanyard_discovery::engine::{Engine, Socket};
-use lanyard_discovery::{DropReason, Refusal};
+use lanyard_discovery::{DropReason, PeerEvent, Refusal};
 use lanyard_pacing::LogThrottle;
 use lanyard_telemetry::metrics::{Counter, Registry};
 
 use super::interface::Interface;
 use super::metrics::{Labels, Metrics};
 use super::report::{Problem, Report, Reports, SharedReport};
+use super::witnesses::{self, SILENCE, Witnesses};
 
-/// This long without a datagram from another host is worth a diagnosis.
-const SILENCE: Duration = Duration::from_secs(30);
 /// Each kind of bad packet is logged at most this often.
 const LOG_INTERVAL: Duration = Duration::from_secs(60);
 
@@ -47,6 +46,7 @@ pub struct Reception {
     dropped: BTreeMap<&'static str, Counter>,
     opened: Instant,
     others_heard: Option<Instant>,
+    witnesses: Witnesses,
     log_throttle: LogThrottle,
     /// How many of the engine's refusals the report has.
     refusals_copied: usize,
@@ -71,6 +71,7 @@ impl Reception {
             dropped: BTreeMap::new(),
             opened: Instant::now(),
             others_heard: None,
+            witnesses: Witnesses::default(),
             log_throttle: LogThrottle::new(LOG_INTERVAL),
             refusals_copied: 0,
             is_full_copy_due: false,
@@ -90,6 +91,14 @@ impl Reception {
         };
         if shows_reception {
             self.others_heard = Some(now);
+            self.witnesses.heard(now, from.ip());
+        }
+    }
+
+    /// Takes in a change to the engine's peers, which show whether silence is a fault.
+    pub fn observe(&mut self, event: &PeerEvent) {
+        if self.expects_multicast {
+            self.witnesses.observe(event);
         }
     }
 
@@ -151,7 +160,8 @@ impl Reception {
     pub fn review(&mut self, now: Instant) {
         self.is_full_copy_due = true;
         let has_heard = self.others_heard.is_some();
-        let is_silent = now.duration_since(self.others_heard.unwrap_or(self.opened)) > SILENCE;
+        let silence = now.duration_since(self.others_heard.unwrap_or(self.opened));
+        let is_silent = silence > SILENCE;
         if self.hears_only_replies {
             // Replies that stop say nothing of the network: the devices may be off, which their PeerNodes show.
             return self.set_problem((is_silent && !has_heard).then_some(Problem::NeverAnswered));
@@ -159,10 +169,23 @@ impl Reception {
         if !self.expects_multicast {
             return self.set_problem(None);
         }
-        let is_hearing = has_heard && !is_silent;
-        self.traffic.metrics.hearing.get_or_create(&self.labels).set(is_hearing.into());
-        let diagnosis = if has_heard { Problem::NoLongerHeard } else { Problem::NeverHeard };
-        self.set_problem(is_silent.then_some(diagnosis));
+        // The hosts are looked for from halfway, so that the kernel has its answer when it is needed.
+        let misses_peers = silence > SILENCE / 2
+            && witnesses::is_any_reachable(self.interface.address.addr(), &self.witnesses.missed());
+        let problem = match (is_silent, has_heard) {
+            (true, false) => Some(Problem::NeverHeard),
+            (true, true) if misses_peers => Some(Problem::NoLongerHeard),
+            _ => None,
+        };
+        let metrics = &self.traffic.metrics;
+        metrics.multicast_lost.get_or_create(&self.labels).set((is_silent && misses_peers).into());
+        if is_silent && problem.is_none() {
+            // There is nothing to hear, so nobody can say whether it would be heard.
+            metrics.hearing.remove(&self.labels);
+        } else {
+            metrics.hearing.get_or_create(&self.labels).set((has_heard && !is_silent).into());
+        }
+        self.set_problem(problem);
     }
 
     /// Reports a problem, and logs it if it is new.
@@ -181,6 +204,7 @@ impl Drop for Reception {
     fn drop(&mut self) {
         self.traffic.reports.remove(self.interface.subnet(), self.protocol);
         self.traffic.metrics.hearing.remove(&self.labels);
+        self.traffic.metrics.multicast_lost.remove(&self.labels);
     }
 }
 
@@ -210,12 +234,9 @@ mod tests {
     }
 
     #[test]
-    fn silence_from_other_hosts_is_diagnosed() {
+    fn silence_is_no_fault_once_a_network_without_peers_has_been_heard() {
         let steps = [(Some("10.0.0.1:1"), 31), (Some("10.0.0.2:1"), 29), (Some("10.0.0.1:1"), 2)];
-        assert_eq!(
-            problems::<announce::Engine>(&steps),
-            [Some(Problem::NeverHeard), None, Some(Problem::NoLongerHeard)]
-        );
+        assert_eq!(problems::<announce::Engine>(&steps), [Some(Problem::NeverHeard), None, None]);
     }
 
     #[test]

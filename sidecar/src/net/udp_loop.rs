@@ -202,7 +202,12 @@ impl<D: Driver> UdpLoop<D> {
     fn take_output(&mut self) {
         while let Some(output) = self.driver.engine().poll_output() {
             match output {
-                Output::Event(event) => self.driver.publish(event),
+                Output::Event(event) => {
+                    if let Some(attachment) = &mut self.attachment {
+                        attachment.reception.observe(&event);
+                    }
+                    self.driver.publish(event);
+                }
                 Output::Transmit(transmit) => {
                     let send =
                         |attachment: &mut Attachment| attachment.send(&transmit, D::is_for_every_port(&transmit));

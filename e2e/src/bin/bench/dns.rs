@@ -22,7 +22,9 @@ const CHURN: Duration = Duration::from_millis(20);
 pub fn run(lab: &Lab) -> Result<()> {
     let cluster = Cluster::with_chart(lab)?;
     let lan = lab.lan("192.168.1")?;
-    let operator = Operator::start(&cluster, NO_LIMIT)?;
+    // Each server listens on every address, as the operator does by default, and so must choose the one to reply from.
+    let mut operator = Operator::start(&cluster, &format!("{NO_LIMIT} --dns-listen :5300"))?;
+    operator.dns.0.set_port(5300);
     let host = lab.host(&lan, 40)?;
     let _sidecar = Sidecar::start(&cluster, &cluster.node(&lan, 11)?, &format!("{NO_LIMIT} --peer-timeout 1h"))?;
     let crowd = Announcing::every(Duration::from_secs(2), &host, &Device::crowd("crowd", NAMES))?;
@@ -90,12 +92,12 @@ fn wait_for_zone(dns: Resolver) -> Result<()> {
 
 /// Starts Knot and CoreDNS, each with one worker.
 fn start_baselines(lab: &Lab) -> Result<[(Process, Resolver); 2]> {
-    let records = |n| format!("{n}.crowd.local A 192.168.1.40\n{n}.crowd.local SRV 0 0 8000 {n}.crowd.local\n");
+    let records = |n| format!("{n}.crowd.local A 192.168.1.40\n{n}.crowd.local SRV 0 1 8000 {n}.crowd.local\n");
     let head = "$ORIGIN peers.internal.\n$TTL 5\n@ SOA @ hostmaster 1 3600 600 86400 1\n@ NS ns.example.\n";
     let zone = lab.write("zone", head.to_owned() + &(0..NAMES).map(records).collect::<String>())?;
     let folder = lab.path("").display().to_string();
     let knot = format!(
-        "server:\n  listen: 127.0.0.1@5301\n  rundir: {folder}\n  udp-workers: 1\n  tcp-workers: 1\n  \
+        "server:\n  listen: 0.0.0.0@5301\n  rundir: {folder}\n  udp-workers: 1\n  tcp-workers: 1\n  \
          background-workers: 1\ndatabase:\n  storage: {folder}\nzone:\n  - domain: peers.internal\n    file: {zone}\n"
     );
     let knot = lab.start("knot", &mut command("knotd", ["-c", &lab.write("knot.conf", knot)?])?)?;

@@ -1,74 +1,64 @@
 // One peer's detail. Which one is in the URL's fragment, so it can be linked to.
 
-import { byId, element, state, toneOf } from "./dom.js";
+import { byId, element, patch, setText, state } from "./dom.js";
+import { facts, toneOf } from "./text.js";
+
+/** @import { Contents, Peer } from "./types.js" */
 
 let shownKey = "";
 
-export function setUpDetail() {
-  addEventListener("hashchange", async () => {
-    await showDetail();
-    if (shownKey !== "") byId("detail-title").focus();
-  });
-  byId("close").addEventListener("click", close);
-  addEventListener("keydown", (event) => {
-    if (event.key === "Escape" && shownKey !== "") close();
-  });
-  byId("copy").addEventListener("click", async () => {
-    // The clipboard is there only for a page on localhost, or with TLS. Elsewhere, the name is left selected.
-    getSelection().selectAllChildren(byId("dns-name"));
-    const copying = navigator.clipboard?.writeText(byId("dns-name").textContent) ?? Promise.reject();
-    byId("copy").textContent = await copying.then(() => "Copied", () => "Selected");
-  });
-  showDetail();
+/** @type {(contents: Contents, causeOfStaleness: string) => void} */
+export function drawDetail({ peers, isLoaded }, causeOfStaleness) {
+  const key = location.hash.slice(1);
+  if (key !== shownKey) {
+    setText(byId("copy"), "Copy");
+    patch(byId("dns-name"), []);
+  }
+  shownKey = key;
+  const peer = peers.get(key);
+  byId("detail").hidden = key === "";
+  setText(byId("detail-title"), peer?.name ?? key);
+
+  const absence = isLoaded && peer === undefined ? "Gone. There is no such PeerNode now." : "";
+  const note = causeOfStaleness || absence;
+  setText(byId("detail-note"), note);
+  byId("detail-note").hidden = note === "";
+
+  // A long name breaks before a dot.
+  const labels = (peer?.dnsName ?? "").split(/(?=\.)/);
+  const pieces = labels.flatMap((label) => [new Text(label), element("wbr", {})]);
+  patch(byId("dns-name"), pieces);
+  byId("dns").hidden = !peer?.dnsName;
+  patch(byId("fields"), peer === undefined ? [] : fields(peer));
 }
 
-function close() {
-  const row = byId("rows").querySelector(`[data-key="${CSS.escape(shownKey)}"]`);
-  (row ?? byId("search")).focus();
+/** @type {(peer: Peer) => HTMLElement[]} */
+function fields(peer) {
+  /** @type {(name: string, value: Node | string) => HTMLElement[]} */
+  const field = (name, value) => [
+    element("dt", { "data-key": name }, name),
+    element("dd", { "data-key": name }, value),
+  ];
+  const known = facts(peer).flatMap(([name, value]) => (value ? field(name, value) : []));
+  return [...field("Phase", state(toneOf(peer.phase), peer.phase)), ...known];
+}
+
+export function closeDetail() {
+  if (shownKey === "") return;
+  const link = byId("rows").querySelector(`a[data-key="${CSS.escape(shownKey)}"]`);
+  (link instanceof HTMLElement ? link : byId("search")).focus();
   // Setting location.hash to nothing would scroll to the top.
   history.pushState(null, "", location.pathname);
   dispatchEvent(new HashChangeEvent("hashchange"));
 }
 
-export async function showDetail() {
-  const key = location.hash.slice(1);
-  if (key !== shownKey) byId("copy").textContent = "Copy";
-  shownKey = key;
-  const response = key === "" ? null : await fetch(`peers/${encodeURIComponent(key)}`).catch(() => null);
-  const object = response?.ok ? await response.json() : null;
-  if (key !== shownKey) return;
-
-  byId("detail").hidden = key === "";
-  byId("detail-title").textContent = object?.spec.name ?? key;
-  byId("dns").hidden = !object?.status?.dnsName;
-  const labels = (object?.status?.dnsName ?? "").split(/(?=\.)/);
-  byId("dns-name").replaceChildren(...labels.flatMap((label) => [label, element("wbr", {})]));
-  const known = (object ? fields(object) : [["Phase", "There is no such PeerNode now."]]).filter(([, value]) => value);
-  byId("fields").replaceChildren(...known.flatMap(([name, value]) => [element("dt", {}, name), element("dd", {}, value)]));
-}
-
-function fields({ metadata, spec, status = {} }) {
-  const condition = (type) => status.conditions?.find((each) => each.type === type);
-  const service = ({ name, port, transport }) => (port === 0 ? name : `${name} ${port}/${transport}`);
-  const stream = ({ name, url, sdp }) => `${name}: ${url ?? (sdp === undefined ? "no URL" : "described by an SDP")}`;
-  const phase = status.phase ?? "Pending";
-  return [
-    ["Phase", state(toneOf(phase), phase)],
-    ["Why", condition("Ready")?.message],
-    ["Since", status.phaseSince && new Date(status.phaseSince).toLocaleString()],
-    ["Conflict", condition("NameConflict")?.status === "True" && condition("NameConflict").message],
-    ["Address", status.address],
-    ["IP", spec.addresses?.join("\n")],
-    ["Services", spec.services?.map(service).join("\n")],
-    ["Streams", spec.streams?.map(stream).join("\n")],
-    ["Roles", spec.roles?.join(", ")],
-    ["Protocol", spec.protocol],
-    ["Network", spec.network],
-    ["Via sites", spec.via?.join(", ")],
-    ["Observer", spec.observer?.node ?? spec.observer?.name],
-    ["Pod", spec.pod && `${spec.pod.namespace}/${spec.pod.name}`],
-    ["Restarts", status.restarts && String(status.restarts)],
-    ["PeerNode", metadata.name],
-    ...Object.entries(spec.attributes ?? {}),
-  ];
+/** The clipboard is there only for a page on localhost, or with TLS. Elsewhere, the name is left selected. */
+export async function copyDnsName() {
+  getSelection()?.selectAllChildren(byId("dns-name"));
+  try {
+    await navigator.clipboard.writeText(byId("dns-name").textContent ?? "");
+    setText(byId("copy"), "Copied");
+  } catch {
+    setText(byId("copy"), "Selected");
+  }
 }

@@ -1,0 +1,88 @@
+//! Whether the cluster's DNS leads to the zone, so that pods can resolve peers.
+
+use std::net::{IpAddr, SocketAddr};
+
+use k8s_openapi::api::core::v1::{ConfigMap, Pod, Service};
+use kube::{Api, Client, ResourceExt};
+use lanyard_cluster::internals::forwarders;
+use lanyard_cluster::{Error, call};
+use lanyard_terminal::joined;
+
+use super::dns_client::{Questions, ask_pod, is_running};
+use super::finding::Finding;
+use crate::cluster;
+
+const SYSTEM_NAMESPACE: &str = "kube-system";
+/// The most pods of the cluster's DNS that are asked.
+const MAX_ASKED: usize = 3;
+
+/// Asks the cluster's DNS for the zone, and reads its settings. A zone that nobody has added to them is no fault,
+/// because Services need none. `namespace` is Lanyard's.
+pub async fn check(client: &Client, namespace: &str, questions: &Questions<'_>) -> Option<Finding> {
+    let zone = questions.zone;
+    let failure = match ask_cluster_dns(client, questions).await {
+        Some(Ok(())) => return Some(Finding::Good(format!("The cluster's DNS answers for {zone}."))),
+        Some(Err(error)) => Some(error),
+        None => None,
+    };
+    let fix = format!("put in the block from: helm get notes lanyard -n {namespace}");
+    let settings = match settings(client).await {
+        Ok(settings) => settings,
+        Err(error) => return Some(Finding::warning(format!("Whether pods resolve peers is unknown: {error}"), fix)),
+    };
+    let blocks: Vec<Vec<SocketAddr>> = settings.iter().filter_map(|text| forwarders(text, zone)).collect();
+    if blocks.is_empty() {
+        let what = format!("The cluster's DNS does not mention {zone}, so pods may not resolve peers.");
+        let has_dns = !settings.is_empty() || failure.is_some();
+        return if has_dns { Some(Finding::warning(what, fix)) } else { None };
+    }
+
+    let targets = blocks.concat();
+    if let Ok(Some(service)) = call(Api::namespaced(client.clone(), namespace).get_opt("lanyard-dns")).await
+        && !targets.is_empty()
+        && !targets.iter().any(|&target| leads_to(&service, target))
+    {
+        let actual = service.spec.and_then(|spec| spec.cluster_ip).unwrap_or_default();
+        let what = format!(
+            "The cluster's DNS forwards {zone} to {}, but lanyard-dns is at {actual}, so pods cannot resolve peers.",
+            joined(targets)
+        );
+        return Some(Finding::fault(what, format!("{fix}; set the chart's dns.service.clusterIP, so that it lasts")));
+    }
+    let what = format!("The cluster's DNS has {zone}, but pods cannot resolve peers: {:#}.", failure?);
+    Some(Finding::fault(what, "restart CoreDNS if its settings are new, and check that no NetworkPolicy is in its way"))
+}
+
+/// The text of each setting in the ConfigMaps that a cluster's DNS may have.
+async fn settings(client: &Client) -> Result<Vec<String>, Error> {
+    let maps: Vec<ConfigMap> = cluster::list(Api::namespaced(client.clone(), SYSTEM_NAMESPACE), "").await?;
+    let of_dns = maps.into_iter().filter(|map| map.name_any().contains("dns"));
+    Ok(of_dns.flat_map(|map| map.data.unwrap_or_default().into_values()).collect())
+}
+
+/// Whether a question that is sent to `target` reaches the Service.
+fn leads_to(service: &Service, target: SocketAddr) -> bool {
+    let Some(spec) = &service.spec else { return false };
+    let balancer = service.status.as_ref().and_then(|status| status.load_balancer.as_ref());
+    let ingress = balancer.into_iter().flat_map(|balancer| balancer.ingress.iter().flatten());
+    let own = spec.cluster_ips.iter().chain(&spec.external_ips).flatten();
+    let mut addresses = own.chain(ingress.filter_map(|each| each.ip.as_ref()));
+    let has_address = addresses.any(|address| address.parse::<IpAddr>() == Ok(target.ip()));
+    let port = i32::from(target.port());
+    spec.ports.iter().flatten().any(|own| (has_address && own.port == port) || own.node_port == Some(port))
+}
+
+/// What the pods of the cluster's DNS say. It is `None` if none of them can be found and reached.
+async fn ask_cluster_dns(client: &Client, questions: &Questions<'_>) -> Option<anyhow::Result<()>> {
+    let service: Service = call(Api::namespaced(client.clone(), SYSTEM_NAMESPACE).get("kube-dns")).await.ok()?;
+    let selector = joined(service.spec?.selector?.iter().map(|(key, value)| format!("{key}={value}")));
+    let pods: Vec<Pod> = cluster::list(Api::namespaced(client.clone(), SYSTEM_NAMESPACE), &selector).await.ok()?;
+    let mut outcome = None;
+    for pod in pods.iter().filter(|pod| is_running(pod)).take(MAX_ASKED) {
+        outcome = Some(ask_pod(client, pod, 53, questions).await.ok()?);
+        if matches!(outcome, Some(Err(_))) {
+            break;
+        }
+    }
+    outcome
+}
