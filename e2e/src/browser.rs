@@ -41,8 +41,59 @@ impl Browser {
         let capabilities = json!({"goog:chromeOptions": options, "goog:loggingPrefs": {"browser": "SEVERE"}});
         let started = browser.post("", json!({"capabilities": {"alwaysMatch": capabilities}}))?;
         browser.session = format!("/session/{}", started["sessionId"].as_str().context("no session")?);
-        browser.post("/url", json!({"url": url}))?;
+        browser.visit(url)?;
         Ok(browser)
+    }
+
+    /// Loads `url` in the current tab.
+    pub fn visit(&self, url: &str) -> Result<()> {
+        self.post("/url", json!({"url": url}))?;
+        Ok(())
+    }
+
+    /// Loads `url` in a new tab, which becomes the current one.
+    pub fn open_tab(&self, url: &str) -> Result<()> {
+        let tab = self.post("/window/new", json!({"type": "tab"}))?;
+        self.post("/window", json!({"handle": tab["handle"]}))?;
+        self.visit(url)
+    }
+
+    /// Gives the page the screen of a small phone.
+    pub fn become_phone(&self) -> Result<()> {
+        let screen = json!({"width": 375, "height": 667, "deviceScaleFactor": 1, "mobile": false});
+        self.devtools("Emulation.setDeviceMetricsOverride", screen)?;
+        Ok(())
+    }
+
+    /// Whether some element matches `selector`, and all that do lie wholly within the window.
+    pub fn is_in_view(&self, selector: &str) -> Result<bool> {
+        let is_inside =
+            "b => b.width > 0 && b.top >= 0 && b.left >= 0 && b.bottom <= innerHeight && b.right <= innerWidth";
+        let boxes = format!("[...document.querySelectorAll({selector:?})].map(e => e.getBoundingClientRect())");
+        Ok(self.evaluate(&format!("{boxes}.length > 0 && {boxes}.every({is_inside})"))? == true)
+    }
+
+    /// Presses the mouse's button on an element, and keeps it down.
+    pub fn press_on(&self, selector: &str) -> Result<()> {
+        let element = self.post("/element", json!({"using": "css selector", "value": selector}))?;
+        self.evaluate(&format!("document.querySelector({selector:?}).scrollIntoView({{block: 'center'}})"))?;
+        let approach = json!({"type": "pointerMove", "origin": element, "x": 0, "y": 0});
+        self.use_mouse(json!([approach, {"type": "pointerDown", "button": 0}]))
+    }
+
+    /// Lets go of the mouse's button.
+    pub fn release(&self) -> Result<()> {
+        self.use_mouse(json!([{"type": "pointerUp", "button": 0}]))
+    }
+
+    pub fn click(&self, selector: &str) -> Result<()> {
+        self.press_on(selector)?;
+        self.release()
+    }
+
+    fn use_mouse(&self, actions: Value) -> Result<()> {
+        self.post("/actions", json!({"actions": [{"type": "pointer", "id": "mouse", "actions": actions}]}))?;
+        Ok(())
     }
 
     /// The value of a JavaScript expression, once any promise is settled.

@@ -109,6 +109,11 @@ impl<'a> Cluster<'a> {
         self.api_server = None;
     }
 
+    /// The API server's process, if it runs.
+    pub fn api_server(&self) -> Option<&Process> {
+        self.api_server.as_ref()
+    }
+
     /// A host on `lan` that can also reach the API server.
     pub fn node(&self, lan: &Lan, number: u8) -> Result<Host> {
         let host = self.lab.host(lan, number)?;

@@ -21,6 +21,7 @@ pub mod prometheus;
 pub mod relay;
 pub mod responders;
 pub mod scenario;
+pub mod servers;
 pub mod sites;
 pub mod traffic;
 mod wait;

@@ -16,18 +16,19 @@ pub struct Prometheus {
 }
 
 impl Prometheus {
-    /// Scrapes the targets every second. Each rule fires after a second for each minute that the chart has it wait.
+    /// Scrapes the targets every second, with each one's address as its `pod`. The rules' minutes become seconds.
     pub fn start(lab: &Lab, targets: &[SocketAddr]) -> Result<Self> {
         let rules = std::fs::read_to_string(programs::source("charts/lanyard/files/alerts.yaml"))?;
         let quicken = |line: &str| match line.strip_suffix('m') {
             Some(start) if start.trim_start().starts_with("for:") => format!("{start}s\n"),
-            _ => format!("{line}\n"),
+            _ => format!("{}\n", line.replace("m])", "s])")),
         };
         let rules = lab.write("alerts.yaml", rules.lines().map(quicken).collect::<String>())?;
+        let as_pod = json!([{"source_labels": ["__address__"], "target_label": "pod"}]);
         let config = json!({
             "global": {"scrape_interval": "1s", "evaluation_interval": "1s"},
             "rule_files": [rules],
-            "scrape_configs": [{"job_name": "lanyard", "static_configs": [{"targets": targets}]}],
+            "scrape_configs": [{"job_name": "lanyard", "static_configs": [{"targets": targets}], "relabel_configs": as_pod}],
         });
         let flags = [
             format!("--config.file={}", lab.write("prometheus.yaml", config.to_string())?),
@@ -43,6 +44,18 @@ impl Prometheus {
     pub fn query(&self, expression: &str) -> Result<Vec<Value>> {
         let answer = get("query", &["--data-urlencode", &format!("query={expression}")])?;
         Ok(serde_json::from_value(answer["result"].clone())?)
+    }
+
+    /// Waits until exactly these alerts fire, given in sorted order and without the `Lanyard` in their names.
+    pub fn wait_for_names(&self, expected: &[&str]) -> Result<()> {
+        wait_until(&format!("the alerts are {expected:?}"), || {
+            let series = self.query(r#"count by (alertname) (ALERTS{alertstate="firing"})"#)?;
+            let names = series.iter().filter_map(|it| it["metric"]["alertname"].as_str()?.strip_prefix("Lanyard"));
+            let mut names: Vec<&str> = names.collect();
+            names.sort();
+            ensure!(names == expected, "they are {names:?}");
+            Ok(true)
+        })
     }
 
     /// The summaries of the firing alerts of this name, in sorted order.

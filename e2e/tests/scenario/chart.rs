@@ -14,6 +14,9 @@ const EVERYTHING: &str = "--set monitoring.serviceMonitor.enabled=true,monitorin
     daemonSet.tolerations[0].operator=Exists,operator.podLabels.team=video,image.tag=7,\
     sidecar.protocols={Chirp,cortex,krill},sidecar.chirpGroups={EdgeLab},sidecar.krillSecret=krill,\
     sidecar.onvifSecret=camera-logins,sidecar.ignore={ndi:$(A)*,10.9.0.0/16},\
+    extraEnv[0].name=OTEL_SERVICE_NAME,extraEnv[0].value=studio,dns.nameServers={192.0.2.53},\
+    extraVolumes[0].name=otel,extraVolumes[0].secret.secretName=otel,\
+    extraVolumeMounts[0].name=otel,extraVolumeMounts[0].mountPath=/etc/otel,\
     nmosRegistry.enabled=true,nmosRegistry.replicas=2,nmosRegistry.tlsSecret=tls,nmosRegistry.podLabels.team=video";
 
 fn the_chart_renders_the_same_twice_and_its_operator_is_restricted(lab: &Lab) -> Result<()> {
@@ -29,6 +32,7 @@ fn the_chart_renders_the_same_twice_and_its_operator_is_restricted(lab: &Lab) ->
         "\"lanyard:7\"",
         "kind: PodDisruptionBudget",
         "--priority=11",
+        "--name-servers=192.0.2.53",
         "--labelled-retention=30d",
         "{name: LANYARD_IGNORE, value: \"ndi:$$(A)*,10.9.0.0/16\"}",
         "rbac.authorization.k8s.io/aggregate-to-view",
@@ -36,6 +40,9 @@ fn the_chart_renders_the_same_twice_and_its_operator_is_restricted(lab: &Lab) ->
     ] {
         assert!(rendered.contains(text), "{text}");
     }
+    // The operator, the DaemonSet, the registries, and the templates for injected sidecars and gateways.
+    let with_extras = |object: &&str| object.contains("OTEL_SERVICE_NAME") && object.contains("/etc/otel");
+    assert_eq!(rendered.split("\n---\n").filter(with_extras).count(), 5);
     let with_logins: Vec<&str> = rendered.split("\n---\n").filter(|object| object.contains("camera-logins")).collect();
     assert!(matches!(with_logins[..], [only] if only.contains("kind: DaemonSet")), "{with_logins:?}");
     // The API server checks all but the two kinds that the Prometheus operator defines.

@@ -62,7 +62,7 @@ fn satellites_come_and_go(lab: &Lab, generation: &str) -> Result<()> {
     wait_until("both have all their services", || Ok(is_complete("Mariner:Early")? && is_complete("Mariner:Late")?))?;
     operator.dns.wait_for(
         "SRV _control._tcp.early.mariner.local.peers.internal",
-        "0 0 23999 early.mariner.local.peers.internal.",
+        "0 1 23999 early.mariner.local.peers.internal.",
     )?;
     let subscriptions =
         || sidecars.iter().map(|sidecar| sidecar.metric("lanyard_chirp_subscriptions", &[])).sum::<Result<u64>>();

@@ -87,6 +87,20 @@ fn the_doctor_finds_each_fault_of_an_installation(lab: &Lab) -> Result<()> {
     cluster.kubectl("delete sitelink uplink")?;
     healthy()?;
 
+    let corefile = |address: &str| {
+        let data = json!({"Corefile": format!("peers.internal:53 {{\n  forward . {address}\n}}\n")});
+        let metadata = json!({"name": "coredns", "namespace": "kube-system"});
+        cluster.apply(&json!({"apiVersion": "v1", "kind": "ConfigMap", "metadata": metadata, "data": data}).to_string())
+    };
+    corefile("10.97.0.1")?;
+    faulty("The cluster's DNS forwards peers.internal to 10.97.0.1")?;
+    // Nobody reads the report, as after `| head`.
+    let (reader, writer) = std::io::pipe()?;
+    drop(reader);
+    assert_eq!(cluster.plugin(&format!("doctor {dns}"))?.stdout(writer).status()?.code(), Some(1));
+    corefile(&cluster.kubectl("get service lanyard-dns -n lanyard -o jsonpath={.spec.clusterIP}")?)?;
+    healthy()?;
+
     diagnosis(&cluster, &format!("{dns} --zone other.internal"), 1, &["does not answer for other.internal"])?;
     let restricted = format!("{dns} --namespace lanyard --kubeconfig {}", cluster.kubeconfig_for("lanyard-sidecar")?);
     diagnosis(&cluster, &restricted, 2, &["? CRDs Not checked"])?;
@@ -117,7 +131,7 @@ fn the_doctor_finds_each_fault_of_a_network(lab: &Lab) -> Result<()> {
     behind_a_switch.drop_incoming("ip daddr 224.0.0.0/4")?;
 
     let faults = [
-        "FAULT hearing The sidecar on empty has never heard another host on media (192.168.1.0/24)",
+        "warn hearing The sidecar on empty has never heard another host on media (192.168.1.0/24)",
         "FAULT hearing The sidecar on pruned has stopped hearing other hosts on media (192.168.2.0/24)",
         "IGMP querier",
         "announce packets are dropped as unsigned, lately from 192.168.3.40",
@@ -125,6 +139,6 @@ fn the_doctor_finds_each_fault_of_a_network(lab: &Lab) -> Result<()> {
     let dns = format!("--dns-server {}", operator.dns.0);
     diagnosis(&cluster, &dns, 1, &faults)?;
     behind_a_switch.stop_dropping()?;
-    diagnosis(&cluster, &dns, 1, &["2 faults"])?;
+    diagnosis(&cluster, &dns, 1, &["1 fault"])?;
     Ok(())
 }

@@ -53,7 +53,7 @@ fn invented_peers_are_refused_and_known_ones_go_first(lab: &Lab) -> Result<()> {
     assert_eq!((sidecar.peers_heard()?, sidecar.dropped("table_full")?), (MAX_PEERS, 100_001 - MAX_PEERS));
 
     known.send(&Device { port: 9000, ..Device::new("cam:known") }.packet())?;
-    operator.dns.wait_for(&format!("SRV {KNOWN}"), &format!("0 0 9000 {KNOWN}."))?;
+    operator.dns.wait_for(&format!("SRV {KNOWN}"), &format!("0 1 9000 {KNOWN}."))?;
     assert!(sidecar.metric("lanyard_peers_unreflected", &[])? > 10_000, "the known peer overtook the backlog");
     assert!(writes()? <= 250 + 50 * (start.elapsed().as_secs() + 1));
     assert_eq!(faults::ready_since(&cluster.peer("cam:known")?), faults::ready_since(&first));
@@ -113,7 +113,7 @@ fn a_flapping_peer_costs_few_writes(lab: &Lab) -> Result<()> {
     flapping.wait_for_rounds(3)?;
     drop(flapping);
     let _settled = Announcing::start(&host, &[Device { port: 9000, ..boot(5000) }])?;
-    operator.dns.wait_for("SRV flaps.cam.local.peers.internal", "0 0 9000 flaps.cam.local.peers.internal.")?;
+    operator.dns.wait_for("SRV flaps.cam.local.peers.internal", "0 1 9000 flaps.cam.local.peers.internal.")?;
     known.wait_for_rounds(1)?;
     // Each change that the rate limit allows may cost its write, a lost race, and a status.
     let writes = cluster.peer_writes()? - before;

@@ -34,7 +34,7 @@ fn an_aravis_camera_is_a_peer_with_a_name_while_it_answers(lab: &Lab) -> Result<
     let listed = cluster.kubectl("get peernodes")?;
     assert!(listed.contains(CAMERA) && listed.contains("192.168.1.40"), "{listed}");
     operator.dns.wait_for(DNS_NAME, "192.168.1.40")?;
-    operator.dns.wait_for("SRV _gvcp._udp.peers.internal", &format!("0 0 3956 {DNS_NAME}."))?;
+    operator.dns.wait_for("SRV _gvcp._udp.peers.internal", &format!("0 1 3956 {DNS_NAME}."))?;
 
     drop(camera);
     assert_eq!(cluster.wait_for_phase(CAMERA, Phase::Offline)?.spec.presence, Presence::Lost);

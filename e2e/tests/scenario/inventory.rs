@@ -69,7 +69,7 @@ fn a_spare_takes_over_the_name_and_the_service_of_a_camera_that_an_alert_names(l
     let spare = mdns_packet("Spare 2", "_rtsp._tcp", lan.ip(42)?, 8554)?;
     let _spare = Announcing::packets(SECOND, &lab.host(&lan, 42)?, vec![spare])?;
     follower.dns.wait_for(NAME, "192.168.1.42")?;
-    follower.dns.wait_for(&format!("_rtsp._tcp.{NAME} SRV"), "0 0 8554 spare-2.rtsp.local.peers.internal.")?;
+    follower.dns.wait_for(&format!("_rtsp._tcp.{NAME} SRV"), "0 1 8554 spare-2.rtsp.local.peers.internal.")?;
     cluster.wait_for_endpoints("studio-a-wide", &["192.168.1.42"])?;
     prometheus.wait_for_alerts("LanyardDeviceDown", &[])?;
     wait_for_events(&cluster, "studio-a-wide", &["Down", "Replaced", "from 192.168.1.41 to 192.168.1.42"])?;

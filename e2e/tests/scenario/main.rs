@@ -2,10 +2,12 @@
 //!
 //! They have their own `main`, because a process can enter a user namespace only before it has threads.
 
+mod alerts;
 mod chart;
 mod chirp;
 mod consumers;
 mod cortex;
+mod dns_clients;
 mod doctor;
 mod doctor_device;
 mod faults;
@@ -23,6 +25,7 @@ mod nmos_api;
 mod onvif;
 mod operator;
 mod page;
+mod page_outages;
 mod plugin;
 mod pods;
 mod real_devices;
@@ -67,10 +70,12 @@ fn main() -> Result<ExitCode> {
     }
 
     let light = [
+        alerts::ALL,
         chart::ALL,
         chirp::ALL,
         consumers::ALL,
         cortex::ALL,
+        dns_clients::ALL,
         doctor::ALL,
         doctor_device::ALL,
         faults::ALL,
@@ -86,6 +91,7 @@ fn main() -> Result<ExitCode> {
         onvif::ALL,
         operator::ALL,
         page::ALL,
+        page_outages::ALL,
         plugin::ALL,
         real_devices::ALL,
         reflection::ALL,

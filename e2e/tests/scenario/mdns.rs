@@ -36,11 +36,11 @@ fn real_responders_instances_are_peers_until_they_leave_or_crash(lab: &Lab) -> R
     operator.dns.wait_for(name, "192.168.1.40")?;
     let instance = "ndi:studio-1-2-camera-a._ndi._tcp.local.peers.internal.";
     operator.dns.wait_for("PTR _ndi._tcp.local.peers.internal", instance)?;
-    operator.dns.wait_for(&format!("SRV {instance}"), &format!("0 0 5961 {name}."))?;
+    operator.dns.wait_for(&format!("SRV {instance}"), &format!("0 1 5961 {name}."))?;
     operator.dns.wait_for(&format!("TXT {instance}"), "\"name=mine\"")?;
     operator
         .dns
-        .wait_for("SRV _netaudio-arc._udp.peers.internal", "0 0 4440 stage-box.netaudio-arc.local.peers.internal.")?;
+        .wait_for("SRV _netaudio-arc._udp.peers.internal", "0 1 4440 stage-box.netaudio-arc.local.peers.internal.")?;
 
     // A crash is noticed only after a silence, in which the others are asked and answer, and nothing is written.
     let others = || anyhow::Ok([cluster.peer("netaudio-arc:Stage box")?, cluster.peer("nmos-node:Encoder")?]);

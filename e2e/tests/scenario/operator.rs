@@ -71,7 +71,7 @@ fn the_older_of_two_peers_keeps_a_name(lab: &Lab) -> Result<()> {
     let operator = Operator::start(&cluster, "")?;
     cluster.kubectl(&format!("apply -f {}", programs::source("examples/static-peer.yaml").display()))?;
     let name = "stage-left.ptz.local.peers.internal";
-    operator.dns.wait_for(&format!("SRV _rtsp._tcp.{name}"), &format!("0 0 554 {name}."))?;
+    operator.dns.wait_for(&format!("SRV _rtsp._tcp.{name}"), &format!("0 1 554 {name}."))?;
     let dns_check = operator.dns.start_check(name, "192.168.1.50")?;
 
     let _sidecar = Sidecar::start(&cluster, &cluster.node(&lan, 11)?, "")?;
@@ -109,7 +109,7 @@ fn dig_gets_what_the_protocol_asks_for(lab: &Lab) -> Result<()> {
 
     let cases: [(&str, &[&str]); 15] = [
         ("C1.Cam.LOCAL.media.example", &["flags: qr aa rd;", "C1.Cam.LOCAL.media.example. 5", "10.0.0.1", "udp: 1232"]),
-        ("+tcp SRV _rtsp._tcp.c1.cam.local.media.example", &["0 0 554 c1.cam.local.media.example.", "10.0.0.1"]),
+        ("+tcp SRV _rtsp._tcp.c1.cam.local.media.example", &["0 1 554 c1.cam.local.media.example.", "10.0.0.1"]),
         ("AAAA c1.cam.local.media.example", &["NOERROR", "ANSWER: 0, AUTHORITY: 1", "SOA"]),
         ("cam.local.media.example", &["NOERROR", "ANSWER: 0, AUTHORITY: 1"]),
         ("nobody.cam.local.media.example", &["NXDOMAIN", "media.example.\t\t1\tIN\tSOA", "86400 1"]),

@@ -53,6 +53,19 @@ fn the_plugin_lists_draws_resolves_and_watches(lab: &Lab) -> Result<()> {
     let as_yaml = output(&mut cluster.tool("kubectl", "create --dry-run=client -o name -f -")?, &yaml)?;
     assert_eq!((as_json["items"].as_array().unwrap().len(), as_yaml.lines().count()), (3, 3));
 
+    // To kubectl, these words are not text unless they are quoted.
+    let words = r#"{a: "on", b: "No", c: "1e3", d: "0o17", e: "12:30", f: "~", "y": "2026-01-01"}"#;
+    cluster.apply(&object("PeerNode", "words", &format!("name: 'a:words', siteId: 9, attributes: {words}")))?;
+    let before = cluster.wait_for_phase("a:words", Phase::Online)?.spec;
+    let (_, yaml) = cluster.lanyard("peers --site 9 -o yaml")?;
+    cluster.kubectl("delete peernode words")?;
+    cluster.apply(&yaml)?;
+    assert_eq!(cluster.peer("a:words")?.spec, before);
+    let watch = lab.start("json-watch", &mut cluster.plugin("peers --site 9 --watch -o json")?)?;
+    watch.wait_for_log("a:words")?;
+    cluster.kubectl("delete peernode words")?;
+    watch.wait_for_log("deletionTimestamp")?;
+
     let (_, tree) = cluster.lanyard("tree")?;
     for line in ["lab (site 1, 2 peers, 1 Ready)", "└── link uplink to truck", "└── through a gateway on 10.0.0.0/24"]
     {

@@ -8,17 +8,20 @@ use anyhow::{Result, ensure};
 use k8s_openapi::ByteString;
 use kube::ResourceExt;
 use lanyard_crds::{Phase, Presence};
+use lanyard_e2e::browser::Browser;
 use lanyard_e2e::daemons::Sidecar;
 use lanyard_e2e::device::{Announcing, Device, DeviceSocket};
 use lanyard_e2e::nodes::Nodes;
 use lanyard_e2e::process::{Process, command, output, run};
 use lanyard_e2e::sites::World;
 use lanyard_e2e::{Cluster, Host, Lab, Lan, programs, wait_for, wait_until};
+use nix::sys::signal::Signal;
 use serde_json::{Value, json};
 
 use crate::doctor::diagnosis;
 use crate::onvif::{faulty_camera, wait_for_streams};
 use crate::operator::object;
+use crate::page_outages::{UNREACHABLE, wait_for_notice, wait_until_live};
 use crate::scenarios;
 
 scenarios![
@@ -171,7 +174,16 @@ fn a_pod_reaches_a_device_through_an_install_an_upgrade_and_a_reinstall(lab: &La
         Ok(cluster.wait_for_phase("v4l2:microscope", Phase::Online)?.spec.observer != after.spec.observer)
     })?;
     assert_eq!(cluster.peer("v4l2:microscope")?.uid(), before.uid());
-    installation.wait_for_output("client", "curl -sS -m 5 cameras", "the microscope")
+    installation.wait_for_output("client", "curl -sS -m 5 cameras", "the microscope")?;
+    diagnosis(cluster, "", 0, &["The cluster's DNS answers for peers.internal"])?;
+
+    // The stub zone is left with an address that the Service no longer has.
+    cluster.kubectl("delete service lanyard-dns --namespace lanyard")?;
+    installation.install("--set dns.service.clusterIP=10.96.0.54")?;
+    diagnosis(cluster, "", 1, &["forwards peers.internal to 10.96.0.53:53, but lanyard-dns is at 10.96.0.54"])?;
+    let outcome = format!("{:?}", cluster.helm("test lanyard --logs").unwrap_err());
+    assert!(outcome.contains("pods cannot resolve peers"), "{outcome}");
+    Ok(())
 }
 
 fn injected_pods_find_each_other_and_the_device(lab: &Lab) -> Result<()> {
@@ -236,10 +248,7 @@ fn the_doctor_and_the_page_reach_the_operators_pods(cluster: &Cluster<'_>) -> Re
     let report = diagnosis(cluster, "", 0, &["ok webhook It answers", "is served by lanyard-operator-"])?;
     assert!(report.contains("warn DNS The cluster's DNS does not mention peers.internal"), "{report}");
 
-    let mut forward = cluster.tool("kubectl", "port-forward --namespace lanyard deployment/lanyard-operator 8081")?;
-    let forward = cluster.lab.start("port-forward", &mut forward)?;
-    forward.wait_for_log("Forwarding from")?;
-    assert!(run("curl -sS -m 10 localhost:8081")?.contains("<title>Lanyard</title>"));
+    the_page_is_live_through_a_port_forward_to_either_replica(cluster)?;
     let query = "get pods -n lanyard -l app.kubernetes.io/component=operator -o jsonpath={.items[0].status.podIP}";
     let address = cluster.kubectl(query)?;
     run(&format!("curl -sS -m 10 {address}:8080/healthz"))?;
@@ -248,6 +257,27 @@ fn the_doctor_and_the_page_reach_the_operators_pods(cluster: &Cluster<'_>) -> Re
     cluster.kubectl("scale --namespace lanyard deployment/lanyard-operator --replicas 0")?;
     let faults = ["FAULT operator No operator", "FAULT webhook The webhook is down", "FAULT DNS No operator pod"];
     diagnosis(cluster, "", 1, &faults)?;
+    Ok(())
+}
+
+fn the_page_is_live_through_a_port_forward_to_either_replica(cluster: &Cluster<'_>) -> Result<()> {
+    let replicas = cluster.kubectl("get pods -n lanyard -l app.kubernetes.io/component=operator -o name")?;
+    assert_eq!(replicas.lines().count(), 2);
+    let page = Browser::open(cluster.lab, "about:blank")?;
+    for (index, replica) in replicas.lines().enumerate() {
+        let mut forward = cluster.tool("kubectl", &format!("port-forward --namespace lanyard {replica} 8081"))?;
+        let forward = cluster.lab.start("port-forward", &mut forward)?;
+        forward.wait_for_log("Forwarding from")?;
+        // The page finds the second replica by itself.
+        if index == 0 {
+            page.visit("http://localhost:8081")?;
+        }
+        wait_until_live(&page)?;
+        cluster.apply(&object("PeerNode", &format!("marker-{index}"), &format!("name: 'marker:{index}'")))?;
+        page.wait_for_text("#rows", &format!("marker:{index} Online"))?;
+        forward.signal(Signal::SIGSTOP)?;
+        wait_for_notice(&page, UNREACHABLE)?;
+    }
     Ok(())
 }
 

@@ -117,7 +117,7 @@ fn dots_and_underscores_reach_dns(lab: &Lab) -> Result<()> {
 
     operator.dns.wait_for("cam-2-1.rtsp.local.peers.internal", "192.168.1.41")?;
     assert_eq!(cluster.peer("rtsp:Cam.2.1")?.spec.id, "cam.2.1._rtsp._tcp");
-    let target = "0 0 9910 atem.switcher-ctrl.local.peers.internal.";
+    let target = "0 1 9910 atem.switcher-ctrl.local.peers.internal.";
     for kind in ["_switcher_ctrl._udp", "_switcher-ctrl._udp"] {
         operator.dns.wait_for(&format!("SRV {kind}.local.peers.internal"), target)?;
         operator.dns.wait_for(&format!("SRV {kind}.atem.switcher-ctrl.local.peers.internal"), target)?;

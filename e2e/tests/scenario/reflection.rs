@@ -214,7 +214,7 @@ fn a_pods_program_is_offline_as_soon_as_its_sidecar_stops(lab: &Lab) -> Result<(
     let host = cluster.node(&lan, 11)?;
     let _program = host.listen(9000)?;
     let sidecar = Sidecar::start(&cluster, &host, &format!("{QUICK} --name app:one --port 9000 --roles sink"))?;
-    operator.dns.wait_for("SRV _sink._tcp.peers.internal", "0 0 9000 one.app.local.peers.internal.")?;
+    operator.dns.wait_for("SRV _sink._tcp.peers.internal", "0 1 9000 one.app.local.peers.internal.")?;
 
     let lease = format!("get lease --namespace lanyard {}", sidecar.observer()?);
     cluster.kubectl(&lease)?;

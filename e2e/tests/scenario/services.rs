@@ -62,6 +62,19 @@ fn a_services_endpoints_follow_its_peers(lab: &Lab) -> Result<()> {
     cluster.kubectl("annotate service cameras --overwrite lanyard.dev/peer-selector=team=video")?;
     wait_for_endpoints(&["10.0.0.3:8001"])?;
 
+    cluster.kubectl("label service cameras team=video")?;
+    let labelled = || cluster.kubectl("get endpointslices -l team=video -o name");
+    wait_until("the slice has the Service's label", || Ok(labelled()?.contains("cameras")))?;
+    cluster.kubectl("label service cameras team-")?;
+    wait_until("the slice has lost it", || Ok(labelled()?.is_empty()))?;
+
+    cluster.kubectl(r#"patch service cameras -p {"spec":{"internalTrafficPolicy":"Local"}}"#)?;
+    wait_for_event("LocalTrafficPolicy")?;
+    apply_peer("c", "'fd00::3'", 8001, "roles: [source]")?;
+    wait_for_event("NoMatchingFamily")?;
+    apply_peer("c", "10.0.0.3", 8001, "roles: [source]")?;
+    wait_for_endpoints(&["10.0.0.3:8001"])?;
+
     operator.process.terminate()?;
     cluster.kubectl("annotate service cameras lanyard.dev/peer-selector-")?;
     let _operator = Operator::start(&cluster, "")?;

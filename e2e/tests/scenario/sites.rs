@@ -97,7 +97,7 @@ fn two_sites_microscopes_have_their_own_names_through_a_partition(lab: &Lab) -> 
     let endpoint = sidecar.endpoint_of("2:v4l2:microscope")?;
     operator.dns.wait_for("microscope.v4l2.lab.peers.internal", "192.168.1.40")?;
     operator.dns.wait_for("microscope.v4l2.truck.peers.internal", &endpoint.ip().to_string())?;
-    let srv = format!("0 0 {} microscope.v4l2.truck.peers.internal.", endpoint.port());
+    let srv = format!("0 1 {} microscope.v4l2.truck.peers.internal.", endpoint.port());
     assert_eq!(operator.dns.short("SRV microscope.v4l2.truck.peers.internal")?, srv);
     assert_eq!((near.spec.site_id, &far.status.as_ref().unwrap().address), (0, &"2:v4l2:microscope".to_owned()));
     assert_eq!((&far.spec.via[..], &*far.labels()["lanyard.dev/relayed"]), (&[2][..], "true"));
