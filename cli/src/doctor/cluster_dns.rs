@@ -20,37 +20,45 @@ const MAX_ASKED: usize = 3;
 /// because Services need none. `namespace` is Lanyard's.
 pub async fn check(client: &Client, namespace: &str, questions: &Questions<'_>) -> Option<Finding> {
     let zone = questions.zone;
-    let failure = match ask_cluster_dns(client, questions).await {
-        Some(Ok(())) => return Some(Finding::Good(format!("The cluster's DNS answers for {zone}."))),
-        Some(Err(error)) => Some(error),
-        None => None,
-    };
+    let outcome = ask_cluster_dns(client, questions).await;
+    let answers = matches!(outcome, Some(Ok(())));
+    let settings = settings(client).await;
+    let blocks: Vec<Vec<SocketAddr>> = settings.iter().flatten().filter_map(|text| forwarders(text, zone)).collect();
     let fix = format!("put in the block from: helm get notes lanyard -n {namespace}");
-    let settings = match settings(client).await {
+
+    if let Some(mismatch) = mismatch(client, namespace, &blocks.concat()).await {
+        let what = format!("The cluster's DNS forwards {zone} to {mismatch}");
+        let fix = format!("{fix}; set the chart's dns.service.clusterIP, so that it lasts");
+        // A connection to a Service's old address works for as long as it is kept busy.
+        return Some(if answers {
+            Finding::warning(format!("{what}. Unless that is a proxy, it answers only until it next connects."), fix)
+        } else {
+            Finding::fault(format!("{what}, so pods cannot resolve peers."), fix)
+        });
+    }
+    if answers {
+        return Some(Finding::Good(format!("The cluster's DNS answers for {zone}.")));
+    }
+    let settings = match settings {
         Ok(settings) => settings,
         Err(error) => return Some(Finding::warning(format!("Whether pods resolve peers is unknown: {error}"), fix)),
     };
-    let blocks: Vec<Vec<SocketAddr>> = settings.iter().filter_map(|text| forwarders(text, zone)).collect();
     if blocks.is_empty() {
         let what = format!("The cluster's DNS does not mention {zone}, so pods may not resolve peers.");
-        let has_dns = !settings.is_empty() || failure.is_some();
+        let has_dns = !settings.is_empty() || outcome.is_some();
         return if has_dns { Some(Finding::warning(what, fix)) } else { None };
     }
-
-    let targets = blocks.concat();
-    if let Ok(Some(service)) = call(Api::namespaced(client.clone(), namespace).get_opt("lanyard-dns")).await
-        && !targets.is_empty()
-        && !targets.iter().any(|&target| leads_to(&service, target))
-    {
-        let actual = service.spec.and_then(|spec| spec.cluster_ip).unwrap_or_default();
-        let what = format!(
-            "The cluster's DNS forwards {zone} to {}, but lanyard-dns is at {actual}, so pods cannot resolve peers.",
-            joined(targets)
-        );
-        return Some(Finding::fault(what, format!("{fix}; set the chart's dns.service.clusterIP, so that it lasts")));
-    }
-    let what = format!("The cluster's DNS has {zone}, but pods cannot resolve peers: {:#}.", failure?);
+    let what = format!("The cluster's DNS has {zone}, but pods cannot resolve peers: {:#}.", outcome?.err()?);
     Some(Finding::fault(what, "restart CoreDNS if its settings are new, and check that no NetworkPolicy is in its way"))
+}
+
+/// The targets and the Service's address, in words, if none of the targets leads to the Service.
+async fn mismatch(client: &Client, namespace: &str, targets: &[SocketAddr]) -> Option<String> {
+    let service: Service = call(Api::namespaced(client.clone(), namespace).get("lanyard-dns")).await.ok()?;
+    if targets.is_empty() || targets.iter().any(|&target| leads_to(&service, target)) {
+        return None;
+    }
+    Some(format!("{}, but lanyard-dns is at {}", joined(targets), service.spec?.cluster_ip?))
 }
 
 /// The text of each setting in the ConfigMaps that a cluster's DNS may have.

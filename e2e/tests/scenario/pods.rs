@@ -180,6 +180,9 @@ fn a_pod_reaches_a_device_through_an_install_an_upgrade_and_a_reinstall(lab: &La
     // The stub zone is left with an address that the Service no longer has.
     cluster.kubectl("delete service lanyard-dns --namespace lanyard")?;
     installation.install("--set dns.service.clusterIP=10.96.0.54")?;
+    // CoreDNS may still have a connection that works.
+    assert!(cluster.lanyard("doctor")?.1.contains("but lanyard-dns is at 10.96.0.54"));
+    installation.nodes.add_stub_zone(cluster, block)?;
     diagnosis(cluster, "", 1, &["forwards peers.internal to 10.96.0.53:53, but lanyard-dns is at 10.96.0.54"])?;
     let outcome = format!("{:?}", cluster.helm("test lanyard --logs").unwrap_err());
     assert!(outcome.contains("pods cannot resolve peers"), "{outcome}");

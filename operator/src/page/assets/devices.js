@@ -1,8 +1,8 @@
 // The table of Devices. It is hidden in a cluster that has none.
 
 import { byId, element, linkTo, patch, state } from "./dom.js";
-import { isWanted } from "./peers.js";
 import { search } from "./search.js";
+import { isWanted } from "./table.js";
 import { streamLines } from "./text.js";
 
 /** @import { Pager } from "./pager.js" */

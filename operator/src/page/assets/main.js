@@ -6,13 +6,13 @@ import { drawDevices } from "./devices.js";
 import { byId, setText } from "./dom.js";
 import { filters, setUpInput } from "./input.js";
 import { allLinks, drawLinks } from "./links.js";
+import { drawSites } from "./map.js";
 import { Pager } from "./pager.js";
-import { drawPeers } from "./peers.js";
 import { drawProblems } from "./problems.js";
 import { drawRecent } from "./recent.js";
-import { drawSites } from "./sites.js";
 import { causeOfStaleness, drawStatus, noteEvent, noteHeartbeat, noteLoss } from "./status.js";
 import { contents, take } from "./store.js";
+import { drawPeers } from "./table.js";
 import { counted } from "./text.js";
 
 /** @import { FeedEvent } from "./types.js" */
