@@ -114,7 +114,7 @@ fn dig_gets_what_the_protocol_asks_for(lab: &Lab) -> Result<()> {
         ("cam.local.media.example", &["NOERROR", "ANSWER: 0, AUTHORITY: 1"]),
         ("nobody.cam.local.media.example", &["NXDOMAIN", "media.example.\t\t1\tIN\tSOA", "86400 1"]),
         ("c1\\.cam.local.media.example", &["NXDOMAIN"]),
-        ("+noedns +ignore SRV _relay._tcp.media.example", &["flags: qr aa tc rd;", "ADDITIONAL: 0"]),
+        ("+noedns +ignore SRV _relay._tcp.media.example", &["flags: qr aa tc rd;", "ANSWER: 9,"]),
         ("+ignore SRV _relay._tcp.media.example", &["flags: qr aa rd;", "ANSWER: 12,"]),
         ("+ignore +bufsize=4096 SRV _source._tcp.media.example", &["flags: qr aa tc rd;", "udp: 1232"]),
         (

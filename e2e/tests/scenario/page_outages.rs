@@ -11,6 +11,7 @@ use lanyard_e2e::{Cluster, Lab};
 use nix::sys::signal::Signal;
 
 use crate::operator::object;
+use crate::write_fairness::operator_with_links;
 use crate::{QUICK, scenarios};
 
 scenarios![the_page_never_shows_old_contents_as_live, a_frozen_link_is_unknown_in_any_tab_and_behind_a_proxy];
@@ -67,7 +68,7 @@ fn the_page_never_shows_old_contents_as_live(lab: &Lab) -> Result<()> {
 
 fn a_frozen_link_is_unknown_in_any_tab_and_behind_a_proxy(lab: &Lab) -> Result<()> {
     let cluster = Cluster::with_chart(lab)?;
-    let operator = Operator::start(&cluster, "")?;
+    let operator = operator_with_links(&cluster)?;
     let world = World::new(lab)?;
     let [studio, truck] = [world.site(1)?, world.site(2)?];
     let subnet = format!("id: 1, cidrs: [{}/24]", studio.lan.address(0));
@@ -96,5 +97,11 @@ fn a_frozen_link_is_unknown_in_any_tab_and_behind_a_proxy(lab: &Lab) -> Result<(
         process.signal(Signal::SIGSTOP)?;
     }
     page.wait_for_text("#links", "studio ↔ truck: unknown")?;
-    page.wait_for_text("#problems", "peers Unknown")
+    page.wait_for_text("#problems", "peers Unknown")?;
+
+    // Nor does anything report on this one, because no kubelet starts its gateway.
+    cluster.apply(&object("Site", "annex", ""))?;
+    cluster.apply(&object("SiteLink", "a", "localSite: studio, remoteSite: annex, listen: ':7400', secretName: a"))?;
+    cluster.kubectl("wait sitelink a --for=jsonpath={.status.conditions[0].reason}=NoReport --timeout 90s")?;
+    page.wait_for_text("#problems", "studio ↔ annex: unknown")
 }

@@ -39,7 +39,7 @@ fn a_device_in_each_form_resolves_until_it_is_silenced(lab: &Lab) -> Result<()> 
     for n in 40..44 {
         let name = format!("cam{n}.v4l2.local.peers.internal");
         operator.dns.wait_for(&name, &lan.address(n))?;
-        assert_eq!(operator.dns.short(&format!("SRV {name}"))?, format!("0 0 80{n} {name}."));
+        assert_eq!(operator.dns.short(&format!("SRV {name}"))?, format!("0 1 80{n} {name}."));
         let peer = cluster.peer(&format!("v4l2:cam{n}"))?;
         assert_eq!((&*peer.spec.network, &peer.spec.roles[..]), ("192.168.1.0/24", &[Role::Source][..]));
         assert_eq!(peer.status.unwrap().address, format!("0:v4l2:cam{n}"));

@@ -27,7 +27,7 @@ scenarios![
 const PROBLEMS: &str = "lanyard_write_problems";
 
 /// Starts an operator with the chart's template for gateways, so that it runs SiteLinks.
-fn operator_with_links(cluster: &Cluster<'_>) -> Result<Operator> {
+pub fn operator_with_links(cluster: &Cluster<'_>) -> Result<Operator> {
     let templates = cluster.json("/api/v1/namespaces/lanyard/configmaps/lanyard-templates")?;
     let template = templates["data"]["gateway.json"].as_str().context("no template")?;
     Operator::start(cluster, &format!("--gateway-template {}", cluster.lab.write("gateway.json", template)?))
@@ -57,7 +57,7 @@ fn a_policy_that_refuses_some_objects_holds_up_no_other(lab: &Lab) -> Result<()>
     cluster.create_service("cameras", "lanyard.dev/protocol")?;
 
     cluster.wait_for_online(100)?;
-    wait_until("the other Service has its endpoint", || Ok(cluster.endpoints_of("cameras")? == 1))?;
+    wait_until("the other Service has its endpoints", || Ok(cluster.endpoints_of("cameras")? == 100))?;
     let has_gateway = |link| cluster.kubectl(&format!("-n lanyard get deployment lanyard-gateway-{link}")).is_ok();
     wait_until("the other link has its gateway", || Ok(has_gateway("uplink")))?;
     cluster.kubectl("wait sitelink a-guest --for=condition=Connected=False")?;
