@@ -13,7 +13,7 @@ use crate::cluster;
 use crate::device::{explanation, state_of, time_in_state};
 use crate::document::{list_of, write_json, write_yaml};
 use crate::filter::is_selected;
-use crate::row::peer_table;
+use crate::row::write_columns;
 
 const HEADINGS: [&str; 8] = ["NAME", "STATE", "FOR", "IP", "CONFLICTS", "DETAIL", "DNS NAME", "PEERNODES"];
 /// How many columns a table has without `-o wide`.
@@ -46,10 +46,7 @@ pub async fn run(client: &Client, options: &Devices, out: &mut impl Write) -> an
 fn write_table(listed: &[Device], columns: usize, out: &mut impl Write) -> std::io::Result<()> {
     let mut lines: Vec<Vec<String>> = vec![HEADINGS.map(str::to_owned).into()];
     lines.extend(listed.iter().map(cells));
-    for cells in &mut lines {
-        cells.truncate(columns);
-    }
-    peer_table().write(&lines, out)
+    write_columns(lines, columns, out)
 }
 
 fn cells(device: &Device) -> Vec<String> {

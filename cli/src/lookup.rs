@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use lanyard_crds::{PeerAddress, PeerNode};
 
-use crate::peer::{dns_name_of, is_at};
+use crate::peer::is_at;
 
 /// Each peer that the text may mean, as its PeerNodes: one for each network. A peer that is not Ready counts only if
 /// none is.
@@ -19,7 +19,7 @@ pub fn find<'a>(all: impl IntoIterator<Item = &'a PeerNode> + Clone, text: &str)
     }
     let mut by_dns_name: BTreeMap<&str, Vec<&PeerNode>> = BTreeMap::new();
     for peer in ready_if_any(matching) {
-        by_dns_name.entry(dns_name_of(peer)).or_default().push(peer);
+        by_dns_name.entry(peer.dns_name()).or_default().push(peer);
     }
     by_dns_name.into_values().collect()
 }
@@ -46,7 +46,7 @@ fn is_site_and_name(text: &str, peer: &PeerNode) -> bool {
 }
 
 fn is_name_or_dns_name(text: &str, peer: &PeerNode) -> bool {
-    is_name(text, peer) || equal_ignoring_case(text.trim_end_matches('.'), dns_name_of(peer))
+    is_name(text, peer) || equal_ignoring_case(text.trim_end_matches('.'), peer.dns_name())
 }
 
 /// Whether the text is the peer's `NAMESPACE:INSTANCE`.

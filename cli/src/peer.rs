@@ -2,11 +2,6 @@
 
 use lanyard_crds::{PeerNode, Phase};
 
-/// The peer's DNS name, which is empty until the operator has given it one.
-pub fn dns_name_of(peer: &PeerNode) -> &str {
-    peer.status.as_ref().map_or("", |status| &status.dns_name)
-}
-
 /// The peer's phase, once the operator has given it one.
 pub fn phase_of(peer: &PeerNode) -> Option<Phase> {
     peer.status.as_ref()?.phase

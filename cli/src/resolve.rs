@@ -8,7 +8,6 @@ use lanyard_crds::{Device, PeerNode};
 use lanyard_terminal::{joined, plain, styled};
 
 use crate::lookup::find;
-use crate::peer::dns_name_of;
 use crate::row::{Row, peer_table, summary};
 use crate::{cluster, device, text};
 
@@ -49,8 +48,7 @@ fn describe_device(device: &Device, all: &[PeerNode], out: &mut impl Write) -> s
     writeln!(out, "State:     {}{duration}. {explanation}", styled(text::phase_style(state), state))?;
     let Some(&peer) = device::peers_of(device, all).first() else { return Ok(false) };
     // In DNS, the peer answers with its PeerNodes on every network.
-    let is_same_peer =
-        |other: &&PeerNode| dns_name_of(other) == dns_name_of(peer) && other.is_ready() == peer.is_ready();
+    let is_same_peer = |other: &&PeerNode| other.dns_name() == peer.dns_name() && other.is_ready() == peer.is_ready();
     describe(&all.iter().filter(is_same_peer).collect::<Vec<_>>(), out)?;
     Ok(device.is_ready() && peer.is_ready())
 }

@@ -1,5 +1,7 @@
 //! A peer as the cells of a table.
 
+use std::io::{self, Write};
+
 use kube::ResourceExt;
 use lanyard_crds::{PeerNode, Phase};
 use lanyard_terminal::{Table, joined};
@@ -65,6 +67,14 @@ impl Row {
 pub fn summary(peer: &PeerNode) -> Vec<String> {
     let row = Row::of(peer);
     vec![row.address, row.phase, row.site, row.ip, row.dns_name]
+}
+
+/// Writes the first `columns` cells of each line, as a [`peer_table`].
+pub fn write_columns(mut lines: Vec<Vec<String>>, columns: usize, out: &mut impl Write) -> io::Result<()> {
+    for cells in &mut lines {
+        cells.truncate(columns);
+    }
+    peer_table().write(&lines, out)
 }
 
 /// An empty table for peers, which colours each phase.

@@ -11,7 +11,7 @@ use crate::cli::{StreamOutput, Streams};
 use crate::document::{write_json, write_yaml};
 use crate::filter::is_wanted;
 use crate::peer::sort_key;
-use crate::row::{Row, peer_table};
+use crate::row::{Row, write_columns};
 use crate::text::counted;
 use crate::{cluster, device, lookup};
 
@@ -28,8 +28,10 @@ struct Listed<'a> {
 
 /// Prints the streams that match. It returns `false` if a format for a player has nothing to give it.
 pub async fn run(client: &Client, options: &Streams, out: &mut impl Write) -> anyhow::Result<bool> {
-    let (mut all, devices): (Vec<PeerNode>, Vec<Device>) =
-        tokio::try_join!(cluster::all(client), cluster::all_if_readable(client))?;
+    // The Devices are needed only to read a name.
+    let list_devices =
+        async { if options.peer.is_some() { cluster::all_if_readable(client).await } else { Ok(Vec::new()) } };
+    let (mut all, devices): (Vec<PeerNode>, Vec<Device>) = tokio::try_join!(cluster::all(client), list_devices)?;
     all.retain(|peer| is_wanted(peer, &options.filters));
     all.sort_by_cached_key(sort_key);
     let peers = named_peers(&all, &devices, options.peer.as_deref());
@@ -102,10 +104,7 @@ fn write_table(listed: &[Listed<'_>], columns: usize, out: &mut impl Write) -> s
         let url = stream.url.as_deref().unwrap_or(without_url).to_owned();
         lines.push(vec![address, phase, stream.name.clone(), format(stream), url, site, protocol, object]);
     }
-    for cells in &mut lines {
-        cells.truncate(columns);
-    }
-    peer_table().write(&lines, out)
+    write_columns(lines, columns, out)
 }
 
 /// What a stream carries, as in `H264 1920x1080` or `L24/48000/2`.

@@ -23,6 +23,13 @@ pub fn counted(count: usize, noun: &str) -> String {
     format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
 }
 
+/// Up to `limit` names, as in "a, b and more".
+pub fn first_names(names: impl ExactSizeIterator<Item = String>, limit: usize) -> String {
+    let more = if names.len() > limit { " and more" } else { "" };
+    let named: Vec<String> = names.take(limit).collect();
+    named.join(", ") + more
+}
+
 /// The time since a moment, in a single unit, as kubectl shows an age.
 pub fn age(since: Timestamp) -> String {
     match Timestamp::now().duration_since(since).as_secs().max(0) {

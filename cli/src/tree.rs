@@ -114,7 +114,7 @@ fn network_branches(members: &[&PeerNode]) -> Vec<Branch> {
 
 fn link_branch(link: &SiteLink) -> Branch {
     let status = link.status.clone().unwrap_or_default();
-    let state = match status.conditions.iter().find(|condition| condition.type_ == CONNECTED) {
+    let state = match link.connected_condition() {
         Some(up) if up.status == "True" => {
             format!("{}, {} in, {} out", styled(GOOD, CONNECTED), status.imported_peers, status.exported_peers)
         }

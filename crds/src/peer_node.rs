@@ -171,6 +171,11 @@ impl PeerNode {
     pub fn site(&self) -> &str {
         self.status.as_ref().map_or("", |status| &status.site)
     }
+
+    /// The peer's DNS name, which is empty until the operator has given it one.
+    pub fn dns_name(&self) -> &str {
+        self.status.as_ref().map_or("", |status| &status.dns_name)
+    }
 }
 
 /// A port that a peer offers.

@@ -133,3 +133,15 @@ pub struct SiteLinkStatus {
     #[schemars(length(max = 16), extend("x-kubernetes-list-type" = "map", "x-kubernetes-list-map-keys" = ["type"]))]
     pub conditions: Vec<Condition>,
 }
+
+impl SiteLink {
+    /// Its condition [`CONNECTED`], which it lacks until the operator has taken it up.
+    pub fn connected_condition(&self) -> Option<&Condition> {
+        self.status.as_ref()?.conditions.iter().find(|condition| condition.type_ == CONNECTED)
+    }
+
+    /// Whether its status says that the two gateways are talking.
+    pub fn is_connected(&self) -> bool {
+        self.connected_condition().is_some_and(|condition| condition.status == "True")
+    }
+}

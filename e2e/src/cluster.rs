@@ -211,23 +211,32 @@ impl<'a> Cluster<'a> {
 
     /// How many endpoints the slices of a Service in the namespace `default` have.
     pub fn endpoints_of(&self, service: &str) -> Result<usize> {
-        let api = Api::<EndpointSlice>::namespaced(self.client.clone(), "default");
-        let of_service = ListParams::default().labels(&format!("kubernetes.io/service-name={service}"));
-        Ok(self.runtime.block_on(api.list(&of_service))?.iter().map(|slice| slice.endpoints.len()).sum())
+        Ok(self.slices_of(service)?.iter().map(|slice| slice.endpoints.len()).sum())
     }
 
     /// Waits until a Service in the namespace `default` has exactly these addresses, given in sorted order.
     pub fn wait_for_endpoints(&self, service: &str, expected: &[&str]) -> Result<()> {
-        let api = Api::<EndpointSlice>::namespaced(self.client.clone(), "default");
-        let of_service = ListParams::default().labels(&format!("kubernetes.io/service-name={service}"));
         wait_until(&format!("the Service {service} leads to {expected:?}"), || {
-            let slices = self.runtime.block_on(api.list(&of_service))?;
+            let slices = self.slices_of(service)?;
             let mut found: Vec<&String> =
                 slices.iter().flat_map(|it| &it.endpoints).flat_map(|it| &it.addresses).collect();
             found.sort();
             ensure!(found == expected, "it leads to {found:?}");
             Ok(true)
         })
+    }
+
+    fn slices_of(&self, service: &str) -> Result<Vec<EndpointSlice>> {
+        let api = Api::<EndpointSlice>::namespaced(self.client.clone(), "default");
+        let of_service = ListParams::default().labels(&format!("kubernetes.io/service-name={service}"));
+        Ok(self.runtime.block_on(api.list(&of_service))?.items)
+    }
+
+    /// Writes one of the chart's templates, such as `sidecar.json`, to a file, and returns its path.
+    pub fn template_file(&self, name: &str) -> Result<String> {
+        let templates = self.json("/api/v1/namespaces/lanyard/configmaps/lanyard-templates")?;
+        let template = templates["data"][name].as_str().with_context(|| format!("the chart has no {name}"))?;
+        self.lab.write(name, template)
     }
 
     /// The only PeerNode whose `spec.name` is `name`.

@@ -4,10 +4,11 @@ use std::sync::LazyLock;
 use std::time::Duration;
 
 use lanyard_cluster::internals::forwarders;
+use lanyard_cluster::selector;
 use lanyard_crds::matching::Pattern;
 use lanyard_crds::{PeerAddress, Role, names};
 use lanyard_discovery::{chirp, krill, mdns};
-use lanyard_operator::internals::{Template, request, selector};
+use lanyard_operator::internals::{Template, request};
 use lanyard_sidecar::internals::{IgnoreRule, Login, command, listener, settings};
 use lanyard_telemetry::flags;
 use serde_json::json;

@@ -9,7 +9,7 @@ use futures::stream::FuturesUnordered;
 use futures::{FutureExt, StreamExt};
 use kube::ResourceExt;
 use lanyard_cluster::{Cause, Change, Error, WriteReport};
-use lanyard_crds::{CONNECTED, Device, Phase};
+use lanyard_crds::{Device, Phase};
 use lanyard_telemetry::trace;
 use tracing::{Instrument, Span};
 
@@ -166,9 +166,7 @@ impl Controller {
             gauges.remove(&[("link", gone.clone())]);
         }
         for link in links.all() {
-            let mut conditions = link.status.iter().flat_map(|status| &status.conditions);
-            let is_connected = conditions.any(|condition| condition.type_ == CONNECTED && condition.status == "True");
-            gauges.get_or_create(&[("link", link.name_any())]).set(is_connected.into());
+            gauges.get_or_create(&[("link", link.name_any())]).set(link.is_connected().into());
         }
     }
 

@@ -51,8 +51,6 @@ use shared::Shared;
 /// The parts that the simulation and the fuzzers drive. This is not a stable interface.
 #[doc(hidden)]
 pub mod internals {
-    pub use lanyard_cluster::selector;
-
     pub use crate::dns::{Zone, message, short_cut};
     pub use crate::index::{Index, Input};
     pub use crate::phase::Periods;

@@ -7,7 +7,7 @@ use lanyard_crds::{CONFLICT, Device, LABEL_CONFLICT};
 use super::finding::{Finding, Findings};
 use crate::cluster;
 use crate::device::{explanation, is_pending, time_in_state};
-use crate::text::counted;
+use crate::text::{counted, first_names};
 
 /// Up to this many Devices that are down have a finding each. More share one, which has room for only their names.
 const MAX_DESCRIBED: usize = 5;
@@ -81,7 +81,5 @@ pub fn conflicts(device: &Device) -> Vec<Finding> {
 }
 
 fn names(devices: &[&Device]) -> String {
-    let named: Vec<String> = devices.iter().take(MAX_NAMED).map(|device| device.name_any()).collect();
-    let more = if devices.len() > MAX_NAMED { " and more" } else { "" };
-    named.join(", ") + more
+    first_names(devices.iter().map(|device| device.name_any()), MAX_NAMED)
 }

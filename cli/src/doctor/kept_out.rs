@@ -6,7 +6,7 @@ use lanyard_cluster::Unlisted;
 
 use super::finding::{Finding, Findings};
 use super::installation::Sidecar;
-use crate::text::counted;
+use crate::text::{counted, first_names};
 
 /// The most ignored devices that are named.
 const MAX_NAMED: usize = 10;
@@ -16,10 +16,9 @@ pub fn check(sidecars: &[Sidecar]) -> Findings {
     let mut findings = blocked(sidecars, |_| true);
     let ignored: BTreeSet<String> = with_reason(sidecars, Unlisted::IGNORED).flat_map(devices).collect();
     if !ignored.is_empty() {
-        let named: Vec<&str> = ignored.iter().take(MAX_NAMED).map(String::as_str).collect();
-        let more = if ignored.len() > MAX_NAMED { " and more" } else { "" };
         let count = counted(ignored.len(), "device");
-        findings.push(Finding::Good(format!("{count} ignored, by --ignore: {}{more}.", named.join(", "))));
+        let names = first_names(ignored.into_iter(), MAX_NAMED);
+        findings.push(Finding::Good(format!("{count} ignored, by --ignore: {names}.")));
     }
     Finding::or_good(findings, "No sidecar reports a device that is ignored or blocked.")
 }

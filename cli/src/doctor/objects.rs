@@ -1,8 +1,7 @@
 //! What the PeerNodes and the SiteLinks say of themselves.
 
-use k8s_openapi::apimachinery::pkg::apis::meta::v1::Condition;
 use kube::{Client, ResourceExt};
-use lanyard_crds::{CONNECTED, NAME_CONFLICT, PeerNode, Phase, SiteLink};
+use lanyard_crds::{NAME_CONFLICT, PeerNode, Phase, SiteLink};
 
 use super::finding::{Finding, Findings};
 use super::installation::Installation;
@@ -27,7 +26,7 @@ pub fn peers(all: &[PeerNode]) -> Findings {
 /// The fault of a Ready peer whose DNS name another peer holds.
 pub fn name_conflict(peer: &PeerNode) -> Option<Finding> {
     let status = peer.status.as_ref()?;
-    let conflict = condition(&status.conditions, NAME_CONFLICT)?;
+    let conflict = status.conditions.iter().find(|condition| condition.type_ == NAME_CONFLICT)?;
     if !peer.is_ready() || conflict.status != "True" {
         return None;
     }
@@ -54,10 +53,10 @@ pub async fn links(client: &Client, installation: &Installation) -> Findings {
 /// The fault of a link that is not connected. `namespace` is where its gateway runs.
 fn link_fault(link: &SiteLink, namespace: &str) -> Option<Finding> {
     let name = link.name_any();
-    let connected = link.status.as_ref().and_then(|status| condition(&status.conditions, CONNECTED));
-    if connected.is_some_and(|connected| connected.status == "True") {
+    if link.is_connected() {
         return None;
     }
+    let connected = link.connected_condition();
     let fix = match connected.map(|connected| connected.reason.as_str()) {
         Some("InvalidSites") => "create both Sites, each with an id that is not 0".to_owned(),
         Some("LinkDown" | "Waiting") => {
@@ -69,8 +68,4 @@ fn link_fault(link: &SiteLink, namespace: &str) -> Option<Finding> {
     };
     let message = connected.map_or("", |connected| &connected.message);
     Some(Finding::fault(format!("The link {name} is down. {message}"), fix))
-}
-
-fn condition<'a>(conditions: &'a [Condition], kind: &str) -> Option<&'a Condition> {
-    conditions.iter().find(|condition| condition.type_ == kind)
 }

@@ -11,7 +11,6 @@ use super::finding::{Finding, Findings};
 use super::installation::{Installation, OPERATOR_SELECTOR};
 use crate::cli::Doctor;
 use crate::cluster;
-use crate::peer::dns_name_of;
 
 /// The port on which an operator pod serves DNS.
 const PORT: u16 = 1053;
@@ -21,7 +20,7 @@ type Outcome = (String, anyhow::Result<()>);
 
 /// The DNS name of the oldest Ready peer, which is the least likely to change while it is asked for.
 pub fn steadiest_name(peers: &[PeerNode]) -> Option<&str> {
-    peers.iter().filter(|peer| peer.is_ready()).min_by_key(|peer| peer.creation_timestamp()).map(dns_name_of)
+    peers.iter().filter(|peer| peer.is_ready()).min_by_key(|peer| peer.creation_timestamp()).map(PeerNode::dns_name)
 }
 
 /// Checks that each operator pod, or else the server in `--dns-server`, answers for the zone, and for `name` in it.

@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, ensure};
 use lanyard_crds::Phase;
 use lanyard_e2e::daemons::{Operator, Sidecar};
 use lanyard_e2e::device::Announcing;
@@ -69,9 +69,7 @@ impl<'a> Studio<'a> {
     pub fn install(&self, build: Build) -> Result<Installation> {
         let lab = self.cluster.lab;
         build.install_chart(&self.cluster, "--set sidecar.namespaces={lanyard}")?;
-        let templates = self.cluster.json("/api/v1/namespaces/lanyard/configmaps/lanyard-templates")?;
-        let template = templates["data"]["sidecar.json"].as_str().context("the chart has no sidecar template")?;
-        let template = lab.write("sidecar.json", template)?;
+        let template = self.cluster.template_file("sidecar.json")?;
         let operator = build.operator(&self.cluster, &format!("--sidecar-template {template}"))?;
 
         let arguments = format!("nmos-registry --listen :{REGISTRY_PORT} --instance main --no-mdns");

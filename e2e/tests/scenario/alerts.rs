@@ -66,12 +66,10 @@ fn only_a_network_that_has_lost_multicast_is_deaf(lab: &Lab) -> Result<()> {
 fn each_fault_fires_its_own_alert(lab: &Lab) -> Result<()> {
     const KEY: &str = "correct horse battery staple";
     let mut cluster = Cluster::with_chart(lab)?;
-    let templates = cluster.json("/api/v1/namespaces/lanyard/configmaps/lanyard-templates")?;
-    let template = |name: &str| lab.write(name, templates["data"][name].as_str().unwrap_or_default());
     let flags = format!(
         "--gateway-template {} --sidecar-template {} --certificate-lifetime 30s",
-        template("gateway.json")?,
-        template("sidecar.json")?
+        cluster.template_file("gateway.json")?,
+        cluster.template_file("sidecar.json")?
     );
     let operator = Operator::start(&cluster, &flags)?;
     let [lan, locked_lan] = [lab.lan("192.168.1")?, lab.lan("192.168.2")?];

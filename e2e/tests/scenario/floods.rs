@@ -4,7 +4,7 @@ use std::io::{Read, Write};
 use std::net::{SocketAddr, TcpStream, UdpSocket};
 use std::time::Instant;
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use lanyard_crds::Phase;
 use lanyard_e2e::cluster::sum;
 use lanyard_e2e::daemons::{Operator, Sidecar};
@@ -127,9 +127,7 @@ fn every_listener_refuses_huge_and_deep_bodies(lab: &Lab) -> Result<()> {
     let world = World::new(lab)?;
     let site = world.site(1)?;
     let deep = |depth: usize| "[".repeat(depth) + &"]".repeat(depth);
-    let config_map = cluster.json("/api/v1/namespaces/lanyard/configmaps/lanyard-templates")?;
-    let template = config_map["data"]["sidecar.json"].as_str().context("the chart has no template")?;
-    let template = lab.write("template.json", template)?;
+    let template = cluster.template_file("sidecar.json")?;
     let operator = Operator::start(&cluster, &format!("--sidecar-template {template}"))?;
     let host = lab.host(&site.lan, 5)?;
     let cortex = lab.path("cortex.sock").display().to_string();

@@ -28,9 +28,7 @@ const PROBLEMS: &str = "lanyard_write_problems";
 
 /// Starts an operator with the chart's template for gateways, so that it runs SiteLinks.
 pub fn operator_with_links(cluster: &Cluster<'_>) -> Result<Operator> {
-    let templates = cluster.json("/api/v1/namespaces/lanyard/configmaps/lanyard-templates")?;
-    let template = templates["data"]["gateway.json"].as_str().context("no template")?;
-    Operator::start(cluster, &format!("--gateway-template {}", cluster.lab.write("gateway.json", template)?))
+    Operator::start(cluster, &format!("--gateway-template {}", cluster.template_file("gateway.json")?))
 }
 
 fn a_policy_that_refuses_some_objects_holds_up_no_other(lab: &Lab) -> Result<()> {

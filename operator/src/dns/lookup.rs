@@ -228,7 +228,7 @@ fn txt_of_peer(object: &PeerNode) -> Option<RData> {
     let own = [
         ("name", spec.name.as_str()),
         ("address", status.map_or("", |status| &status.address)),
-        ("site", status.map_or("", |status| &status.site)),
+        ("site", object.site()),
         ("protocol", &spec.protocol),
         ("roles", &roles),
     ];

@@ -2,12 +2,11 @@
 //!
 //! All endpoints of a slice share its ports, so peers are grouped by address family and by the ports that they use.
 
-use std::borrow::Cow;
 use std::collections::{BTreeMap, HashSet};
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use k8s_openapi::api::core::v1::{Service, ServicePort, ServiceSpec};
+use k8s_openapi::api::core::v1::{Service, ServicePort};
 use k8s_openapi::api::discovery::v1::EndpointPort;
 use k8s_openapi::apimachinery::pkg::util::intstr::IntOrString;
 use kube::ResourceExt;
@@ -35,7 +34,7 @@ pub fn desired<'a>(
     selected: impl Iterator<Item = &'a Arc<PeerNode>> + Clone,
 ) -> (Vec<Group<'a>>, Vec<Notice>) {
     let spec = service.spec.clone().unwrap_or_default();
-    let mut notices = Vec::from_iter(local_policy(&spec));
+    let mut notices = Vec::from_iter(local_policy(service));
     let ports = spec.ports.unwrap_or_default();
     let families = spec.ip_families.unwrap_or_default();
     let hostnames = Hostnames::new(selected.clone());
@@ -71,7 +70,7 @@ pub fn desired<'a>(
                 let new_group =
                     || Group { family, ports: endpoint_ports(&ports, &numbers), endpoints: BTreeMap::new() };
                 let group = groups.entry((family, numbers.clone())).or_insert_with(new_group);
-                let endpoint = Wanted { address, hostname: hostnames.of(peer), peer: Cow::Borrowed(peer) };
+                let endpoint = Wanted { address, hostname: hostnames.of(peer), peer: peer.clone() };
                 group.endpoints.entry(endpoint.key()).or_insert(endpoint);
             }
         }
@@ -81,11 +80,12 @@ pub fn desired<'a>(
 }
 
 /// The warning for a traffic policy that sends only to pods on the same Node. A peer is on none.
-fn local_policy(spec: &ServiceSpec) -> Option<Notice> {
+fn local_policy(service: &Service) -> Option<Notice> {
     // No proxy has a part in a headless Service.
-    if spec.cluster_ip.as_deref() == Some("None") {
+    if is_headless(service) {
         return None;
     }
+    let spec = service.spec.as_ref()?;
     let policies = [
         ("internalTrafficPolicy", &spec.internal_traffic_policy),
         ("externalTrafficPolicy", &spec.external_traffic_policy),

@@ -34,8 +34,8 @@ impl<'a> Hostnames<'a> {
     pub fn of(&self, peer: &'a PeerNode) -> Option<Cow<'a, str>> {
         let label = first_label(peer)?;
         // The PeerNodes of one peer on several networks have one DNS name, and so one host name.
-        let name = dns_name(peer);
-        if self.holders.get(label).is_none_or(|holder| dns_name(holder) == name) {
+        let name = peer.dns_name();
+        if self.holders.get(label).is_none_or(|holder| holder.dns_name() == name) {
             return Some(label.into());
         }
         let unique = names::fallback_name(name, "endpoint", name);
@@ -43,10 +43,6 @@ impl<'a> Hostnames<'a> {
     }
 }
 
-pub fn dns_name(peer: &PeerNode) -> &str {
-    peer.status.as_ref().map_or("", |status| &status.dns_name)
-}
-
 fn first_label(peer: &PeerNode) -> Option<&str> {
-    dns_name(peer).split('.').next().filter(|label| !label.is_empty())
+    peer.dns_name().split('.').next().filter(|label| !label.is_empty())
 }

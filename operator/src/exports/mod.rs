@@ -179,5 +179,5 @@ fn is_same_to_services(old: &PeerNode, new: &PeerNode) -> bool {
         && old.spec.addresses == new.spec.addresses
         && old.spec.services == new.spec.services
         && old.metadata.uid == new.metadata.uid
-        && hostnames::dns_name(old) == hostnames::dns_name(new)
+        && old.dns_name() == new.dns_name()
 }

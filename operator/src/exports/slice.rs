@@ -23,7 +23,7 @@ pub type EndpointKey = (IpAddr, u64);
 pub struct Wanted<'a> {
     pub address: IpAddr,
     pub hostname: Option<Cow<'a, str>>,
-    pub peer: Cow<'a, Arc<PeerNode>>,
+    pub peer: Arc<PeerNode>,
 }
 
 impl Wanted<'_> {
@@ -38,7 +38,7 @@ impl Wanted<'_> {
 
     pub fn to_static(&self) -> Wanted<'static> {
         let hostname = self.hostname.as_deref().map(|name| name.to_owned().into());
-        Wanted { address: self.address, hostname, peer: Cow::Owned(Arc::clone(&self.peer)) }
+        Wanted { address: self.address, hostname, peer: self.peer.clone() }
     }
 }
 

@@ -46,8 +46,7 @@ pub fn desired(
     now: Now,
 ) -> (SiteLinkStatus, Option<Notice>) {
     let mut status = link.status.clone().unwrap_or_default();
-    let was_connected =
-        status.conditions.iter().any(|condition| condition.type_ == CONNECTED && condition.status == "True");
+    let was_connected = link.is_connected();
     status.local_site_id = ends.as_ref().map_or(0, |ends| ends.local_id);
     status.remote_site_id = ends.as_ref().map_or(0, |ends| ends.remote_id);
     status.node = pod.and_then(|pod| pod.spec.as_ref()?.node_name.clone()).unwrap_or_default();

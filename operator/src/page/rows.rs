@@ -1,9 +1,7 @@
 //! What the page is told of each object. The scripts' types for these are in `assets/types.js`.
 
 use kube::ResourceExt;
-use lanyard_crds::{
-    CONFLICT, CONNECTED, Device, LABEL_CONFLICT, NAME_CONFLICT, PeerNode, READY, Site, SiteLink, labels,
-};
+use lanyard_crds::{CONFLICT, Device, LABEL_CONFLICT, NAME_CONFLICT, PeerNode, READY, Site, SiteLink, labels};
 use serde_json::{Value, json};
 
 /// All that the page shows of one PeerNode, in its table and in its detail.
@@ -64,13 +62,12 @@ pub fn site(site: &Site) -> Value {
 }
 
 pub fn link(link: &SiteLink) -> Value {
-    let mut conditions = link.status.iter().flat_map(|status| &status.conditions);
-    let connected = conditions.find(|condition| condition.type_ == CONNECTED);
+    let connected = link.connected_condition();
     json!({
         "name": link.name_any(),
         "from": link.spec.local_site,
         "to": link.spec.remote_site,
-        "up": connected.is_some_and(|condition| condition.status == "True"),
+        "up": link.is_connected(),
         "isKnown": connected.is_some_and(|condition| condition.reason != "NoReport"),
         "message": connected.map(|condition| &condition.message),
     })

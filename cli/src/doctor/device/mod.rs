@@ -15,7 +15,6 @@ use super::installation::Installation;
 use super::report::Report;
 use super::{inventory, kept_out, streams, zone};
 use crate::cli::Doctor;
-use crate::peer::dns_name_of;
 use crate::{cluster, device};
 use query::Query;
 
@@ -103,7 +102,7 @@ async fn steps(
     }
     for &peer in &ready {
         if !report.has_fault() {
-            report.add("DNS", zone::check(client, installation, options, Some(dns_name_of(peer))).await)?;
+            report.add("DNS", zone::check(client, installation, options, Some(peer.dns_name())).await)?;
         }
     }
     if !report.has_fault() && ready.iter().any(|peer| streams::concerns(peer)) {

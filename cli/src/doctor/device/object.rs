@@ -7,7 +7,7 @@ use lanyard_terminal::joined;
 use super::query::Query;
 use crate::doctor::finding::Finding;
 use crate::doctor::objects::name_conflict;
-use crate::peer::{dns_name_of, phase_of};
+use crate::peer::phase_of;
 use crate::text::age;
 
 /// Whether the peer is Ready, or would be if an operator had seen it.
@@ -63,7 +63,7 @@ pub fn present(peer: &PeerNode, query: &Query) -> Vec<Finding> {
 
 /// Says whether a Ready peer has the DNS name that one would expect.
 pub fn name(peer: &PeerNode, query: &Query) -> Finding {
-    let dns_name = dns_name_of(peer);
+    let dns_name = peer.dns_name();
     if let Some(conflict) = name_conflict(peer) {
         return conflict;
     }

@@ -8,12 +8,12 @@ import { facts, hostAndPort, streamLines, toneOf } from "./text.js";
 /** @import { Contents, Filters, Peer } from "./types.js" */
 
 /** @type {(contents: Contents, filters: Filters, pager: Pager) => void} */
-export function drawPeers({ peers, isLoaded }, filters, pager) {
+export function drawPeers({ peers }, filters, pager) {
   const candidates = [...peers.values()].filter((peer) => isWanted(peer, filters));
   const matches = search(candidates, filters.query, textsOf);
   patch(byId("rows"), pager.cut(matches).map(row));
   byId("range").hidden = peers.size === 0;
-  byId("empty").hidden = !isLoaded || peers.size > 0;
+  byId("empty").hidden = peers.size > 0;
 }
 
 /** @type {(peer: Peer, filters: Filters) => boolean} */
