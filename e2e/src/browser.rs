@@ -110,11 +110,12 @@ impl Browser {
 
     /// Waits until the text of the elements that match `selector` contains `expected`.
     pub fn wait_for_text(&self, selector: &str, expected: &str) -> Result<()> {
-        wait_until(&format!("{selector} shows {expected:?}"), || {
+        let outcome = wait_until(&format!("{selector} shows {expected:?}"), || {
             let text = self.text(selector)?;
             ensure!(text.contains(expected), "it shows {text:?}");
             Ok(true)
-        })
+        });
+        outcome.with_context(|| format!("the console's errors are {}", self.errors().unwrap_or_default()))
     }
 
     /// Presses each key in turn.

@@ -14,6 +14,9 @@ use nix::unistd::{getegid, geteuid};
 
 use crate::process::{self, Process, run};
 
+/// Whether new interfaces get a link-local address, in the calling thread's namespace. 1 means that they do not.
+const IPV6_ADDRESS_MODE: &str = "/proc/sys/net/ipv6/conf/default/addr_gen_mode";
+
 /// Gives an ordinary user the right to make network namespaces. Call it before any thread starts.
 pub fn become_root_in_a_user_namespace() -> Result<()> {
     let user = geteuid();
@@ -55,6 +58,11 @@ impl Lab {
     pub fn new(folder: &Path) -> Result<Self> {
         unshare(CloneFlags::CLONE_NEWNET).context("cannot make a network namespace")?;
         run("ip link set lo up")?;
+        // Bridges and their ports get no IPv6 address. It would come a second or two after the interface, and Chromium
+        // abandons the requests that it has queued whenever an address comes.
+        if Path::new(IPV6_ADDRESS_MODE).exists() {
+            fs::write(IPV6_ADDRESS_MODE, "1")?;
+        }
         Ok(Self { folder: folder.to_owned(), serial: AtomicU32::new(1) })
     }
 
