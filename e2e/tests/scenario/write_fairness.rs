@@ -7,8 +7,10 @@ use k8s_openapi::api::discovery::v1::EndpointSlice;
 use kube::ResourceExt;
 use lanyard_crds::{Phase, Role};
 use lanyard_e2e::admission::{Delay, OutdatedCrd, Policy};
+use lanyard_e2e::cluster::API_SERVER;
 use lanyard_e2e::daemons::{Operator, Sidecar};
 use lanyard_e2e::device::{Announcing, Device, static_camera};
+use lanyard_e2e::process::{command, output};
 use lanyard_e2e::{Cluster, Lab, wait_until};
 use serde_json::{Value, json};
 
@@ -191,19 +193,26 @@ fn the_pause_that_the_api_server_asks_for_is_taken_from_its_header(lab: &Lab) ->
     }
     cluster.kubectl("wait flowschema full --for=condition=Dangling=False")?;
 
-    let delay = Delay::start(&cluster, 30)?;
-    let as_sidecar = |line: &str| {
-        cluster.tool("kubectl", &format!("--kubeconfig {} {line}", cluster.kubeconfig_for("lanyard-sidecar")?))
+    // Unlike kubectl, curl does not wait and try again when it is rejected.
+    let as_sidecar = |flags: &str| {
+        let [ca, certificate, key] =
+            ["ca.crt", "admin.crt", "admin.key"].map(|name| lab.path(name).display().to_string());
+        let line = format!(
+            "-sS --http1.1 --cacert {ca} --cert {certificate} --key {key} \
+             -H Impersonate-User:system:serviceaccount:lanyard:lanyard-sidecar \
+             {flags} https://{API_SERVER}/apis/lanyard.dev/v1alpha1/peernodes"
+        );
+        command("curl", line.split_whitespace())
     };
-    let peer = lab.write("peer.yaml", object("PeerNode", "slow", "name: 'cam:slow'"))?;
-    let mut create = as_sidecar(&format!("create --validate=false -f {peer}"))?;
-    let mut list = as_sidecar("get --raw /apis/lanyard.dev/v1alpha1/sites --request-timeout 300ms -v 6")?;
-    // A create that hangs takes the one seat. The pause that is asked for grows while requests are rejected each
-    // second.
+    // A create whose body never ends takes the one seat, for a minute. The pause that is asked for grows while
+    // requests are rejected each second.
+    let mut create = as_sidecar("-H Content-Type:application/json -H Content-Length:100 --data {")?;
+    let mut list = as_sidecar("--max-time 10")?;
     let mut creates = Vec::new();
     wait_until("requests are rejected", || {
         creates.push(lab.start("create", &mut create)?);
-        Ok(String::from_utf8_lossy(&list.output()?.stderr).contains("Too Many Requests"))
+        // A watch cache that is still filling answers 429 too, but in other words.
+        Ok(output(&mut list, "")?.contains("Too many requests, please try again later"))
     })?;
 
     let operator = Operator::spawn(lab, &cluster.kubeconfig_for("lanyard-operator")?, "")?;
@@ -213,6 +222,6 @@ fn the_pause_that_the_api_server_asks_for_is_taken_from_its_header(lab: &Lab) ->
         Ok(reason.contains("asks for a pause of") && !reason.contains("of 1s"))
     })?;
     cluster.kubectl("delete flowschema full")?;
-    delay.end(&cluster)?;
+    drop(creates);
     operator.ready().map(drop)
 }
