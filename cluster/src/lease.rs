@@ -36,6 +36,17 @@ pub fn held_by(holder: &str, duration: Duration) -> LeaseSpec {
     }
 }
 
+/// Who holds a Lease, unless it has been released.
+pub fn holder(spec: &LeaseSpec) -> Option<&str> {
+    spec.holder_identity.as_deref().filter(|holder| !holder.is_empty())
+}
+
+/// How long a Lease holds after each renewal, if it says.
+pub fn duration(spec: &LeaseSpec) -> Option<Duration> {
+    let seconds = spec.lease_duration_seconds?.try_into().ok()?;
+    Some(Duration::from_secs(seconds))
+}
+
 /// The owner for anything that must not outlast the chart; `None` where no chart is installed.
 pub async fn chart_owner(leases: &Api<Lease>) -> Result<Option<Vec<OwnerReference>>, Error> {
     let lease = call(leases.get_opt(OWNER)).await?;
@@ -46,7 +57,7 @@ pub async fn chart_owner(leases: &Api<Lease>) -> Result<Option<Vec<OwnerReferenc
 /// Creates a Lease with [`LABEL`] set to `kind`.
 pub async fn create(leases: &Api<Lease>, name: &str, kind: &str, mut lease: Lease) -> Result<Lease, Error> {
     lease.metadata.name = Some(name.to_owned());
-    lease.metadata.labels = Some([(LABEL.to_owned(), kind.to_owned())].into());
+    lease.metadata.labels.get_or_insert_default().insert(LABEL.to_owned(), kind.to_owned());
     lease.metadata.owner_references = chart_owner(leases).await?;
     call(leases.create(&PostParams::default(), &lease)).await
 }

@@ -3,6 +3,7 @@
 
 mod client;
 mod corefile;
+mod coverage;
 mod difference;
 mod error;
 mod failure_log;
@@ -30,10 +31,11 @@ pub use sidecar_report::{Fault, Listener, SidecarReport};
 pub use watch::{Change, Mirror, version_of, watch, watch_if_installed};
 pub use write_report::{Cause, Subject, WriteProblem, WriteReport};
 
-/// What the plugin and the fuzz targets share. It may change in any release.
+/// What Lanyard's own programs and the fuzz targets share. It may change in any release.
 #[doc(hidden)]
 pub mod internals {
     pub use crate::corefile::forwarders;
+    pub use crate::coverage::{Coverage, Scope};
 }
 
 /// An older name of [`FailureLog`].

@@ -28,6 +28,9 @@ pub struct SidecarDetail {
     pub is_cut: bool,
     /// How many of its writes of PeerNodes are waiting.
     pub waiting_writes: u64,
+    /// Another process that runs under this sidecar's lasting name.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub rival: Option<String>,
 }
 
 /// One network of a sidecar's.

@@ -90,7 +90,7 @@ pub struct Options {
     pub labelled_retention: Duration,
 
     /// The most writes a second, after a burst of five times as many; 0 lifts the limit
-    #[arg(long, value_name = "N", default_value = "200", value_parser = number(0..=100_000u32))]
+    #[arg(long, value_name = "N", default_value = "600", value_parser = number(0..=100_000u32))]
     pub write_rate: u32,
 
     /// Leave annotated Services alone, and so need no right to write EndpointSlices

@@ -43,6 +43,8 @@ impl Periods {
 pub enum Liveness {
     /// Its Lease has been seen to be renewed within its duration.
     Live,
+    /// The same, but its name outlasts its process, so the run that wrote a spec may be long gone.
+    Lasting,
     /// Its Lease has been neither seen renewed, nor watched for long enough to lapse.
     Unproven,
     /// Its Lease has gone unrenewed for its duration, or has been deleted.
@@ -166,6 +168,7 @@ pub fn judge(object: &PeerNode, evidence: Evidence, periods: Periods, now: Now) 
         (Presence::Present, None, _) => Reason::HandWritten,
         (Presence::Present, Some(Liveness::Live), _) => Reason::Heard,
         (Presence::Present, _, Some(Phase::Offline)) => Reason::NeverReclaimed,
+        (Presence::Present, Some(Liveness::Lasting), _) => Reason::Heard,
         (Presence::Present, _, Some(Phase::Unknown)) => {
             review_at = evidence.pending_end(now.end_of(&phase_since, periods.unknown), now.instant);
             if review_at.is_some() { Reason::ObserverGone } else { Reason::NeverReclaimed }
@@ -189,7 +192,7 @@ mod tests {
     use proptest::prelude::*;
     use proptest::test_runner::RngSeed;
 
-    use super::Liveness::{Lapsed, Live, Unproven};
+    use super::Liveness::{Lapsed, Lasting, Live, Unproven};
     use super::Phase::{Offline, Online, Suspect, Unknown};
     use super::Presence::{Departed, Lost, Present};
     use super::*;
@@ -226,6 +229,8 @@ mod tests {
             (Present, Some(Unproven), Some(Unknown), 598, Unknown, false),
             (Present, Some(Lapsed), Some(Unknown), 600, Offline, false),
             (Present, Some(Live), Some(Offline), 9999, Online, false),
+            (Present, Some(Lasting), Some(Unknown), 9999, Online, false),
+            (Present, Some(Lasting), Some(Offline), 1, Offline, false),
             (Lost, Some(Live), Some(Suspect), 1, Suspect, false),
             (Lost, Some(Live), Some(Suspect), 2, Offline, false),
             (Departed, Some(Live), Some(Online), 0, Offline, false),
@@ -271,7 +276,7 @@ mod tests {
         #[test]
         fn out_of_touch_nothing_goes_offline_or_is_deleted(
             presence in prop::sample::select(vec![Present, Lost]),
-            observer in prop::sample::select(vec![Live, Unproven, Lapsed]),
+            observer in prop::sample::select(vec![Live, Lasting, Unproven, Lapsed]),
             phase in prop::sample::select(vec![None, Some(Online), Some(Suspect), Some(Unknown), Some(Offline)]),
             age in 0..10_000u64,
         ) {

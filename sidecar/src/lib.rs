@@ -32,7 +32,9 @@ pub mod internals {
     pub use crate::protocols::cortex::endpoint::Endpoint;
     pub use crate::protocols::onvif::logins::Login;
     pub use crate::protocols::{expand as expand_protocols, names as protocol_names};
-    pub use crate::reflector::{Action, Hearing, Identity, Ledger, Outcome, Write};
+    pub use crate::reflector::{
+        Action, Duty, Hearing, Identity, LeaseHolder, LeaseRequest, Ledger, Outcome, Standby, Write,
+    };
 }
 
 /// The whole program.

@@ -42,6 +42,13 @@ impl Sidecar {
     pub fn subject(&self) -> String {
         sidecar_subject(&self.name, self.report.node.as_deref())
     }
+
+    /// The fault that another process has this sidecar's name, if one has.
+    fn rivalry(&self) -> Option<Finding> {
+        let rival = self.detail.as_ref()?.rival.as_ref()?;
+        let what = format!("Two processes have the observer name {}, so {rival} writes nothing.", self.name);
+        Some(Finding::fault(what, "stop one of them, or give each its own --observer"))
+    }
 }
 
 impl Installation {
@@ -125,13 +132,13 @@ impl Installation {
             return Ok(vec![Finding::fault("No sidecar is running, so nothing listens to the LAN.", fix)]);
         }
         let running = counted(count, "sidecar");
+        let mut findings: Vec<Finding> = self.reporting_sidecars().iter().filter_map(Sidecar::rivalry).collect();
         let Some(pod) = daemon_set.and_then(|set| set.spec?.template.spec) else {
-            return Ok(vec![Finding::Good(format!("{running} running."))]);
+            return Finding::or_good(findings, format!("{running} running."));
         };
 
         let covered: BTreeSet<String> =
             self.reporting_sidecars().into_iter().filter_map(|sidecar| sidecar.report.node).collect();
-        let mut findings = Vec::new();
         for node in cluster::all::<Node>(client).await? {
             let name = node.name_any();
             let is_selected =
@@ -190,11 +197,11 @@ fn kind(lease: &Lease) -> Option<&str> {
 }
 
 fn holder(lease: &Lease) -> Option<&str> {
-    lease.spec.as_ref()?.holder_identity.as_deref()
+    lease::holder(lease.spec.as_ref()?)
 }
 
 fn is_held(lease: &Lease) -> bool {
-    holder(lease).is_some_and(|holder| !holder.is_empty())
+    holder(lease).is_some()
 }
 
 /// Whether the Lease is held, and by the user's clock was renewed within its duration.

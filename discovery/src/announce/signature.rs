@@ -31,6 +31,12 @@ impl Key {
         Ok(Self(hmac::Key::new(hmac::HMAC_SHA256, secret)))
     }
 
+    /// Eight hex digits that tell this key from others. They give less away than any signed announcement does.
+    pub fn fingerprint(&self) -> String {
+        let tag = hmac::sign(&self.0, b"lanyard key fingerprint");
+        tag.as_ref().iter().take(4).map(|byte| format!("{byte:02x}")).collect()
+    }
+
     pub(super) fn sign(&self, source: Ipv4Addr, signed: &[u8]) -> hmac::Tag {
         hmac::sign(&self.0, &[&source.octets(), signed].concat())
     }

@@ -15,8 +15,9 @@ use crate::{Liveness, SenderKey};
 const ASK_AFTER: Duration = Duration::from_secs(6);
 /// If that has brought no answer by this time, it is asked in the other ways too.
 const DOUBT_AFTER: Duration = Duration::from_millis(8500);
-/// It leaves time for ten more questions, so that a link may lose a third of them.
-const LOST_AFTER: Duration = Duration::from_secs(20);
+/// How long an instance may stay silent. It leaves time for ten more questions, so that a link may lose a third of
+/// them.
+pub const LOST_AFTER: Duration = Duration::from_secs(20);
 /// A new instance's other records get this long to follow in another packet, before they are asked for.
 const OTHER_RECORDS_WAIT: Duration = Duration::from_millis(120);
 /// A new instance is held back this long for its TXT record, which saves a second write.

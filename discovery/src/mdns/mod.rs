@@ -24,6 +24,7 @@ use std::net::{Ipv4Addr, Ipv6Addr};
 pub use advertisement::Advertisement;
 pub use dropped::Dropped;
 pub use engine::{Config, Engine};
+pub use instance::LOST_AFTER;
 pub use responder::Responder;
 pub use service_type::{InvalidServiceType, MEDIA_TYPES, ServiceType};
 

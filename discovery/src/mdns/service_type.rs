@@ -1,5 +1,6 @@
 //! Service types, and the names that they have in DNS-SD.
 
+use std::fmt;
 use std::str::FromStr;
 
 use hickory_proto::rr::Name;
@@ -42,6 +43,13 @@ impl FromStr for ServiceType {
             _ => None,
         };
         name.map(Self).ok_or_else(|| InvalidServiceType(text.to_owned()))
+    }
+}
+
+impl fmt::Display for ServiceType {
+    /// Writes the name that is asked for, such as `_rtsp._tcp.local.`.
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt(f)
     }
 }
 

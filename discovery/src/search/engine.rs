@@ -63,6 +63,7 @@ pub struct Engine<D> {
     aliases: Aliases,
     /// The PeerNodes, by the id that their devices claim.
     stored: HashMap<PeerId, Vec<Stored>>,
+    has_heard_a_device: bool,
     searches: u32,
     last_search: Option<Instant>,
     next_search: Option<Instant>,
@@ -82,6 +83,7 @@ impl<D: Dialect> Engine<D> {
             aliases: Aliases::new(config.max_peers.saturating_mul(2)),
             config,
             stored: HashMap::new(),
+            has_heard_a_device: false,
             searches: 0,
             last_search: None,
             next_search: None,
@@ -105,6 +107,11 @@ impl<D: Dialect> Engine<D> {
             self.searches = 0;
             self.search(now);
         }
+    }
+
+    /// Whether any device has spoken yet, even one that is not listed because the PeerNodes are awaited.
+    pub fn has_heard_a_device(&self) -> bool {
+        self.has_heard_a_device
     }
 
     /// The device in a row, and the source of its datagrams. That is the only address at which it may be asked.
@@ -172,6 +179,7 @@ impl<D: Dialect> Engine<D> {
 
     fn take_datagram(&mut self, now: Instant, from: IpAddr, bytes: &[u8]) -> Result<(), Dropped> {
         let messages = D::decode(bytes)?;
+        self.has_heard_a_device |= !messages.is_empty();
         if messages.is_empty() || self.config.awaits_stored {
             return Ok(());
         }

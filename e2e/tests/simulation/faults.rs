@@ -56,7 +56,7 @@ impl World {
             self.start_device(n);
             let address = self.devices[n].address;
             let hears_it = |sidecar: &Sidecar| sidecar.table.values().any(|(peer, _)| peer.addresses == [address]);
-            while !self.sidecars.iter().flatten().any(hears_it) {
+            while !self.sidecars.iter().flatten().any(|sidecar| sidecar.holds_lease(self.now) && hears_it(sidecar)) {
                 self.run_for(SECOND / 10);
             }
             self.run_for(SECOND);
@@ -123,11 +123,7 @@ impl World {
                 format!("device {device} crashes")
             }
             5 => {
-                // A sidecar that stops cleanly deletes its Lease, if it can reach the API server.
-                let stopped = self.sidecars[node].take();
-                if let Some(sidecar) = stopped.filter(|sidecar| sidecar.connection.is_up(now)) {
-                    self.leases.delete(now, &sidecar.me.name);
-                }
+                self.stop_sidecar(node);
                 self.later(period, move |world| world.start_sidecar(node));
                 format!("node {node}'s sidecar stops")
             }
@@ -203,7 +199,7 @@ impl World {
     }
 
     /// Drops every packet between device `n` and one Node.
-    fn partition(&mut self, n: usize, node: usize, until: Instant) {
+    pub fn partition(&mut self, n: usize, node: usize, until: Instant) {
         let device = &mut self.devices[n];
         self.partitions.insert((device.address, Ipv4Addr::new(10, 0, 0, 1 + node as u8)), until);
         device.troubled = device.troubled.max(until);
@@ -230,8 +226,8 @@ impl World {
         let Some(sidecar) = &mut self.sidecars[node] else { return };
         let reconnects_at = until + 3 * SECOND.mul_f32(self.rng.f32());
         sidecar.connection.up_from = sidecar.connection.up_from.max(reconnects_at);
-        if sidecar.watch.0.is_some() && self.rng.bool() {
-            sidecar.watch.0 = None;
+        if self.rng.bool() {
+            sidecar.expire_watch();
         }
     }
 
@@ -272,7 +268,7 @@ impl World {
         self.crd_outdated_until = self.crd_outdated_until.max(self.now + period);
         self.later(period, |world| {
             for sidecar in world.sidecars.iter_mut().flatten() {
-                sidecar.watch.0 = None;
+                sidecar.expire_watch();
             }
             for operator in world.operators.iter_mut().flatten() {
                 operator.watches[0].0 = None;
@@ -328,11 +324,22 @@ impl World {
 
     pub fn start_sidecar(&mut self, node: usize) {
         let now = self.clock(FIRST_SIDECAR_CLOCK + node);
-        let mut sidecar = Sidecar::start(now, self.protocol, node, self.max_peers, self.rng.u64(..));
+        let mut sidecar = Sidecar::start(now, self.protocol, node, self.setups[node], self.max_peers, self.rng.u64(..));
         sidecar.connection = self.new_connection();
-        self.record(format!("{} starts", sidecar.me.name));
+        self.record(format!("{} starts, as {:?}", sidecar.run, self.setups[node]));
         self.sidecars[node] = Some(sidecar);
         self.step_sidecar(node);
+    }
+
+    /// Stops a sidecar cleanly. It gives up its Lease, if it can reach the API server.
+    pub fn stop_sidecar(&mut self, n: usize) {
+        let Some(sidecar) = self.sidecars[n].take() else { return };
+        self.record(format!("{} stops", sidecar.run));
+        if let Some(reflector) = sidecar.reflector
+            && sidecar.connection.is_up(self.now)
+        {
+            self.give_up_lease(n, reflector);
+        }
     }
 
     pub fn start_operator(&mut self, replica: usize) {

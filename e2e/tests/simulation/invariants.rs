@@ -1,5 +1,6 @@
 //! The invariants of ARCHITECTURE.md, by their numbers there.
 
+use std::collections::BTreeSet;
 use std::net::IpAddr;
 use std::time::Duration;
 
@@ -47,7 +48,12 @@ impl World {
         };
         // A new sidecar waits for any namesake, before it gives an orphan to a device at another address.
         let mut running = self.sidecars.iter().flatten().filter(|sidecar| is_old(sidecar.started + 11 * SECOND));
-        running.any(|sidecar| sidecar.connection.healthy_for(self.now) >= period && hears_it(sidecar))
+        // A sidecar that stands by, or waits for its Lease, has left the device to another.
+        let has_reflected = |sidecar: &Sidecar| {
+            let held_since = sidecar.reflector.as_ref().and_then(|reflector| reflector.held_since);
+            held_since.is_some_and(is_old) && sidecar.connection.healthy_for(self.now) >= period
+        };
+        running.any(|sidecar| has_reflected(sidecar) && hears_it(sidecar))
     }
 
     /// Checks that a sidecar reports a device as gone only for a cause.
@@ -56,6 +62,9 @@ impl World {
             return;
         }
         let Some(object) = self.peers.objects.get(&*write.name) else { return };
+        if phase(object) == Some(Phase::Offline) {
+            return;
+        }
         let n = device_at(&object.spec.addresses);
         let device = &self.devices[n];
         let sidecar = self.sidecars[node].as_ref().unwrap();
@@ -68,7 +77,7 @@ impl World {
         assert!(
             has_cause || was_crowded_out || n >= DEVICES,
             "4, 5: {} reports device {n} gone for no cause",
-            sidecar.me.name
+            sidecar.run
         );
     }
 
@@ -140,6 +149,12 @@ impl World {
         }
         assert!(objects.iter().all(|objects| objects.len() <= 1), "1: a device has two objects");
 
+        let reflectors = self.sidecars.iter().flatten().filter_map(|sidecar| sidecar.reflector.as_ref());
+        let mut names = BTreeSet::new();
+        for reflector in reflectors.filter(|reflector| reflector.holds_lease(self.now)) {
+            assert!(names.insert(&reflector.caller.observer.name), "two processes write under one name");
+        }
+
         let is_healthy = |operator: &Operator| operator.connection.healthy_for(self.now) >= 45 * SECOND;
         let are_all_healthy = self.operators.iter().all(|each| each.as_ref().is_some_and(is_healthy));
         for n in (0..DEVICES).filter(|&n| are_all_healthy && self.is_steadily_heard(n, 45 * SECOND)) {
@@ -164,7 +179,7 @@ impl World {
         for sidecar in self.sidecars.iter_mut().flatten() {
             assert!(sidecar.table.len() <= self.max_peers, "5: a table is over its limit");
             // A quiet peer may be asked for three records, each in a packet of its own.
-            assert!(sidecar.packets_sent <= 12 + 3 * self.max_peers as u32, "7: {} floods the LAN", sidecar.me.name);
+            assert!(sidecar.packets_sent <= 12 + 3 * self.max_peers as u32, "7: {} floods the LAN", sidecar.run);
             sidecar.packets_sent = 0;
         }
     }

@@ -1,6 +1,6 @@
 //! Devices, sidecars and operators on virtual time, through seeded faults.
 //!
-//! The engines, the ledger, the index and the zone are the real ones. What joins them is modelled: the LAN, the
+//! The engines, the ledger, the Lease's holder, the standby, the index and the zone are the real ones. What joins them is modelled: the LAN, the
 //! daemons' shells, and a versioned map for the objects. `SEED=n` runs one schedule and prints its log, and
 //! `SCHEDULES=n` runs more than the usual number.
 
@@ -10,6 +10,8 @@ mod node;
 mod operator;
 mod protocol;
 mod real_devices;
+mod reflector;
+mod restarts;
 mod sidecar;
 mod storage;
 mod store;
@@ -79,6 +81,26 @@ fn namesakes_keep_their_objects_through_every_restart() {
 #[test]
 fn refused_and_altered_writes_delay_no_other_device() {
     assert_eq!(failures_in_a_tenth(World::play_bad_neighbours), 0);
+}
+
+#[test]
+fn a_rollout_writes_nothing_and_hides_no_death() {
+    assert_eq!(failures_in_a_tenth(World::play_rollout), 0);
+}
+
+#[test]
+fn an_observer_that_was_long_away_brings_back_only_the_living() {
+    assert_eq!(failures_in_a_tenth(World::play_long_absence), 0);
+}
+
+#[test]
+fn two_processes_with_one_name_notice_each_other_and_one_writes() {
+    assert_eq!(failures_in_a_tenth(World::play_rivals), 0);
+}
+
+#[test]
+fn sidecars_stand_by_until_their_nodes_observer_fails() {
+    assert_eq!(failures_in_a_tenth(World::play_standby), 0);
 }
 
 /// Runs a tenth of the usual number of schedules, and counts those that fail.

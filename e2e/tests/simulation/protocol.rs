@@ -1,6 +1,7 @@
 //! Each protocol's two ends: the engine of a sidecar, and a device.
 
 use std::net::{Ipv4Addr, SocketAddrV4};
+use std::time::Duration;
 
 use hickory_proto::op::Message;
 use hickory_proto::rr::RecordType;
@@ -13,6 +14,7 @@ use serde_json::json;
 use crate::node::{Answer, Driven, Node, Packet, Script};
 use crate::time::SECOND;
 
+pub const PEER_TIMEOUT: Duration = Duration::from_secs(15);
 const MDNS_GROUP: SocketAddrV4 = SocketAddrV4::new(mdns::GROUP_V4, mdns::PORT);
 
 #[derive(Clone, Copy, Debug)]
@@ -61,9 +63,14 @@ impl Protocol {
         }
     }
 
+    /// How long a device may stay silent.
+    pub fn timeout(self) -> Duration {
+        if matches!(self, Self::Mdns(_)) { mdns::LOST_AFTER } else { PEER_TIMEOUT }
+    }
+
     /// Makes the engine of a sidecar, which listens for devices.
     pub fn listener(self, now: Now, address: Ipv4Addr, max_peers: usize, seed: u64) -> Box<dyn Node> {
-        let timeout = 15 * SECOND;
+        let timeout = self.timeout();
         match self {
             Self::Announce { is_signed } => Driven::start(announcer(is_signed, address, max_peers, seed), now, address),
             Self::Mdns(_) => {

@@ -3,6 +3,7 @@
 use lanyard_crds::{PeerNode, Phase};
 
 use crate::protocol::{MdnsFault, Protocol};
+use crate::sidecar::Setup;
 use crate::time::SECOND;
 use crate::world::{Device, World};
 
@@ -66,7 +67,7 @@ fn lossy_lan(protocol: Protocol, sidecars: usize) -> World {
     world.max_peers = 100;
     world.query_loss = 1.0 / 3.0;
     world.devices = (0..40).map(|n| Device::new(n, world.now)).collect();
-    world.sidecars = (0..sidecars).map(|_| None).collect();
+    world.set_up((0..sidecars).map(|node| Setup { node, is_lasting: true }).collect());
     world.start_daemons();
     for n in 0..40 {
         world.start_device(n);

@@ -1,4 +1,4 @@
-//! A sidecar's shell around its engine and its ledger.
+//! A sidecar's shell around its engine, its reflector and its decision to stand by.
 
 use std::collections::BTreeMap;
 use std::net::Ipv4Addr;
@@ -6,24 +6,34 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use k8s_openapi::api::coordination::v1::Lease;
-use lanyard_cluster::{Pacer, lease};
+use kube::ResourceExt;
+use lanyard_cluster::internals::{Coverage, Scope};
+use lanyard_cluster::{Change, Error};
 use lanyard_crds::{Observer, PeerNode, Presence};
 use lanyard_discovery::{Now, Peer, PeerId};
-use lanyard_sidecar::internals::{Hearing, Identity, Ledger, Outcome, PresentPeers, Sighting, Write};
+use lanyard_sidecar::internals::{Duty, Hearing, Identity, PresentPeers, Sighting, Standby};
 
 use crate::node::{Node, Packet};
-use crate::protocol::Protocol;
+use crate::protocol::{PEER_TIMEOUT, Protocol};
+use crate::reflector::{NETWORK, Reflector};
 use crate::store::{Connection, Store, Watch};
 use crate::time::SECOND;
 
-const NETWORK: &str = "10.0.0.0/24";
 const SOCKET_BUFFER: usize = 16;
-const LEASE_DURATION: Duration = Duration::from_secs(15);
-const RENEWAL_INTERVAL: Duration = Duration::from_secs(5);
 
-/// A simulated sidecar, with the real engine and the real ledger.
+/// How a sidecar is started. Each has an address of its own, so two on one Node can be cut off from a device apart.
+#[derive(Clone, Copy, Debug)]
+pub struct Setup {
+    pub node: usize,
+    /// Whether it has its Node's lasting name.
+    pub is_lasting: bool,
+}
+
+/// A simulated sidecar, with the real engine and the real decisions.
 pub struct Sidecar {
-    pub me: Observer,
+    pub me: Identity,
+    /// The id of this process.
+    pub run: String,
     pub address: Ipv4Addr,
     pub engine: Box<dyn Node>,
     pub started: Instant,
@@ -31,60 +41,71 @@ pub struct Sidecar {
     pub table: BTreeMap<PeerId, (Arc<Peer>, Instant)>,
     pub packets_sent: u32,
     pub connection: Connection,
-    pub watch: Watch,
+    /// It is `None` while the sidecar stands by.
+    pub reflector: Option<Reflector>,
     /// While it is frozen: since when, until when, and the packets that wait in its sockets.
     pub frozen: Option<(Instant, Instant, Vec<Packet>)>,
     /// How long it has been frozen in all.
     pub time_frozen: Duration,
     protocol: &'static str,
     peers: PresentPeers,
-    ledger: Ledger,
-    pacer: Pacer,
-    /// When it last renewed its Lease.
-    renewed: Option<Instant>,
+    /// The decision and the watch of Leases behind it, unless its own name lasts.
+    standby: Option<(Standby, Watch)>,
+    /// Whether its connection was down when it last ran.
+    was_cut_off: bool,
 }
 
 impl Sidecar {
-    pub fn start(now: Now, protocol: Protocol, node: usize, max_peers: usize, seed: u64) -> Self {
-        let me = Observer::new(format!("sidecar{node}-{:x}", seed as u16), Some(format!("node{node}")));
+    /// Starts sidecar number `n`.
+    pub fn start(now: Now, protocol: Protocol, n: usize, setup: Setup, max_peers: usize, seed: u64) -> Self {
+        let Setup { node, is_lasting } = setup;
+        let run = format!("sidecar{n}-{:x}", seed as u32);
+        let name = if is_lasting { format!("node.node{node}") } else { run.clone() };
         let hearing = Hearing {
             protocols: vec![protocol.name()],
-            timeout: 17 * SECOND,
-            extra_waits: Vec::new(),
+            timeout: PEER_TIMEOUT + 2 * SECOND,
+            extra_waits: vec![(protocol.name(), protocol.timeout() - PEER_TIMEOUT)],
             handover: None,
             max_objects: 2 * max_peers,
         };
-        let mut ledger = Ledger::new(Identity { observer: me.clone(), hearing });
-        ledger.attach(NETWORK, Some(now.instant));
-        let address = Ipv4Addr::new(10, 0, 0, 1 + node as u8);
+        let me = Identity { observer: Observer::new(name, Some(format!("node{node}"))), is_lasting, hearing };
+        let address = Ipv4Addr::new(10, 0, 0, 1 + n as u8);
         Self {
+            reflector: is_lasting.then(|| Reflector::start(now.instant, &me, &run, now.instant)),
+            standby: if is_lasting { None } else { Some(Default::default()) },
             me,
+            run,
             address,
             engine: protocol.listener(now, address, max_peers, seed),
             started: now.instant,
             table: BTreeMap::new(),
             packets_sent: 0,
             connection: Connection::new(now.instant),
-            watch: Watch::default(),
             frozen: None,
             time_frozen: Duration::ZERO,
             protocol: protocol.name(),
             peers: PresentPeers::default(),
-            ledger,
-            pacer: Pacer::new(50),
-            renewed: None,
+            was_cut_off: false,
         }
     }
 
     /// When it next has something to do.
-    pub fn deadline(&self, now: Instant, peers: &Store<PeerNode>) -> Instant {
+    pub fn deadline(&self, now: Instant, peers: &Store<PeerNode>, leases: &Store<Lease>) -> Option<Instant> {
         if let Some((_, until, _)) = self.frozen {
-            return until;
+            return Some(until);
         }
-        let renewal = self.renewed.map_or(now, |at| at + RENEWAL_INTERVAL);
-        let watch = peers.deadline(&self.watch, now, self.connection.lag).unwrap_or(renewal);
-        let online = renewal.min(watch).max(self.connection.up_from);
-        [self.engine.deadline(), self.next_write(now)].into_iter().flatten().fold(online, Instant::min)
+        let Connection { up_from, lag, .. } = self.connection;
+        let mut when_online = Vec::new();
+        let mut at_any_time = vec![self.engine.deadline()];
+        if let Some((standby, watch)) = &self.standby {
+            when_online.extend([standby.deadline(), leases.deadline(watch, now, lag)]);
+        }
+        if let Some(reflector) = &self.reflector {
+            when_online.push(peers.deadline(&reflector.watch, now, lag));
+            at_any_time.extend([reflector.holder.deadline(), reflector.next_write(now)]);
+        }
+        let online = when_online.into_iter().flatten().min().map(|at| at.max(up_from));
+        at_any_time.into_iter().flatten().chain(online).min()
     }
 
     /// Gives a packet to its engine. While it is frozen, the packet waits, if its socket has room.
@@ -108,31 +129,75 @@ impl Sidecar {
         self.frozen.is_none()
     }
 
-    /// Takes in its engine's events and its watch, renews its Lease, and returns the writes that it starts.
-    pub fn step(&mut self, now: Instant, peers: &Store<PeerNode>, leases: &mut Store<Lease>) -> Vec<Write> {
+    /// Takes in its engine's events and its watches. It returns its reflector if that is no longer needed.
+    pub fn step(&mut self, now: Instant, peers: &Store<PeerNode>, leases: &Store<Lease>) -> Option<Reflector> {
         let subnet = NETWORK.parse().unwrap();
         while let Some(event) = self.engine.poll_event() {
             let changes = self.peers.hear(subnet, self.protocol, event);
             self.hear(now, changes);
         }
-        if self.connection.is_up(now) {
-            for change in peers.read(&mut self.watch, now, self.connection.lag) {
-                let renamed = self.peers.observe(subnet, NETWORK, &change);
-                self.hear(now, renamed);
-                self.ledger.observe(now, NETWORK, change);
+        if !self.connection.is_up(now) {
+            self.was_cut_off = true;
+            return None;
+        }
+        match self.decide_duty(now, leases) {
+            Some(Duty::StandBy(_)) => {
+                self.peers.forget_stored(subnet);
+                return self.reflector.take();
             }
-            if self.renewed.is_none_or(|at| at + RENEWAL_INTERVAL <= now) {
-                self.renew_lease(now, leases);
+            Some(Duty::Reflect(_)) if self.reflector.is_none() => self.start_reflector(now),
+            _ => {}
+        }
+        for change in peers.read(&mut self.reflector.as_mut()?.watch, now, self.connection.lag) {
+            let renamed = self.peers.observe(subnet, NETWORK, &change);
+            self.hear(now, renamed);
+            self.reflector.as_mut()?.ledger.observe(now, NETWORK, change);
+        }
+        None
+    }
+
+    /// Whether it may write PeerNodes.
+    pub fn holds_lease(&self, now: Instant) -> bool {
+        self.reflector.as_ref().is_some_and(|reflector| reflector.holds_lease(now))
+    }
+
+    /// Makes its watch of PeerNodes list them all again.
+    pub fn expire_watch(&mut self) {
+        if let Some(reflector) = &mut self.reflector {
+            reflector.watch.0 = None;
+        }
+    }
+
+    pub fn coverage(&self, now: Instant) -> Coverage {
+        Coverage {
+            uptime_ms: (now - self.started).as_millis() as u64,
+            peer_timeout_ms: PEER_TIMEOUT.as_millis() as u64,
+            protocols: [(self.protocol.to_owned(), Scope::default())].into(),
+            networks: [(NETWORK.to_owned(), [(self.protocol.to_owned(), self.table.len())].into())].into(),
+            ignore: None,
+        }
+    }
+
+    fn decide_duty(&mut self, now: Instant, leases: &Store<Lease>) -> Option<Duty> {
+        self.standby.as_ref()?;
+        let mine = self.coverage(now);
+        let (standby, watch) = self.standby.as_mut()?;
+        if std::mem::take(&mut self.was_cut_off) {
+            standby.observe(now, Change::Failed(Error::Unavailable("no answer".into())), &mine);
+        }
+        let node = self.me.observer.node.as_ref();
+        for change in leases.read(watch, now, self.connection.lag) {
+            if !matches!(&change, Change::Applied(lease) if lease.labels().get(Coverage::NODE_LABEL) != node) {
+                standby.observe(now, change, &mine);
             }
         }
-        let mut writes = Vec::new();
-        while self.next_write(now).is_some_and(|at| at <= now) {
-            if let Some(write) = self.ledger.poll(now) {
-                self.pacer.started(now);
-                writes.push(write);
-            }
-        }
-        writes
+        standby.review(now, &mine).cloned()
+    }
+
+    fn start_reflector(&mut self, now: Instant) {
+        let mut reflector = Reflector::start(now, &self.me, &self.run, self.started);
+        reflector.ledger.hear_all(now, self.peers.all().into_iter().map(|sighting| (NETWORK.to_owned(), sighting)));
+        self.reflector = Some(reflector);
     }
 
     /// Applies changes to the table and to the ledger.
@@ -145,32 +210,9 @@ impl Sidecar {
             } else {
                 self.table.remove(&peer.id).unwrap();
             }
-            self.ledger.hear(now, NETWORK, sighting);
+            if let Some(reflector) = &mut self.reflector {
+                reflector.ledger.hear(now, NETWORK, sighting);
+            }
         }
-    }
-
-    fn renew_lease(&mut self, now: Instant, leases: &mut Store<Lease>) {
-        let mut lease = Lease { spec: Some(lease::held_by(&self.me.name, LEASE_DURATION)), ..Lease::default() };
-        lease.metadata.name = Some(self.me.name.clone());
-        lease.metadata.labels = Some([(lease::LABEL.into(), "sidecar".into())].into());
-        leases.put(now, lease);
-        self.renewed = Some(now);
-    }
-
-    pub fn finish(&mut self, now: Instant, write: &Write, outcome: Outcome) {
-        match &outcome {
-            Outcome::Failed(error) if write.is_retry() => self.pacer.failed_again(now, "write", error),
-            Outcome::Failed(error) => self.pacer.failed(now, "write", error),
-            Outcome::Written(_) => self.pacer.succeeded(),
-            _ => {}
-        }
-        self.ledger.finish(now, write, outcome);
-    }
-
-    /// When the next write may start, if its Lease still holds then.
-    fn next_write(&self, now: Instant) -> Option<Instant> {
-        let at = self.ledger.deadline(now)?.max(self.pacer.open_at(now));
-        let lease_ends = self.renewed? + LEASE_DURATION;
-        if at < lease_ends { Some(at) } else { None }
     }
 }

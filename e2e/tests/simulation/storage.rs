@@ -2,6 +2,7 @@
 
 use std::time::Instant;
 
+use k8s_openapi::api::coordination::v1::Lease;
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::Time;
 use k8s_openapi::jiff::Timestamp;
 use kube::ResourceExt;
@@ -9,15 +10,21 @@ use kube::api::Patch;
 use lanyard_cluster::Error;
 use lanyard_crds::{Observer, PeerNode};
 use lanyard_operator::internals::{Job, Kind, Request};
-use lanyard_sidecar::internals::{self as sidecar, Outcome};
+use lanyard_sidecar::internals::{self as sidecar, LeaseRequest, Outcome};
 use serde_json::json;
 
 use crate::invariants::device_at;
+use crate::reflector::{Caller, LeaseCall};
 use crate::world::{API_SERVER_CLOCK, World};
 
 impl World {
     /// Does what the API server would with a sidecar's create or patch.
     pub fn apply_sidecar_write(&mut self, me: &Observer, write: &sidecar::Write) -> Outcome {
+        if let Some(doubt) = &write.doubt
+            && !doubt.is_confirmed_by(self.leases.objects.get(&*doubt.observer))
+        {
+            return Outcome::Withheld;
+        }
         self.tally.writes += 1;
         let new = match (write.new_object(me, "local"), self.peers.objects.get(&*write.name)) {
             (Some(mut new), None) => {
@@ -50,6 +57,37 @@ impl World {
         self.record(format!("{}: {:?} {} {:?}", me.name, write.action, new.spec.name, new.spec.addresses));
         self.check_change(None, &write.name, Some(&new));
         Outcome::Written(self.store(&me.name, new).into())
+    }
+
+    /// Does what the API server would with a sidecar's request about its Lease.
+    pub fn apply_lease_call(
+        &mut self,
+        caller: &Caller,
+        LeaseCall { request, body }: LeaseCall,
+    ) -> Result<Option<Lease>, Error> {
+        let name = &caller.observer.name;
+        let stored = self.leases.objects.get(name);
+        let mut value = match (request, stored) {
+            (LeaseRequest::Read, _) => return Ok(stored.cloned()),
+            (LeaseRequest::Create, None) => json!({}),
+            (LeaseRequest::Create, Some(_)) => return Err(Error::Conflict(String::new())),
+            (_, None) => return Err(Error::NotFound(String::new())),
+            (LeaseRequest::Delete, Some(_)) => {
+                self.leases.delete(self.now, name);
+                return Ok(None);
+            }
+            (_, Some(stored)) => json!(stored),
+        };
+        let version = &body["metadata"]["resourceVersion"];
+        if !version.is_null() && *version != value["metadata"]["resourceVersion"] {
+            return Err(Error::Conflict(String::new()));
+        }
+        let old_holder = value["spec"]["holderIdentity"].clone();
+        json_patch::merge(&mut value, &body);
+        if value["spec"]["holderIdentity"] != old_holder {
+            self.record(format!("the Lease {name} is held by {}", value["spec"]["holderIdentity"]));
+        }
+        Ok(Some(self.leases.put(self.now, serde_json::from_value(value).unwrap())))
     }
 
     /// Does what the API server would with an operator's write to a PeerNode. Writes to other kinds are not stored.

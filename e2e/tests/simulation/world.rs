@@ -9,7 +9,7 @@ use fastrand::Rng;
 use k8s_openapi::api::coordination::v1::Lease;
 use k8s_openapi::jiff::Timestamp;
 use lanyard_cluster::Error;
-use lanyard_crds::{Observer, PeerNode};
+use lanyard_crds::PeerNode;
 use lanyard_discovery::Now;
 use lanyard_operator::internals as operator;
 use lanyard_sidecar::internals::{self as sidecar, Outcome};
@@ -17,7 +17,8 @@ use lanyard_sidecar::internals::{self as sidecar, Outcome};
 use crate::node::{Node, Packet};
 use crate::operator::Operator;
 use crate::protocol::Protocol;
-use crate::sidecar::Sidecar;
+use crate::reflector::{Caller, LeaseCall, Reflector};
+use crate::sidecar::{Setup, Sidecar};
 use crate::store::Store;
 use crate::time::SECOND;
 
@@ -67,8 +68,10 @@ impl Device {
 pub enum Event {
     /// A packet, and the host that receives it.
     Packet(Ipv4Addr, Packet),
-    SidecarRequest(Observer, sidecar::Write),
-    SidecarReply(Observer, sidecar::Write, Outcome),
+    SidecarRequest(Caller, sidecar::Write),
+    SidecarReply(Caller, sidecar::Write, Outcome),
+    LeaseRequest(Caller, LeaseCall),
+    LeaseReply(Caller, Box<Result<Option<Lease>, Error>>),
     OperatorRequest(String, operator::Job),
     OperatorReply(String, operator::Job, Result<Option<String>, Error>),
     /// Scheduled work, such as the end of a fault.
@@ -102,7 +105,8 @@ pub struct World {
     /// The share of the sidecars' packets that each device misses.
     pub query_loss: f32,
     pub devices: Vec<Device>,
-    /// Each Node's sidecar, while it runs.
+    pub setups: Vec<Setup>,
+    /// The sidecar of each setup, while it runs.
     pub sidecars: Vec<Option<Sidecar>>,
     pub operators: Vec<Option<Operator>>,
     pub peers: Store<PeerNode>,
@@ -139,13 +143,15 @@ impl World {
         fastrand::seed(seed);
         let now = Instant::now();
         let mut rng = Rng::with_seed(seed);
+        let setups = draw_setups(&mut rng);
         Self {
             now,
             protocol: Protocol::draw(&mut rng),
             max_peers: 8,
             query_loss: 0.0,
             devices: (0..15).map(|n| Device::new(n, now)).collect(),
-            sidecars: (0..rng.u8(1..=4)).map(|_| None).collect(),
+            sidecars: setups.iter().map(|_| None).collect(),
+            setups,
             operators: (0..rng.u8(1..=2)).map(|_| None).collect(),
             peers: Store::new(),
             leases: Store::new(),
@@ -165,6 +171,12 @@ impl World {
             events: BTreeMap::new(),
             rng,
         }
+    }
+
+    /// Replaces the sidecars that were drawn. None of them may have started.
+    pub fn set_up(&mut self, setups: Vec<Setup>) {
+        self.sidecars = setups.iter().map(|_| None).collect();
+        self.setups = setups;
     }
 
     /// Adds a line to the log.
@@ -199,7 +211,7 @@ impl World {
         for _ in 0..100_000 {
             let now = self.now;
             let devices = self.devices.iter().map(|device| device.engine.as_ref()?.deadline());
-            let sidecars = self.sidecars.iter().map(|each| Some(each.as_ref()?.deadline(now, &self.peers)));
+            let sidecars = self.sidecars.iter().map(|each| each.as_ref()?.deadline(now, &self.peers, &self.leases));
             let operators =
                 self.operators.iter().map(|each| Some(each.as_ref()?.deadline(now, &self.peers, &self.leases)));
             let event = self.events.keys().next().map(|(at, _)| *at);
@@ -252,10 +264,8 @@ impl World {
         self.tally.queries += packets.len() as u64;
         let heard_before = sidecar.table.len();
         sidecar.packets_sent += packets.len() as u32;
-        let writes = sidecar.step(self.now, &self.peers, &mut self.leases);
+        let retired = sidecar.step(self.now, &self.peers, &self.leases);
         self.tally.losses += heard_before.saturating_sub(sidecar.table.len()) as u64;
-        let me = sidecar.me.clone();
-        let lag = sidecar.connection.lag;
         let devices = self.devices.iter().filter(|device| device.engine.is_some()).map(|device| device.address);
         let sidecars = self.sidecars.iter().flatten().map(|each| each.address);
         let hosts: Vec<Ipv4Addr> = devices.chain(sidecars).collect();
@@ -264,14 +274,61 @@ impl World {
                 self.send(host, packet);
             }
         }
-        for write in writes {
+        if let Some(reflector) = retired {
+            self.record(format!("{} stands by", reflector.caller.run));
+            self.give_up_lease(n, reflector);
+        }
+        self.start_requests(n);
+    }
+
+    /// Starts the requests that a sidecar's reflector has to make now.
+    fn start_requests(&mut self, n: usize) {
+        let wall = self.wall_clock(FIRST_SIDECAR_CLOCK + n);
+        let Some(sidecar) = &mut self.sidecars[n] else { return };
+        let lag = sidecar.connection.lag;
+        let coverage = sidecar.coverage(self.now);
+        let Some(reflector) = &mut sidecar.reflector else { return };
+        let caller = reflector.caller.clone();
+        let call = reflector.call_for_lease(self.now, wall, &coverage);
+        for write in reflector.start_writes(self.now) {
             self.check_sidecar_write(n, &write);
-            self.after(lag, Event::SidecarRequest(me.clone(), write));
+            self.after(lag, Event::SidecarRequest(caller.clone(), write));
+        }
+        if let Some(call) = call {
+            self.after(lag, Event::LeaseRequest(caller, call));
         }
     }
 
+    /// Makes the last requests of a reflector that was sidecar `n`'s.
+    pub fn give_up_lease(&mut self, n: usize, mut reflector: Reflector) {
+        let wall = self.wall_clock(FIRST_SIDECAR_CLOCK + n);
+        reflector.holder.close(self.now);
+        while let Some(due) = reflector.holder.deadline()
+            && let Some(call) = reflector.call_for_lease(due, wall, &Default::default())
+        {
+            let answer = self.apply_lease_call(&reflector.caller, call);
+            reflector.holder.finish(due, &answer);
+        }
+    }
+
+    /// The sidecar that has made a request, while its reflector runs.
+    fn sidecar_of(&mut self, caller: &Caller) -> Option<&mut Sidecar> {
+        let has_called = |each: &&mut Sidecar| each.reflector.as_ref().is_some_and(|it| it.caller == *caller);
+        self.sidecars.iter_mut().flatten().find(has_called)
+    }
+
+    /// Whether a sidecar's request gets through, and how long its answer takes.
+    fn path_of(&mut self, caller: &Caller) -> (bool, Duration) {
+        let now = self.now;
+        self.sidecar_of(caller).map_or((true, SECOND), |each| (each.connection.is_up(now), each.connection.lag))
+    }
+
+    fn wall_clock(&self, host: usize) -> Timestamp {
+        Timestamp::from_millisecond(self.clock(host).unix_ms as i64).unwrap()
+    }
+
     fn step_operator(&mut self, n: usize) {
-        let wall = Timestamp::from_millisecond(self.clock(FIRST_OPERATOR_CLOCK + n).unix_ms as i64).unwrap();
+        let wall = self.wall_clock(FIRST_OPERATOR_CLOCK + n);
         let Some(operator) = &mut self.operators[n] else { return };
         let writes = operator.step(operator::Now { instant: self.now, wall }, &self.peers, &mut self.leases);
         let name = operator.name.clone();
@@ -317,13 +374,12 @@ impl World {
             Event::Later(work) => work(self),
             Event::Packet(to, packet) => self.deliver(to, &packet),
             Event::SidecarRequest(me, write) => {
-                let sidecar = self.sidecars.iter().flatten().find(|each| each.me == me);
-                let (is_up, lag) =
-                    sidecar.map_or((true, SECOND), |each| (each.connection.is_up(now), each.connection.lag));
+                let (is_up, lag) = self.path_of(&me);
                 if is_raced {
                     self.label(&write.name);
                 }
-                let applied = if is_up && !is_refused { Some(self.apply_sidecar_write(&me, &write)) } else { None };
+                let applied =
+                    if is_up && !is_refused { Some(self.apply_sidecar_write(&me.observer, &write)) } else { None };
                 // A write may take effect and still look like a failure to the sidecar.
                 let outcome = if is_unanswered { None } else { applied };
                 let delay =
@@ -331,11 +387,25 @@ impl World {
                 self.after(delay, Event::SidecarReply(me, write, outcome.unwrap_or(Outcome::Failed(no_answer()))));
             }
             Event::SidecarReply(me, write, outcome) => {
-                let Some(sidecar) = self.sidecars.iter_mut().flatten().find(|each| each.me == me) else { return };
+                let Some(sidecar) = self.sidecar_of(&me) else { return };
                 if matches!(&outcome, Outcome::Failed(error) if error.is_general()) {
                     sidecar.connection.troubled = sidecar.connection.troubled.max(now);
                 }
-                sidecar.finish(now, &write, outcome);
+                sidecar.reflector.as_mut().unwrap().finish(now, &write, outcome);
+            }
+            Event::LeaseRequest(me, call) => {
+                let (is_up, lag) = self.path_of(&me);
+                let applied = if is_up && !is_refused { Some(self.apply_lease_call(&me, call)) } else { None };
+                let answer = if is_unanswered { None } else { applied };
+                self.after(lag, Event::LeaseReply(me, answer.unwrap_or(Err(no_answer())).into()));
+            }
+            Event::LeaseReply(me, answer) => {
+                let Some(sidecar) = self.sidecar_of(&me) else { return };
+                if matches!(&*answer, Err(error) if error.is_general()) {
+                    // It may wait for three seconds before it tries again.
+                    sidecar.connection.troubled = sidecar.connection.troubled.max(now + 3 * SECOND);
+                }
+                sidecar.reflector.as_mut().unwrap().finish_lease_call(now, &answer);
             }
             Event::OperatorRequest(name, job) => {
                 let operator = self.operators.iter().flatten().find(|each| each.name == name);
@@ -373,6 +443,12 @@ impl World {
             self.step_sidecar(n);
         }
     }
+}
+
+/// One to four sidecars. Half of them have lasting names, and a quarter of them are on the first one's Node.
+fn draw_setups(rng: &mut Rng) -> Vec<Setup> {
+    let count = rng.usize(1..=4);
+    (0..count).map(|n| Setup { node: if rng.u8(..4) == 0 { 0 } else { n }, is_lasting: rng.bool() }).collect()
 }
 
 fn no_answer() -> Error {

@@ -10,6 +10,7 @@ use std::time::{Duration, Instant};
 use k8s_openapi::api::coordination::v1::Lease;
 use kube::ResourceExt;
 use kube::api::ObjectMeta;
+use lanyard_cluster::internals::Coverage;
 use lanyard_cluster::{Change, lease};
 
 use super::Name;
@@ -30,6 +31,10 @@ struct Sidecar {
     liveness: Liveness,
     /// The name and the resource version of its Lease, while it has one.
     lease: Option<ObjectMeta>,
+    /// Whether its Lease has a holder. That of a lasting observer has none between two runs.
+    is_held: bool,
+    /// What is known of it as a lasting observer, if it is one.
+    lasting: Option<Lasting>,
     /// Whether its Lease lapsed more than [`KEEP_LAPSED`] ago.
     is_abandoned: bool,
     /// When a peer that it had lost was last claimed in time.
@@ -39,6 +44,21 @@ struct Sidecar {
     duration: Duration,
     /// The PeerNodes that it observes.
     peers: HashSet<Name>,
+}
+
+/// Where a lasting observer looks after the PeerNodes that name it. An earlier run may have had other networks.
+#[derive(Debug, PartialEq, Eq)]
+enum Lasting {
+    /// It has only just started, and may not have all its networks yet.
+    Learning,
+    On(HashSet<String>),
+}
+
+impl Lasting {
+    fn of(lease: &Lease) -> Option<Self> {
+        let coverage = Coverage::of(lease)?;
+        Some(if coverage.is_learning() { Self::Learning } else { Self::On(coverage.networks.into_keys().collect()) })
+    }
 }
 
 /// A stretch of time in which the Lease watch has shown no outage.
@@ -56,21 +76,26 @@ pub struct Leases {
     /// Whether the first list has arrived.
     pub is_synced: bool,
     contact: Option<Contact>,
-    /// The longest lease duration that has been seen, up to [`MAX_WAIT_AFTER_OUTAGE`].
+    /// The longest of the sidecars' [waits](Sidecar::wait_after_outage).
     wait_after_outage: Duration,
     /// The abandoned Leases that the last sweep found, and that have not been taken yet.
     abandoned: Vec<Name>,
 }
 
 impl Leases {
-    /// What is known of the sidecar with this name.
-    pub fn liveness(&self, sidecar: &str) -> Liveness {
-        self.sidecars.get(sidecar).map_or(Liveness::Unproven, |sidecar| sidecar.liveness)
+    /// What is known of the sidecar with this name, as the observer of a peer on `network`.
+    pub fn liveness(&self, sidecar: &str, network: &str) -> Liveness {
+        let Some(sidecar) = self.sidecars.get(sidecar) else { return Liveness::Unproven };
+        match (&sidecar.lasting, sidecar.liveness) {
+            (Some(Lasting::On(networks)), _) if !networks.contains(network) => Liveness::Lapsed,
+            (Some(_), Liveness::Live) => Liveness::Lasting,
+            (_, liveness) => liveness,
+        }
     }
 
-    /// How many sidecars have a Lease that has not lapsed.
+    /// How many sidecars hold a Lease that has not lapsed.
     pub fn live_sidecars(&self) -> usize {
-        self.sidecars.values().filter(|sidecar| sidecar.has_lease() && sidecar.liveness != Liveness::Lapsed).count()
+        self.sidecars.values().filter(|sidecar| sidecar.is_held && sidecar.liveness != Liveness::Lapsed).count()
     }
 
     /// When the Lease watch last delivered something, unless it has failed since.
@@ -155,11 +180,13 @@ impl Leases {
         let Some(contact) = self.contact else { return Vec::new() };
         let mut peers = Vec::new();
         self.abandoned.clear();
+        self.wait_after_outage = Duration::ZERO;
         for (name, sidecar) in &mut self.sidecars {
             let silence = contact.last.saturating_duration_since(sidecar.renewed.max(contact.began));
             if silence > sidecar.duration {
                 peers.extend(sidecar.set_liveness(Liveness::Lapsed));
             }
+            self.wait_after_outage = self.wait_after_outage.max(sidecar.wait_after_outage());
             sidecar.is_abandoned = silence > sidecar.duration + KEEP_LAPSED && sidecar.has_lease();
             if sidecar.is_abandoned {
                 self.abandoned.push(name.as_str().into());
@@ -185,8 +212,9 @@ impl Leases {
 
     /// Takes in a sidecar's Lease, and returns the sidecar's peers if its liveness changed.
     fn renew(&mut self, now: Instant, lease: Lease) -> Vec<Name> {
-        let seconds = lease.spec.as_ref().and_then(|spec| spec.lease_duration_seconds?.try_into().ok());
-        let duration = seconds.map_or(DEFAULT_DURATION, Duration::from_secs);
+        let duration = lease.spec.as_ref().and_then(lease::duration).unwrap_or(DEFAULT_DURATION);
+        let is_held = lease.spec.as_ref().and_then(lease::holder).is_some();
+        let lasting = Lasting::of(&lease);
         self.wait_after_outage = self.wait_after_outage.max(duration.min(MAX_WAIT_AFTER_OUTAGE));
         // A Lease in the first list may have been renewed a moment ago, or last week.
         let liveness = if self.is_synced { Liveness::Live } else { Liveness::Unproven };
@@ -200,7 +228,11 @@ impl Leases {
         sidecar.is_abandoned = false;
         sidecar.renewed = now;
         sidecar.duration = duration;
-        sidecar.set_liveness(liveness)
+        sidecar.is_held = is_held;
+        let has_changed = sidecar.liveness != liveness || sidecar.lasting != lasting;
+        sidecar.liveness = liveness;
+        sidecar.lasting = lasting;
+        if has_changed { sidecar.peers.iter().cloned().collect() } else { Vec::new() }
     }
 
     /// The sidecar with this name, which is added if it is new.
@@ -208,6 +240,8 @@ impl Leases {
         self.sidecars.entry(name.to_owned()).or_insert_with(|| Sidecar {
             liveness: Liveness::Unproven,
             lease: None,
+            is_held: false,
+            lasting: None,
             is_abandoned: false,
             last_rescue: None,
             renewed: now,
@@ -222,6 +256,12 @@ impl Sidecar {
         self.lease.is_some()
     }
 
+    /// How long it must be given to renew its Lease after an outage. A long Lease counts only until it lapses.
+    fn wait_after_outage(&self) -> Duration {
+        let limit = if self.liveness == Liveness::Lapsed { DEFAULT_DURATION } else { MAX_WAIT_AFTER_OUTAGE };
+        self.duration.min(limit)
+    }
+
     /// Sets the liveness, and returns the sidecar's peers if that is a change.
     fn set_liveness(&mut self, liveness: Liveness) -> Vec<Name> {
         if self.liveness == liveness {
@@ -234,6 +274,7 @@ impl Sidecar {
     /// Notes that the Lease was deleted, and returns the sidecar's peers if it had not lapsed already.
     fn lose_lease(&mut self) -> Vec<Name> {
         self.lease = None;
+        self.is_held = false;
         self.set_liveness(Liveness::Lapsed)
     }
 }
@@ -267,11 +308,34 @@ mod tests {
         let start = Instant::now();
         let mut leases = renewed_once(start);
         watch(&mut leases, start, 0, 14);
-        assert_eq!(leases.liveness("a"), Liveness::Live);
+        assert_eq!(leases.liveness("a", ""), Liveness::Live);
         watch(&mut leases, start, 16, 614);
-        assert_eq!((leases.liveness("a"), leases.pop_abandoned()), (Liveness::Lapsed, None));
+        assert_eq!((leases.liveness("a", ""), leases.pop_abandoned()), (Liveness::Lapsed, None));
         watch(&mut leases, start, 616, 616);
         assert_eq!(leases.pop_abandoned().as_deref(), Some("a"));
+    }
+
+    #[test]
+    fn a_lasting_observer_vouches_only_on_its_networks_and_a_long_lease_only_until_it_lapses() {
+        let start = Instant::now();
+        let mut leases = renewed_once(start);
+        for (version, uptime_ms, elsewhere) in [("2", 0, Liveness::Lasting), ("3", 15_000, Liveness::Lapsed)] {
+            let coverage = json!({"uptimeMs": uptime_ms, "peerTimeoutMs": 15_000, "networks": {"lan": {}}});
+            let metadata = json!({
+                "name": "a",
+                "resourceVersion": version,
+                "labels": {lease::LABEL: "sidecar"},
+                "annotations": {Coverage::ANNOTATION: coverage.to_string()},
+            });
+            let lease = serde_json::from_value(json!({"metadata": metadata, "spec": {"leaseDurationSeconds": 50}}));
+            leases.observe(start, Change::Applied(lease.unwrap()));
+            assert_eq!(["lan", "other"].map(|network| leases.liveness("a", network)), [Liveness::Lasting, elsewhere]);
+        }
+        assert_eq!(leases.live_sidecars(), 0, "nobody holds it");
+        watch(&mut leases, start, 0, 50);
+        assert_eq!(leases.wait_after_outage.as_secs(), 50);
+        watch(&mut leases, start, 52, 52);
+        assert_eq!(leases.wait_after_outage, DEFAULT_DURATION);
     }
 
     #[test]
@@ -281,8 +345,8 @@ mod tests {
         let mut leases = renewed_once(start);
         assert!(leases.trusted_from(at(59)) > at(59));
         watch(&mut leases, start, 60, 74);
-        assert_eq!((leases.liveness("a"), leases.trusted_from(at(74))), (Liveness::Live, at(75)));
+        assert_eq!((leases.liveness("a", ""), leases.trusted_from(at(74))), (Liveness::Live, at(75)));
         watch(&mut leases, start, 76, 76);
-        assert_eq!(leases.liveness("a"), Liveness::Lapsed);
+        assert_eq!(leases.liveness("a", ""), Liveness::Lapsed);
     }
 }

@@ -69,7 +69,7 @@ impl Index {
         let object = &record.object;
         let observer = object.spec.observer.as_ref().map(|observer| observer.name.as_str());
         let evidence = Evidence {
-            observer: observer.map(|observer| self.leases.liveness(observer)),
+            observer: observer.map(|observer| self.leases.liveness(observer, &object.spec.network)),
             spec_seen: record.spec_seen,
             trusted_from: self.leases.trusted_from(now.instant),
             last_contact: self.leases.last_contact(),

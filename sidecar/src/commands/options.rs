@@ -81,7 +81,7 @@ pub struct Cluster {
     pub lease_duration: Duration,
 
     /// The most PeerNode writes a second, after a burst of five times as many; 0 lifts the limit
-    #[arg(long, value_name = "N", default_value = "50", value_parser = number(0..=100_000u32))]
+    #[arg(long, value_name = "N", default_value = "300", value_parser = number(0..=100_000u32))]
     pub write_rate: u32,
 }
 
@@ -108,8 +108,9 @@ impl Discovery {
 }
 
 impl Cluster {
-    pub fn settings(&self) -> reflector::Settings {
+    pub fn settings(&self, kind: reflector::Kind) -> reflector::Settings {
         reflector::Settings {
+            kind,
             namespace: self.namespace.clone(),
             node: self.node.clone(),
             pod: self.pod.clone(),

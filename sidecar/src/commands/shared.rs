@@ -1,6 +1,8 @@
 //! The parts that every subcommand which listens on the LAN has.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::time::Instant;
 
 use axum::Router;
 use clap::ArgMatches;
@@ -66,6 +68,8 @@ impl Shared {
             reports: self.traffic.reports.clone(),
             attached: self.attached.clone(),
             hearing,
+            scopes: BTreeMap::new(),
+            started: Instant::now(),
             readiness,
             metrics: self.reflector_metrics.clone(),
         }

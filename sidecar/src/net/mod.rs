@@ -22,6 +22,6 @@ pub use driver::{BasicDriver, Driver, now};
 pub use interface::Interface;
 pub use networks::{Attached, Networks, Starter};
 pub use reception::Traffic;
-pub use report::{Report, Reports, Selection};
+pub use report::{Problem, Report, Reports, Selection};
 pub use udp_loop::on_each_network;
 pub use unlisted::unlisted;

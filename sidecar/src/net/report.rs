@@ -142,6 +142,11 @@ impl Reports {
         self.lock().values().map(|report| report.lock().clone()).collect()
     }
 
+    /// Why a protocol hears nothing on a network, if that is so.
+    pub fn problem(&self, subnet: Ipv4Net, protocol: &'static str) -> Option<Problem> {
+        self.lock().get(&(subnet, protocol))?.lock().problem.clone()
+    }
+
     /// How many senders are held back, on all networks.
     pub fn held_back(&self) -> usize {
         self.lock().values().map(|report| report.lock().held_back).sum()

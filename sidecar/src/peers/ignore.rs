@@ -1,6 +1,6 @@
 //! The devices that `--ignore` keeps from becoming peers.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
 use std::net::{IpAddr, Ipv4Addr};
 use std::str::FromStr;
@@ -9,6 +9,8 @@ use ipnet::{IpNet, Ipv4Net};
 use lanyard_cluster::Unlisted;
 use lanyard_crds::matching::{self, Pattern};
 use lanyard_discovery::{Peer, PeerEvent, PeerId};
+
+use super::hashes::hash;
 
 /// The most rules that `--ignore` takes. Each is tried on every peer that arrives or changes.
 pub const MAX_IGNORE_RULES: usize = 1024;
@@ -84,6 +86,12 @@ pub struct IgnoreList {
 }
 
 impl IgnoreList {
+    /// A hash of the rules, in any order. It is `None` if there are none.
+    pub fn hash_of_rules(&self) -> Option<String> {
+        let rules: BTreeSet<String> = self.rules.iter().map(ToString::to_string).collect();
+        if rules.is_empty() { None } else { Some(format!("{:016x}", hash(rules))) }
+    }
+
     pub fn new(rules: Vec<IgnoreRule>) -> Self {
         Self { rules, heard: BTreeMap::new() }
     }

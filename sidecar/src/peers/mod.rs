@@ -12,7 +12,7 @@ mod table;
 #[cfg(test)]
 mod tests;
 
-pub use directory::Directory;
+pub use directory::{Connection, Directory};
 pub use ignore::{IgnoreRule, MAX_IGNORE_RULES};
 pub use placement::Placement;
 pub use present::{PresentPeers, Sighting};

@@ -53,6 +53,12 @@ impl PresentPeers {
         self.rows.is_empty()
     }
 
+    /// How many peers one protocol has on one subnet.
+    pub fn count(&self, subnet: Ipv4Net, protocol: &'static str) -> usize {
+        let from_first = self.rows.range((subnet, protocol, PeerId::new(""))..);
+        from_first.take_while(|((on, by, _), _)| *on == subnet && *by == protocol).count()
+    }
+
     pub fn all(&self) -> Vec<Sighting> {
         self.rows.iter().map(|(&(subnet, ..), peer)| Sighting::new(subnet, peer.clone(), Presence::Present)).collect()
     }

@@ -90,6 +90,16 @@ impl Table {
         sightings.iter().map(|sighting| self.spec(sighting)).collect()
     }
 
+    /// How many peers one protocol has on one subnet.
+    pub fn count(&self, subnet: Ipv4Net, protocol: &'static str) -> usize {
+        self.lock().count(subnet, protocol)
+    }
+
+    /// A hash by which two sidecars can tell that they ignore the same devices. It is `None` if there are no rules.
+    pub fn hash_of_ignore_rules(&self) -> Option<String> {
+        self.ignore_list().hash_of_rules()
+    }
+
     /// Whether `--ignore` keeps a peer out. A protocol sends such a device no request and no credential.
     pub fn ignores(&self, peer: &Peer) -> bool {
         self.ignore_list().ignores(peer)

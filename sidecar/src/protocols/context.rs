@@ -4,7 +4,6 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use clap::{ArgMatches, FromArgMatches};
-use kube::Client;
 use lanyard_discovery::engine::Engine;
 use lanyard_telemetry::metrics::{Counter, Labelled, Registry, register};
 use tokio::sync::watch;
@@ -12,7 +11,7 @@ use tokio_util::sync::CancellationToken;
 
 use crate::api;
 use crate::net::{self, Attached, BasicDriver, Starter, Traffic};
-use crate::peers::{Directory, Table};
+use crate::peers::{Connection, Directory, Table};
 
 /// The settings that every protocol shares.
 #[derive(Clone, Copy, Debug)]
@@ -47,8 +46,8 @@ pub struct Pod {
     pub api: Option<api::Address>,
     /// It is cancelled when the pod's program is to say goodbye, at shutdown or before.
     pub leave: CancellationToken,
-    /// The API server's client, and this sidecar's name as an observer. A standalone sidecar has neither.
-    pub cluster: Option<(Client, String)>,
+    /// A standalone sidecar has none.
+    pub cluster: Option<Connection>,
 }
 
 impl Context {
@@ -74,8 +73,15 @@ impl Context {
 
     /// Follows the cluster's PeerNodes of one protocol. Without a cluster, there are none.
     pub fn directory(&self, protocol: &str) -> Directory {
+        let directory = self.directory_on_demand(protocol);
+        directory.demand();
+        directory
+    }
+
+    /// The same as [`directory`](Self::directory), but a sidecar that stands by waits for a [`Directory::demand`].
+    pub fn directory_on_demand(&self, protocol: &str) -> Directory {
         match self.pod.as_ref().and_then(|pod| pod.cluster.as_ref()) {
-            Some((client, observer)) => Directory::follow(client, observer, protocol),
+            Some(connection) => Directory::follow(connection, protocol),
             None => Directory::empty(),
         }
     }

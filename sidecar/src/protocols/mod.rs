@@ -18,10 +18,12 @@ mod sap;
 mod search;
 mod ssdp;
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use clap::Command;
 pub use context::{Context, MalformedCounter, Pod, Settings};
+use lanyard_cluster::internals::Scope;
 use lanyard_telemetry::metrics::Registry;
 pub use protocol::Parts;
 use protocol::Protocol;
@@ -117,9 +119,15 @@ impl Protocols {
         Ok(parts)
     }
 
+    /// The [`scope`](Protocol::scope) of each of the `chosen` protocols.
+    pub fn scopes(&self, chosen: &[&str], context: &Context) -> anyhow::Result<BTreeMap<String, Scope>> {
+        let on = self.all.iter().filter(|protocol| chosen.contains(&protocol.name()));
+        on.map(|protocol| Ok((protocol.name().to_owned(), protocol.scope(context)?))).collect()
+    }
+
     /// Each protocol's [`extra_wait`](Protocol::extra_wait).
-    pub fn extra_waits(&self) -> Vec<(&'static str, Duration)> {
-        self.all.iter().map(|protocol| (protocol.name(), protocol.extra_wait())).collect()
+    pub fn extra_waits(&self, peer_timeout: Duration) -> Vec<(&'static str, Duration)> {
+        self.all.iter().map(|protocol| (protocol.name(), protocol.extra_wait(peer_timeout))).collect()
     }
 
     /// Those of the `chosen` protocols whose peers every sidecar on a Node hears alike.

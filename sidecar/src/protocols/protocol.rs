@@ -7,6 +7,7 @@ use clap::Command;
 use futures::future::LocalBoxFuture;
 use futures::stream::FuturesUnordered;
 use futures::{FutureExt, StreamExt};
+use lanyard_cluster::internals::Scope;
 use lanyard_telemetry::metrics::Registry;
 
 use super::context::Context;
@@ -33,8 +34,13 @@ pub trait Protocol {
     }
 
     /// How much longer than `--peer-timeout` a new sidecar may take to hear a peer that is there.
-    fn extra_wait(&self) -> Duration {
+    fn extra_wait(&self, _peer_timeout: Duration) -> Duration {
         Duration::ZERO
+    }
+
+    /// The settings that decide which peers it hears. A sidecar stands by only for one that has them all.
+    fn scope(&self, _context: &Context) -> anyhow::Result<Scope> {
+        Ok(Scope::private_if(!self.is_heard_by_whole_node()))
     }
 
     /// Adds its flags for finding peers, which `scan` and `run` both have.

@@ -19,7 +19,7 @@ impl Protocol for Sap {
     }
 
     /// A sender cannot be asked, and a new sidecar does not know its interval.
-    fn extra_wait(&self) -> Duration {
+    fn extra_wait(&self, _peer_timeout: Duration) -> Duration {
         FIRST_TIMEOUT
     }
 

@@ -1,5 +1,7 @@
 //! SSDP: it finds UPnP root devices, and names them from their descriptions.
 
+use std::time::Duration;
+
 use futures::FutureExt;
 use futures::future::BoxFuture;
 use lanyard_discovery::search::{Config, Details};
@@ -21,6 +23,10 @@ impl Protocol for Ssdp {
 
     fn needs_no_setting(&self) -> bool {
         true
+    }
+
+    fn extra_wait(&self, peer_timeout: Duration) -> Duration {
+        peer_timeout * (TIMEOUT_FACTOR - 1)
     }
 
     fn start(&self, context: &Context) -> anyhow::Result<Parts> {

@@ -1,11 +1,12 @@
 //! The little that a sidecar remembers of a PeerNode.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use lanyard_crds::{PeerNode, PeerNodeSpec, Phase, Presence, Stream};
 use lanyard_discovery::{stream_weight, weight};
 
-use super::Identity;
+use super::identity::Identity;
 use crate::peers::hashes::{endpoint, hash};
 
 /// An object counts as one more for each this many bytes of attributes and streams, which cost the operator about half
@@ -23,8 +24,8 @@ pub struct Digest {
     pub is_orphaned: bool,
     /// The observer was on this Node and spoke a protocol of this sidecar, so this one should hear the peer too.
     pub was_heard_from_this_node: bool,
-    /// How many seconds longer than usual it may take to hear a peer of its protocol.
-    pub extra_wait_seconds: u16,
+    /// See [`Digest::extra_wait`]. It is kept in two bytes, because there is a digest for each peer.
+    extra_wait_seconds: u16,
 }
 
 /// Hashes of what a spec says of the peer itself.
@@ -36,6 +37,8 @@ pub struct Content {
     pub endpoint: u64,
     /// How many objects it counts as, against a network's limit.
     pub size: usize,
+    /// How many addresses, services, streams, attributes and other optional values it has.
+    pub fields: usize,
 }
 
 impl Content {
@@ -49,8 +52,21 @@ impl Content {
             session: hash(&spec.session),
             endpoint: endpoint(&spec.addresses, spec.services.first().map(|service| service.port)),
             size: 1 + weight / PLAIN_OBJECT,
+            fields: count_fields(&spec),
         }
     }
+}
+
+fn count_fields(spec: &PeerNodeSpec) -> usize {
+    let mut count = spec.addresses.len() + spec.roles.len() + spec.attributes.len();
+    count += usize::from(spec.session.is_some()) + usize::from(spec.pod.is_some());
+    for service in &spec.services {
+        count += 1 + service.attributes.len();
+    }
+    for stream in &spec.streams {
+        count += 1 + usize::from(stream.url.is_some()) + usize::from(stream.sdp.is_some()) + stream.attributes.len();
+    }
+    count
 }
 
 impl Digest {
@@ -70,6 +86,11 @@ impl Digest {
             extra_wait_seconds: me.hearing.extra_wait(&spec.protocol).as_secs().try_into().unwrap_or(u16::MAX),
             content: Content::of(spec),
         }
+    }
+
+    /// How much longer than usual it may take to hear a peer of its protocol.
+    pub fn extra_wait(&self) -> Duration {
+        Duration::from_secs(self.extra_wait_seconds.into())
     }
 
     /// Whether both are of the same spec.

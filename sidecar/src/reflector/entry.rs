@@ -27,6 +27,8 @@ pub struct Entry {
     pub has_unwatched_object: bool,
     pub version: u64,
     pub has_annotations: bool,
+    /// Whether the object's phase is Offline, and so its name is out of DNS.
+    pub is_offline: bool,
     /// When `local` or `object` last changed.
     pub since: Instant,
     /// No write starts before this time.
@@ -47,6 +49,7 @@ impl Entry {
             has_unwatched_object: false,
             version: 0,
             has_annotations: false,
+            is_offline: false,
             since: now,
             not_before: now,
             rate_limit: OBJECT_RATE_LIMIT,

@@ -14,7 +14,7 @@ pub struct Hearing {
     pub protocols: Vec<&'static str>,
     /// Any peer that is there has been heard within this time.
     pub timeout: Duration,
-    /// The protocols whose peers cannot be asked, each with how much longer it may take to hear one.
+    /// The protocols whose peers may be silent for longer, each with how much longer.
     pub extra_waits: Vec<(&'static str, Duration)>,
     /// How long a peer may take to find its next observer. It is set only where each peer talks to one observer at a
     /// time, and not to all.
@@ -24,6 +24,11 @@ pub struct Hearing {
 }
 
 impl Hearing {
+    /// How long a peer that states no interval may stay silent.
+    pub fn peer_timeout(&self) -> Duration {
+        self.timeout.saturating_sub(TIMEOUT_MARGIN)
+    }
+
     /// How much longer than the timeout it may take to hear a peer of this protocol.
     pub fn extra_wait(&self, protocol: &str) -> Duration {
         self.extra_waits.iter().find(|(name, _)| *name == protocol).map_or(Duration::ZERO, |(_, wait)| *wait)
@@ -34,5 +39,7 @@ impl Hearing {
 #[derive(Clone, Debug)]
 pub struct Identity {
     pub observer: Observer,
+    /// Whether the name outlasts this process, so that a PeerNode which has it may be an earlier run's.
+    pub is_lasting: bool,
     pub hearing: Hearing,
 }

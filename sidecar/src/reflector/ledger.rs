@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 
 use lanyard_cluster::{Cause, Change, Retry, Subject, version_of};
 use lanyard_crds::names::object_name;
-use lanyard_crds::{PeerNode, Presence};
+use lanyard_crds::{PeerNode, Phase, Presence};
 use lanyard_discovery::Peer;
 
 use super::Identity;
@@ -241,6 +241,15 @@ impl Ledger {
                 entry.spend_token(now);
                 object
             }
+            Outcome::Withheld => {
+                if let Some(doubt) = &write.doubt
+                    && let Some(network) = self.networks.get_mut(&entry.network)
+                {
+                    network.note_listening(now, &doubt.observer);
+                }
+                self.plan(name);
+                return Vec::new();
+            }
             Outcome::Failed(error) => {
                 // A request to slow down is no fault of this object's.
                 if error.retry_after().is_zero() {
@@ -290,7 +299,7 @@ impl Ledger {
         let lane = match &entry.object {
             _ if self.retries.get(&name).is_some_and(Retry::is_limited) => Lane::Retry,
             None => Lane::Create,
-            Some(object) if object.presence == Presence::Lost && entry.is_heard() => Lane::Rescue,
+            Some(object) if object.presence == Presence::Lost && entry.is_heard() && !entry.is_offline => Lane::Rescue,
             Some(_) => Lane::Update,
         };
         // New peers take turns by their address, so that a host which invents thousands delays no real device.
@@ -343,6 +352,7 @@ impl Ledger {
             version: entry.version,
             has_annotations: entry.has_annotations,
             trace: entry.local.as_ref().and_then(|local| local.trace.clone()),
+            doubt: entry.object.as_ref().and_then(|object| rules::doubt(&self.me, action, object)),
             lane,
             intent: entry.intent(action),
         })
@@ -365,6 +375,7 @@ impl Ledger {
         let Some(entry) = self.entries.get_mut(name) else { return };
         entry.version = version;
         entry.has_annotations = object.as_ref().is_some_and(|object| object.metadata.annotations.is_some());
+        entry.is_offline = object.as_ref().and_then(|object| object.status.as_ref()?.phase) == Some(Phase::Offline);
         let mut digest = object.map(|object| Digest::of(object, &self.me));
         if let Some(digest) = &mut digest
             && let Some(network) = self.networks.get(&entry.network)
@@ -399,15 +410,16 @@ impl Ledger {
     fn decide(&self, name: &Name) -> Option<(Action, Instant)> {
         let entry = self.entries.get(name).filter(|entry| entry.in_flight.is_none())?;
         let network = self.networks.get(&entry.network).filter(|network| network.is_listed)?;
+        let observer = entry.object.as_ref().and_then(Digest::active_observer);
         let situation = Situation {
-            me: &self.me.observer.name,
+            me: &self.me,
             local: entry.local.as_ref(),
             object: entry.object.as_ref(),
             since: entry.since,
-            timeout: self.me.hearing.timeout,
-            handover: self.me.hearing.handover,
+            is_offline: entry.is_offline,
             attached: network.attached,
             others_created: network.others_created,
+            observer_found_listening: observer.and_then(|observer| network.found_listening.get(observer).copied()),
         };
         let (action, due) = rules::decide(&situation, || self.turn(name))?;
         if self.is_closing && !matches!(action, Action::Mark(_)) {

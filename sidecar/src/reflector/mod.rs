@@ -1,13 +1,22 @@
 //! Keeps one PeerNode for each peer in the table, in step with the other sidecars that hear it.
 //!
-//! [`rules`] and [`ledger`] decide; [`shell`] watches, waits and writes; [`session`] starts them, and the Lease.
+//! | decides, without I/O | watches, waits and writes | job |
+//! |---|---|---|
+//! | [`rules`], [`ledger`] | [`shell`] | The PeerNodes |
+//! | [`holder`] | [`heartbeat`] | This sidecar's Lease |
+//! | [`standby`] | [`standby_watch`] | Whether another sidecar on this Node does the work |
+//!
+//! [`session`] starts and stops them.
 
 mod blocked;
 mod digest;
+mod doubt;
 mod entry;
 mod evidence;
 mod heartbeat;
+mod holder;
 mod identity;
+mod inputs;
 mod ledger;
 mod metrics;
 mod network;
@@ -17,14 +26,19 @@ mod request;
 mod rules;
 mod session;
 mod shell;
+mod standby;
+mod standby_watch;
 #[cfg(test)]
 mod tests;
+mod time;
 mod write;
 
+pub use holder::{LeaseHolder, LeaseRequest};
 pub use identity::{Hearing, Identity, TIMEOUT_MARGIN};
+pub use inputs::Inputs;
 pub use ledger::Ledger;
 pub use metrics::Metrics;
 pub use rules::Action;
-pub use session::{Session, Settings, run};
-pub use shell::Inputs;
+pub use session::{Kind, Session, Settings, run};
+pub use standby::{Duty, Standby};
 pub use write::{Outcome, Write};

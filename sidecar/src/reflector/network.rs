@@ -20,6 +20,8 @@ pub struct Network {
     pub objects: usize,
     /// How many peers each live sidecar vouches for.
     pub observers: HashMap<Arc<str>, usize>,
+    /// The observers that were found to be listening when this sidecar had lost one of their peers, and when.
+    pub found_listening: HashMap<Arc<str>, Instant>,
 }
 
 /// How many objects a PeerNode counts as, against a network's limit.
@@ -37,6 +39,13 @@ impl Network {
         }
     }
 
+    /// Notes that an observer is listening, and so will itself record the losses that have happened until now.
+    pub fn note_listening(&mut self, now: Instant, observer: &Arc<str>) {
+        if self.observers.contains_key(observer) {
+            self.found_listening.insert(observer.clone(), now);
+        }
+    }
+
     /// Updates the counts for an object that was created, changed or deleted.
     pub fn replace(&mut self, old: Option<&Digest>, new: Option<&Digest>) {
         self.objects = self.objects + size(new) - size(old);
@@ -49,6 +58,7 @@ impl Network {
             *count -= 1;
             if *count == 0 {
                 self.observers.remove(observer);
+                self.found_listening.remove(observer);
             }
         }
     }

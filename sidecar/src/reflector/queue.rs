@@ -15,7 +15,7 @@ type Name = Arc<str>;
 /// The kinds of writes, the most urgent first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Lane {
-    /// A claim to a peer that its observer has lost. The peer leaves DNS if it comes late.
+    /// A claim to a peer that its observer has lost, and that is still served. The peer leaves DNS if it comes late.
     Rescue,
     /// Any other change to a PeerNode.
     Update,

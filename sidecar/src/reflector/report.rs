@@ -1,27 +1,35 @@
-//! What `doctor` is told of how well this sidecar hears and writes. It travels as annotations on its Lease.
+//! What the cluster is told of how well this sidecar hears and writes. It travels as annotations on its Lease.
 
 use std::collections::BTreeMap;
 use std::time::Instant;
 
+use lanyard_cluster::internals::Coverage;
 use lanyard_cluster::{SidecarDetail, SidecarReport, Unlisted, WriteReport};
 
-use super::shell::Inputs;
+use super::identity::Identity;
+use super::inputs::Inputs;
 use crate::net::Report;
 
-/// The annotations, as they are now.
+/// The annotations, as they are now. `rival` is another process that has this sidecar's name.
 pub fn annotations(
     inputs: &Inputs,
-    node: Option<String>,
+    me: &Identity,
     writes: &WriteReport,
     blocked: &[Unlisted],
+    rival: Option<&str>,
 ) -> BTreeMap<String, String> {
-    let now = Instant::now();
     let reports = inputs.reports.all();
-    let annotations = [
-        (SidecarReport::ANNOTATION, serde_json::to_string(&summary(inputs, &reports, now, node))),
-        (SidecarDetail::ANNOTATION, serde_json::to_string(&detail(inputs, &reports, blocked))),
+    let summary = summary(inputs, &reports, Instant::now(), me.observer.node.clone());
+    let mut detail = detail(inputs, &reports, blocked);
+    detail.rival = rival.map(str::to_owned);
+    let mut annotations = vec![
+        (SidecarReport::ANNOTATION, serde_json::to_string(&summary)),
+        (SidecarDetail::ANNOTATION, serde_json::to_string(&detail)),
         (WriteReport::ANNOTATION, serde_json::to_string(writes)),
     ];
+    if me.is_lasting {
+        annotations.push((Coverage::ANNOTATION, serde_json::to_string(&inputs.coverage())));
+    }
     annotations.into_iter().filter_map(|(key, value)| Some((key.to_owned(), value.ok()?))).collect()
 }
 

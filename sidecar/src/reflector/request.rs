@@ -1,5 +1,6 @@
 //! Turns a [`Write`] into a request.
 
+use k8s_openapi::api::coordination::v1::Lease;
 use kube::Api;
 use kube::api::{Patch, PatchParams, PostParams};
 use lanyard_cluster::{Error, call, version_of};
@@ -13,7 +14,21 @@ use super::write::{Outcome, Write};
 const FIELD_MANAGER: &str = "lanyard-sidecar";
 
 /// Creates or patches the object. If another writer was first, it fetches the object as it is now.
-pub async fn send(api: &Api<PeerNode>, write: &Write, me: &Observer, site: &str) -> Result<Outcome, Error> {
+pub async fn send(
+    api: &Api<PeerNode>,
+    leases: &Api<Lease>,
+    write: &Write,
+    me: &Observer,
+    site: &str,
+) -> Result<Outcome, Error> {
+    if let Some(doubt) = &write.doubt {
+        match call(leases.get_opt(&doubt.observer)).await {
+            Ok(lease) if doubt.is_confirmed_by(lease.as_ref()) => {}
+            Err(error) if error.is_general() => return Err(error),
+            // An older chart does not let a sidecar read another's Lease.
+            Ok(_) | Err(_) => return Ok(Outcome::Withheld),
+        }
+    }
     let trace = trace::parent_of(&Span::current());
     let field_manager = Some(FIELD_MANAGER.to_owned());
     let result = match write.new_object(me, site) {

@@ -10,6 +10,8 @@ use lanyard_crds::Presence::{self, Departed, Lost, Present};
 use lanyard_discovery::Peer;
 
 use super::digest::{Content, Digest};
+use super::doubt::Doubt;
+use super::identity::Identity;
 use crate::peers::hashes::hash;
 
 /// Sidecars that heard the same last packet time a peer out within this. Whoever still lists it heard a later one.
@@ -68,20 +70,19 @@ pub struct Creation {
 
 /// Everything that the decision about one PeerNode rests on.
 pub struct Situation<'a> {
-    /// This sidecar's name as an observer.
-    pub me: &'a str,
+    pub me: &'a Identity,
     pub local: Option<&'a Local>,
     pub object: Option<&'a Digest>,
     /// When `local` or `object` last changed.
     pub since: Instant,
-    /// Any peer that is there has been heard within this time.
-    pub timeout: Duration,
-    /// See [`Hearing::handover`](super::Hearing::handover).
-    pub handover: Option<Duration>,
+    /// Whether the object's phase is Offline.
+    pub is_offline: bool,
     /// Since when the network's interface has been up.
     pub attached: Option<Instant>,
     /// The last time that another sidecar created a PeerNode on this network.
     pub others_created: Option<Creation>,
+    /// When the object's observer was last found to be listening.
+    pub observer_found_listening: Option<Instant>,
 }
 
 /// The write that is called for, and when. `turn` gives this sidecar's delay among those that may want the same.
@@ -89,11 +90,12 @@ pub fn decide(situation: &Situation<'_>, turn: impl Fn() -> Duration) -> Option<
     let Some(object) = situation.object else { return without_object(situation, turn) };
     // A hand-written object has no observer, and is left alone.
     let observer = object.observer.as_deref()?;
-    if observer == situation.me {
-        let action = as_observer(situation.local, object)?;
-        Some((action, situation.since))
-    } else {
+    if observer != situation.me.observer.name {
         as_non_observer(situation, object, turn)
+    } else if situation.me.is_lasting {
+        as_lasting_observer(situation, object)
+    } else {
+        Some((as_observer(situation.local, object)?, situation.since))
     }
 }
 
@@ -127,13 +129,48 @@ fn as_observer(local: Option<&Local>, object: &Digest) -> Option<Action> {
     }
 }
 
+/// Decides for a PeerNode that has this sidecar's lasting name, and that an earlier run may have written.
+fn as_lasting_observer(situation: &Situation<'_>, object: &Digest) -> Option<(Action, Instant)> {
+    let Situation { me, local, since, attached, is_offline, .. } = *situation;
+    // The operator has given up on this spec, and only a new one changes its mind. A peer that is heard is then claimed.
+    if object.is_orphaned && is_offline {
+        return Some((Action::Mark(Lost), since));
+    }
+    let action = as_observer(local, object)?;
+    let due = match (action, local) {
+        // The peer may only not have spoken yet.
+        (_, None) => attached.unwrap_or(since) + me.hearing.peer_timeout() + object.extra_wait(),
+        (Action::Claim, Some(_)) if object.presence == Present => end_of_learning(situation, object),
+        _ => since,
+    };
+    Some((action, due.max(since)))
+}
+
+/// When this sidecar has listened for long enough to replace a spec that an earlier observer has left.
+fn end_of_learning(situation: &Situation<'_>, object: &Digest) -> Instant {
+    let Situation { me, local: Some(local), attached: Some(attached), since, .. } = *situation else {
+        return situation.since;
+    };
+    let may_be_partial = local.content.fields < object.content.fields && !situation.is_offline;
+    let may_be_namesake = local.peer.sender.is_some() && local.content.endpoint != object.content.endpoint;
+    let mut end = since;
+    if may_be_partial {
+        end = end.max(attached + me.hearing.timeout);
+    }
+    if may_be_namesake {
+        end = end.max(attached + NAMESAKES_HEARD);
+    }
+    end
+}
+
 /// Decides for a PeerNode whose observer is another sidecar.
 fn as_non_observer(
     situation: &Situation<'_>,
     object: &Digest,
     turn: impl Fn() -> Duration,
 ) -> Option<(Action, Instant)> {
-    let Situation { local, since, timeout, handover, attached, .. } = *situation;
+    let Situation { me, local, since, attached, observer_found_listening, .. } = *situation;
+    let handover = me.hearing.handover;
     let after = |action, wait: Duration| Some((action, since + wait + turn()));
     let is_same_boot = local.is_some_and(|local| local.content.session == object.content.session);
     let claims_first = handover.unwrap_or(CLAIMS_FIRST);
@@ -141,12 +178,7 @@ fn as_non_observer(
     match (local.map(|local| (local.presence, local.since)), object.presence) {
         (Some((Present, _)), Present) if object.is_orphaned => {
             let (action, due) = after(Action::Claim, Duration::ZERO)?;
-            let may_be_namesake = local
-                .is_some_and(|local| local.peer.sender.is_some() && local.content.endpoint != object.content.endpoint);
-            match attached {
-                Some(attached) if may_be_namesake => Some((action, due.max(attached + NAMESAKES_HEARD))),
-                _ => Some((action, due)),
-            }
+            Some((action, due.max(end_of_learning(situation, object))))
         }
         (Some((Present, _)), Present) => {
             let knows_more = local.is_some_and(|local| local.peer.replaces_observer && local.content != object.content);
@@ -161,14 +193,29 @@ fn as_non_observer(
         (Some((Departed, at)), Present) if handover.is_none() && is_same_boot && since < at + MAX_EVIDENCE_AGE => {
             after(Action::Mark(Departed), OBSERVER_FIRST)
         }
+        // The observer may be restarting. The write is made only if its Lease says so.
+        (Some((Lost, at)), Present) if !object.is_orphaned => {
+            let is_news = at >= since && observer_found_listening.is_none_or(|found| found < at);
+            if is_news && is_same_boot && handover.is_none() { after(Action::Mark(Lost), OBSERVER_FIRST) } else { None }
+        }
         _ if !object.is_orphaned => None,
         (Some((_, at)), Present) if since < at + MAX_EVIDENCE_AGE => after(Action::Mark(Lost), claims_first),
         _ if object.was_heard_from_this_node => {
-            let timeout = timeout + Duration::from_secs(object.extra_wait_seconds.into());
+            let timeout = me.hearing.timeout + object.extra_wait();
             Some((Action::Mark(Lost), (since + claims_first).max(attached? + timeout)))
         }
         _ => None,
     }
+}
+
+/// What must be confirmed before `action` is taken on `object`. Only a live observer's absence lets another sidecar
+/// report its peer lost.
+pub fn doubt(me: &Identity, action: Action, object: &Digest) -> Option<Doubt> {
+    let observer = object.active_observer()?;
+    if action != Action::Mark(Lost) || **observer == *me.observer.name {
+        return None;
+    }
+    Some(Doubt { observer: observer.clone(), period: me.hearing.peer_timeout() + object.extra_wait() })
 }
 
 /// How long `me` lets others go first at the object `name`.

@@ -1,52 +1,42 @@
 //! Feeds the [`Ledger`] the table and the watches, and makes its writes.
 
 use std::collections::{BTreeMap, HashMap};
-use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use futures::future::BoxFuture;
 use futures::stream::{self, AbortHandle, BoxStream, FuturesUnordered, SelectAll};
 use futures::{FutureExt, StreamExt};
 use ipnet::Ipv4Net;
+use k8s_openapi::api::coordination::v1::Lease;
 use kube::runtime::watcher::Config;
 use kube::{Api, Client};
 use lanyard_cluster::{Cause, Change, FailureLog, Pacer, Unlisted, WriteReport};
 use lanyard_crds::assignment::SiteMap;
 use lanyard_crds::{Observer, PeerNode, Site};
-use lanyard_telemetry::{Readiness, trace};
+use lanyard_telemetry::trace;
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 use tracing::Instrument;
 
 use super::blocked::BlockedPeers;
-use super::identity::{Hearing, Identity};
+use super::identity::Identity;
+use super::inputs::Inputs;
 use super::ledger::Ledger;
-use super::metrics::Metrics;
 use super::request;
 use super::rules::Action;
+use super::time::sleep_until;
 use super::write::{Outcome, Write};
-use crate::net::{Attached, Reports};
-use crate::peers::{Feed, Table, Update};
+use crate::peers::{Feed, Update};
 
 /// How long the last writes, and then the Lease's release, may each hold up a shutdown.
 pub const SHUTDOWN_TIMEOUT: Duration = Duration::from_secs(2);
 /// How often the report on writes is brought up to date, while any has a problem.
 const REPORT_INTERVAL: Duration = Duration::from_secs(1);
 
-/// What the reflector reads, and where it reports.
-#[derive(Clone)]
-pub struct Inputs {
-    pub table: Arc<Table>,
-    pub reports: Reports,
-    pub attached: watch::Receiver<Attached>,
-    pub hearing: Hearing,
-    pub readiness: Readiness,
-    pub metrics: Metrics,
-}
-
 /// Does the I/O that the ledger calls for.
 pub struct Reflector {
     client: Client,
+    leases: Api<Lease>,
     inputs: Inputs,
     observer: Observer,
     ledger: Ledger,
@@ -70,7 +60,7 @@ pub struct Reflector {
 
 impl Reflector {
     pub fn new(
-        client: Client,
+        leases: Api<Lease>,
         inputs: Inputs,
         me: Identity,
         node_labels: BTreeMap<String, String>,
@@ -78,7 +68,8 @@ impl Reflector {
         write_rate: u32,
     ) -> Self {
         Self {
-            client,
+            client: leases.clone().into_client(),
+            leases,
             inputs,
             observer: me.observer.clone(),
             ledger: Ledger::new(me),
@@ -140,6 +131,17 @@ impl Reflector {
             }
         };
         let _ = tokio::time::timeout(SHUTDOWN_TIMEOUT, drain).await;
+        self.withdraw();
+    }
+
+    /// Takes back what the table and the metrics have been told, because nothing keeps it current any more.
+    fn withdraw(&self) {
+        for &subnet in self.watched.keys() {
+            self.inputs.table.forget_stored(subnet);
+        }
+        self.inputs.metrics.observed.set(0);
+        self.inputs.metrics.unreflected.set(0);
+        self.inputs.metrics.write_problems.clear();
     }
 
     fn observe_site(&mut self, change: Change<Site>) {
@@ -263,12 +265,13 @@ impl Reflector {
 
     fn request(&self, write: Write) -> BoxFuture<'static, (Write, Outcome)> {
         let api = Api::all(self.client.clone());
+        let leases = self.leases.clone();
         let observer = self.observer.clone();
         let site = write.spec.as_ref().map(|spec| self.sites.place(spec, Some(&self.node_labels)).name);
         let span = tracing::info_span!("peernode.write", peernode = &*write.name, action = ?write.action);
         let span = trace::continuing(span, write.trace.as_deref());
         let request = async move {
-            let result = request::send(&api, &write, &observer, &site.unwrap_or_default()).await;
+            let result = request::send(&api, &leases, &write, &observer, &site.unwrap_or_default()).await;
             (write, result.unwrap_or_else(Outcome::Failed))
         };
         request.instrument(span).boxed()
@@ -284,6 +287,10 @@ impl Reflector {
                 "ok"
             }
             Outcome::Raced(_) => "conflict",
+            Outcome::Withheld => {
+                self.ledger.finish(now, &write, outcome);
+                return;
+            }
             Outcome::Failed(error) => {
                 let action = format!("write the PeerNode {name}");
                 if write.is_retry() {
@@ -300,13 +307,5 @@ impl Reflector {
         if !altered_fields.is_empty() {
             self.failure_log.report_altered(&format!("the PeerNode {name}"), &altered_fields);
         }
-    }
-}
-
-/// Waits until `deadline`, or for ever if there is none.
-async fn sleep_until(deadline: Option<Instant>) {
-    match deadline {
-        Some(deadline) => tokio::time::sleep_until(deadline.into()).await,
-        None => std::future::pending().await,
     }
 }

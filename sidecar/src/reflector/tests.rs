@@ -28,6 +28,12 @@ fn peer(id: &str, session: u8) -> Peer {
     peer
 }
 
+fn hearing(handover: Option<Duration>, max_objects: usize) -> Hearing {
+    let timeout = Duration::from_secs(17);
+    let extra_waits = vec![("sap", Duration::from_secs(60))];
+    Hearing { protocols: vec!["announce", "sap"], timeout, extra_waits, handover, max_objects }
+}
+
 impl Harness {
     fn new() -> Self {
         Self::with(None, 2)
@@ -35,10 +41,17 @@ impl Harness {
 
     fn with(handover: Option<Duration>, max_objects: usize) -> Self {
         let observer = Observer::new("me", Some("node1".into()));
-        let timeout = Duration::from_secs(17);
-        let extra_waits = vec![("sap", Duration::from_secs(60))];
-        let hearing = Hearing { protocols: vec!["announce", "sap"], timeout, extra_waits, handover, max_objects };
-        let me = Identity { observer, hearing };
+        let hearing = hearing(handover, max_objects);
+        Self::of(Identity { observer, is_lasting: false, hearing })
+    }
+
+    /// The harness of a sidecar whose name lasts.
+    fn lasting() -> Self {
+        let observer = Observer::new("me", Some("node1".into()));
+        Self::of(Identity { observer, is_lasting: true, hearing: hearing(None, 2) })
+    }
+
+    fn of(me: Identity) -> Self {
         let mut harness = Self { ledger: Ledger::new(me), now: Instant::now(), version: 0 };
         harness.ledger.attach(NETWORK, Some(harness.now));
         harness.ledger.observe(harness.now, NETWORK, Change::Listed(Default::default()));
@@ -138,7 +151,7 @@ fn each_situation_has_its_write_and_its_wait() {
         (Some((Present, 1)), 30, "other@node2", Lost, Suspect, Some((Claim, 0))),
         (Some((Present, 1)), 30, "other@node2", Departed, Offline, Some((Claim, 17))),
         (Some((Present, 2)), 30, "other@node2", Departed, Offline, Some((Claim, 0))),
-        (Some((Lost, 1)), 0, "other@node2", Present, Online, None),
+        (Some((Lost, 1)), 1, "other@node2", Present, Online, None),
         (Some((Lost, 1)), 10, "other@node2", Present, Unknown, Some((Mark(Lost), 3))),
         (Some((Lost, 1)), 90, "other@node2", Present, Unknown, None),
         (Some((Departed, 1)), 0, "other@node2", Present, Online, Some((Mark(Departed), 1))),
@@ -190,6 +203,52 @@ fn a_successor_waits_longer_for_a_peer_that_it_cannot_ask() {
         harness.see(session, "predecessor@node1", Present, Phase::Unknown).next(),
         Some((Action::Mark(Lost), 77))
     );
+}
+
+#[test]
+fn a_successor_with_a_lasting_name_gives_each_peer_its_timeout() {
+    for (protocol, phase, wait) in
+        [("announce", Phase::Online, 15), ("sap", Phase::Unknown, 75), ("sap", Phase::Offline, 0)]
+    {
+        let mut unheard = peer("a:b", 1);
+        unheard.protocol = protocol;
+        assert_eq!(
+            Harness::lasting().see(unheard, "me@node1", Present, phase).next(),
+            Some((Action::Mark(Lost), wait))
+        );
+    }
+}
+
+#[test]
+fn a_successor_that_is_still_learning_takes_no_field_from_a_spec() {
+    let with_streams = |count: usize, session| {
+        let mut peer = peer("a:b", session);
+        peer.streams = (0..count).map(|n| Stream::new(&n.to_string())).collect();
+        peer
+    };
+    for (observer, phase) in [("me@node1", Phase::Online), ("gone@node2", Phase::Unknown)] {
+        for (heard, wait) in [(with_streams(1, 1), 17), (with_streams(2, 2), 0), (with_streams(3, 1), 0)] {
+            let mut harness = Harness::lasting();
+            harness.see(with_streams(2, 1), observer, Present, phase).hear(heard, Present);
+            assert_eq!(harness.next(), Some((Action::Claim, wait)), "{observer}");
+        }
+    }
+    let mut harness = Harness::lasting();
+    harness.see(with_streams(2, 1), "me@node1", Present, Phase::Online).hear(with_streams(1, 1), Present);
+    assert_eq!(harness.pass(16).hear(with_streams(2, 1), Present).next(), None);
+}
+
+#[test]
+fn a_loss_that_a_live_observer_leaves_unrecorded_costs_one_look_at_its_lease() {
+    let mut harness = Harness::new();
+    for id in ["a:b", "a:c"] {
+        harness.see(peer(id, 1), "other@node2", Present, Phase::Online).hear(peer(id, 1), Lost);
+    }
+    let (write, waited) = harness.next_write().unwrap();
+    assert_eq!((write.action, waited), (Action::Mark(Lost), 1));
+    assert_eq!(write.doubt.as_ref().map(|doubt| (&*doubt.observer, doubt.period.as_secs())), Some(("other", 15)));
+    harness.ledger.finish(harness.now, &write, Outcome::Withheld);
+    assert_eq!(harness.next(), None);
 }
 
 #[test]

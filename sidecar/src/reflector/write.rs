@@ -9,6 +9,7 @@ use lanyard_crds::labels::{self, TRACEPARENT};
 use lanyard_crds::{Observer, PeerNode, PeerNodeSpec};
 use serde_json::{Value, json};
 
+use super::doubt::Doubt;
 use super::queue::Lane;
 use super::rules::Action;
 
@@ -24,6 +25,8 @@ pub struct Write {
     /// Whether the object has any annotations, which decides how a patch adds one.
     pub has_annotations: bool,
     pub trace: Option<String>,
+    /// If there is one, the write is made only once it has been confirmed.
+    pub doubt: Option<Doubt>,
     pub(super) lane: Lane,
     /// A hash of what the write says.
     pub(super) intent: u64,
@@ -36,6 +39,8 @@ pub enum Outcome {
     Written(Box<PeerNode>),
     /// Someone else wrote first. This is the object now, if there is one.
     Raced(Option<Box<PeerNode>>),
+    /// The write was not made, because the object's observer is listening.
+    Withheld,
     Failed(Error),
 }
 

@@ -41,7 +41,8 @@ pub async fn run(options: Options, shutdown: CancellationToken) -> anyhow::Resul
         (None, None) => None,
         _ => bail!("give both --tls-cert and --tls-key"),
     };
-    let session = reflector::Session::open(options.standalone, options.cluster.settings()).await?;
+    let session =
+        reflector::Session::open(options.standalone, options.cluster.settings(reflector::Kind::Registry)).await?;
     let listener =
         host::listen(options.listen, BACKLOG).with_context(|| format!("cannot listen on {}", options.listen))?;
     let describe = describer(&options, listener.local_addr()?);

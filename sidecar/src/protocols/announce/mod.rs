@@ -9,6 +9,7 @@ use clap::{Args, Command};
 pub use driver::{Program, Settings, driver};
 use flags::KeyFlags;
 pub use flags::ProgramFlags;
+use lanyard_cluster::internals::Scope;
 use lanyard_discovery::announce::{Config, PROTOCOL};
 
 use super::context::Context;
@@ -32,6 +33,11 @@ impl Protocol for Announce {
 
     fn add_run_flags(&self, command: Command) -> Command {
         ProgramFlags::augment_args(command)
+    }
+
+    fn scope(&self, context: &Context) -> anyhow::Result<Scope> {
+        let key = context.flags::<KeyFlags>()?.key()?;
+        Ok(Scope::of([key.map_or("unsigned".to_owned(), |key| key.fingerprint())]))
     }
 
     fn start(&self, context: &Context) -> anyhow::Result<Parts> {

@@ -7,6 +7,7 @@ mod heartbeats;
 use anyhow::ensure;
 use clap::{Args, Command};
 use flags::{GroupFlags, Offer, OfferFlags};
+use lanyard_cluster::internals::Scope;
 use lanyard_discovery::chirp::{Config, Engine, PROTOCOL};
 use lanyard_telemetry::metrics::{Gauge, Registry, register};
 
@@ -34,6 +35,10 @@ impl Protocol for Chirp {
     fn register_metrics(&mut self, registry: &mut Registry) {
         self.subscriptions =
             register(registry, "chirp_subscriptions", "CHIRP hosts whose heartbeats this sidecar follows");
+    }
+
+    fn scope(&self, context: &Context) -> anyhow::Result<Scope> {
+        Ok(Scope::of(context.flags::<GroupFlags>()?.groups()?))
     }
 
     fn start(&self, context: &Context) -> anyhow::Result<Parts> {

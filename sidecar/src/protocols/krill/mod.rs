@@ -12,6 +12,7 @@ use std::sync::Arc;
 
 use clap::{Args, Command};
 use credentials::Credentials;
+use lanyard_cluster::internals::Scope;
 use lanyard_discovery::krill::PROTOCOL;
 use servers::Servers;
 use tokio::sync::watch;
@@ -51,6 +52,10 @@ impl Protocol for Krill {
 
     fn add_run_flags(&self, command: Command) -> Command {
         StateFlags::augment_args(command)
+    }
+
+    fn scope(&self, context: &Context) -> anyhow::Result<Scope> {
+        Ok(Scope::private_if(context.flags::<CredentialFlags>()?.krill_credentials.is_some()))
     }
 
     fn start(&self, context: &Context) -> anyhow::Result<Parts> {

@@ -2,12 +2,13 @@
 
 mod advertiser;
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 pub use advertiser::advertiser;
 use clap::{Args, Command};
+use lanyard_cluster::internals::Scope;
 use lanyard_discovery::announce;
-use lanyard_discovery::mdns::{Config, Engine, MEDIA_TYPES, PROTOCOL, ServiceType};
+use lanyard_discovery::mdns::{Config, Engine, LOST_AFTER, MEDIA_TYPES, PROTOCOL, ServiceType};
 use lanyard_telemetry::flags::trimmed;
 
 use super::context::Context;
@@ -32,8 +33,17 @@ impl Protocol for Mdns {
         true
     }
 
+    /// An instance has a timeout of its own, whatever `--peer-timeout` is.
+    fn extra_wait(&self, peer_timeout: Duration) -> Duration {
+        LOST_AFTER.saturating_sub(peer_timeout)
+    }
+
     fn add_discovery_flags(&self, command: Command) -> Command {
         MdnsFlags::augment_args(command)
+    }
+
+    fn scope(&self, context: &Context) -> anyhow::Result<Scope> {
+        Ok(Scope::of(context.flags::<MdnsFlags>()?.mdns_types.iter().map(ToString::to_string)))
     }
 
     fn start(&self, context: &Context) -> anyhow::Result<Parts> {

@@ -8,6 +8,7 @@ use std::path::PathBuf;
 
 use clap::{Args, Command};
 use inquirer::StreamInquirer;
+use lanyard_cluster::internals::Scope;
 use lanyard_discovery::onvif::PROTOCOL;
 use lanyard_discovery::search::Config;
 
@@ -35,6 +36,10 @@ impl Protocol for Onvif {
 
     fn add_discovery_flags(&self, command: Command) -> Command {
         OnvifFlags::augment_args(command)
+    }
+
+    fn scope(&self, context: &Context) -> anyhow::Result<Scope> {
+        Ok(Scope::private_if(context.flags::<OnvifFlags>()?.onvif_credentials.is_some()))
     }
 
     fn start(&self, context: &Context) -> anyhow::Result<Parts> {

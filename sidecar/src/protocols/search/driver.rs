@@ -52,7 +52,7 @@ struct SearchDriver<I: Inquirer> {
 /// Returns what starts a driver on each network.
 pub fn driver<I: Inquirer>(mut config: Config, inquirer: I, context: &Context) -> Starter {
     let has_cluster = context.pod.as_ref().is_some_and(|pod| pod.cluster.is_some());
-    let directory = if has_cluster { Some(context.directory(I::Dialect::PROTOCOL)) } else { None };
+    let directory = if has_cluster { Some(context.directory_on_demand(I::Dialect::PROTOCOL)) } else { None };
     config.awaits_stored = has_cluster;
     let table = context.table.clone();
     net::on_each_network(&context.traffic, move |address| {
@@ -198,6 +198,11 @@ impl<I: Inquirer> Driver for SearchDriver<I> {
     }
 
     fn after_output(&mut self) {
+        if let Some(directory) = &self.directory
+            && self.engine.has_heard_a_device()
+        {
+            directory.demand();
+        }
         let now = Instant::now();
         while let Some((row, address)) = self.inquiries.poll(now) {
             let target = self.listed.get(&row).and_then(|listed| listed.target.clone());
