@@ -32,7 +32,7 @@ operator:
   unknownTimeout: 10m
   retention: 1h
   labelledRetention: 30d
-  writeRate: 200
+  writeRate: 600
   extraArgs: []
   resources:
     requests: {cpu: 20m, memory: 64Mi}
@@ -56,6 +56,10 @@ injection:
 endpointSlices:
   enabled: true
 
+flowControl:
+  enabled: true
+  shares: 20
+
 sidecar:
   namespaces: []
   protocols: [announce, mdns, onvif, sap]
@@ -69,7 +73,7 @@ sidecar:
   keySecret: ""
   peerTimeout: 15s
   maxPeers: 16384
-  writeRate: 50
+  writeRate: 300
   extraArgs: []
   resources:
     requests: {cpu: 10m, memory: 16Mi}

@@ -15,6 +15,7 @@ pub mod lab;
 pub mod media;
 pub mod nmos;
 pub mod nodes;
+pub mod plant;
 pub mod process;
 pub mod programs;
 pub mod prometheus;

@@ -25,6 +25,8 @@ spec:
             {{- if .Values.sidecar.onvifSecret }}
             - {name: LANYARD_ONVIF_CREDENTIALS, value: /etc/lanyard-onvif}
             {{- end }}
+            # The dot keeps it apart from the names that other sidecars make from their pods'.
+            - {name: LANYARD_OBSERVER, value: "node.$(LANYARD_NODE)"}
             # Only the Node's own address, so that the media LAN cannot reach this port.
             - {name: HOST_IP, valueFrom: {fieldRef: {fieldPath: status.podIP}}}
             - {name: LANYARD_HTTP_LISTEN, value: "$(HOST_IP):{{ .Values.daemonSet.httpPort }}"}

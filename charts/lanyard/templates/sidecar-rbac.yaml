@@ -5,8 +5,7 @@
 {{- end }}
 
 {{- define "lanyard.sidecar.rules" -}}
-- {apiGroups: [coordination.k8s.io], resources: [leases], verbs: [create, patch, delete]}
-- {apiGroups: [coordination.k8s.io], resources: [leases], resourceNames: [lanyard], verbs: [get]}
+- {apiGroups: [coordination.k8s.io], resources: [leases], verbs: [get, list, watch, create, patch, delete]}
 {{- end }}
 
 {{- $common := dict "root" . "component" "sidecar" "namespaces" .Values.sidecar.namespaces }}

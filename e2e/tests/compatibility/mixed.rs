@@ -18,6 +18,7 @@ use crate::devices;
 
 scenarios![
     two_sidecars_share_one_object_for_each_peer_and_hand_over_both_ways,
+    a_nodes_sidecar_is_upgraded_restarted_and_rolled_back_beside_released_daemons,
     two_sidecars_accept_each_others_signatures,
     a_released_gateway_listens_for_a_new_one,
     a_released_gateway_dials_a_new_one,
@@ -80,6 +81,47 @@ fn two_sidecars_share_one_object_for_each_peer_and_hand_over_both_ways(lab: &Lab
     ensure!(cluster.peer("cam:wide")?.metadata.uid == before.metadata.uid, "the PeerNode was made again");
     ensure!(cluster.peers()?.len() == PEERS.len(), "a peer has two PeerNodes");
     Ok(())
+}
+
+fn a_nodes_sidecar_is_upgraded_restarted_and_rolled_back_beside_released_daemons(lab: &Lab) -> Result<()> {
+    let cluster = Cluster::empty(lab)?;
+    Build::Released.install_chart(&cluster, "")?;
+    let lan = lab.lan("192.168.1")?;
+    let operator = Build::Released.operator(&cluster, "")?;
+    let devices = Announcing::start(&lab.host(&lan, 40)?, &[Device::new("cam:wide")])?;
+    let host = cluster.node(&lan, 11)?;
+    let arguments = "run --node node-11 --peer-timeout 4s --lease-duration 8s";
+    let lasting = format!("{arguments} --observer node.node-11");
+    let released = Build::Released.sidecar(&cluster, &host, arguments)?;
+    operator.dns.wait_for("wide.cam.local.peers.internal", &lan.address(40))?;
+    let client = operator.dns.start_check("wide.cam.local.peers.internal", &lan.address(40))?;
+
+    Build::Current.install_chart(&cluster, "--reuse-values")?;
+    released.process.terminate()?;
+    let current = Build::Current.sidecar(&cluster, &host, &lasting)?;
+    wait_for_observer(&cluster, "cam:wide", &current)?;
+
+    // To the released operator, and to a media pod's released sidecar, the observer never goes.
+    let released_in_pod = Build::Released.sidecar(&cluster, &host, arguments)?;
+    let current_in_pod = Build::Current.sidecar(&cluster, &host, arguments)?;
+    let writes = cluster.peer_writes()?;
+    current.process.terminate()?;
+    let current = Build::Current.sidecar(&cluster, &host, &lasting)?;
+    devices.wait_for_rounds(9)?;
+    ensure!(cluster.peer_writes()? == writes, "the restart cost writes");
+    released_in_pod.process.terminate()?;
+
+    // The released chart's roles let no sidecar read another's Lease.
+    cluster.helm("rollback lanyard")?;
+    current.process.terminate()?;
+    wait_for_observer(&cluster, "cam:wide", &current_in_pod)?;
+    let started_after = Build::Current.sidecar(&cluster, &host, arguments)?;
+    ensure!(started_after.metric("lanyard_standby", &[])? == 0, "it stands by for nobody");
+    let released = Build::Released.sidecar(&cluster, &host, arguments)?;
+    started_after.process.terminate()?;
+    current_in_pod.process.terminate()?;
+    wait_for_observer(&cluster, "cam:wide", &released)?;
+    client.end()
 }
 
 fn wait_for_observer(cluster: &Cluster<'_>, name: &str, sidecar: &Sidecar) -> Result<()> {

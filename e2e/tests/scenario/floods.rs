@@ -36,7 +36,8 @@ fn invented_peers_are_refused_and_known_ones_go_first(lab: &Lab) -> Result<()> {
     let lan = lab.lan("192.168.1")?;
     let operator = Operator::start(&cluster, "")?;
     let node = cluster.node(&lan, 11)?;
-    let sidecar = Sidecar::start(&cluster, &node, FLOODED)?;
+    // The limit is lower than the default, so that it binds before the API server does.
+    let sidecar = Sidecar::start(&cluster, &node, &format!("{FLOODED} --write-rate 50"))?;
     for process in [&operator.process, &sidecar.process] {
         process.cap_memory(MEMORY_CAP)?;
     }

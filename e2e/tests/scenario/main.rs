@@ -22,6 +22,7 @@ mod link_fairness;
 mod mdns;
 mod nmos;
 mod nmos_api;
+mod observers;
 mod onvif;
 mod operator;
 mod page;
@@ -88,6 +89,7 @@ fn main() -> Result<ExitCode> {
         mdns::ALL,
         nmos::ALL,
         nmos_api::ALL,
+        observers::ALL,
         onvif::ALL,
         operator::ALL,
         page::ALL,

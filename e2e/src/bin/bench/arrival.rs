@@ -4,25 +4,22 @@
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
-use futures::{StreamExt, TryStreamExt, stream};
 use lanyard_e2e::daemons::{Operator, Sidecar};
 use lanyard_e2e::device::{Announcing, Device};
 use lanyard_e2e::process::Memory;
 use lanyard_e2e::{Cluster, Lab, wait_until};
 
-use crate::bare::Bare;
-use crate::setup::{INTERVAL, NO_LIMIT, in_a_lab, until_it_resolves};
+use crate::bare;
+use crate::setup::{INTERVAL, in_a_lab, until_it_resolves};
 use crate::statistics::median;
 
 const ROUNDS: usize = 3;
-/// How many requests the baseline keeps open. A sidecar and an operator together have as many.
-const AT_ONCE: usize = 32;
 
 pub fn run() -> Result<()> {
     for count in [1000, 10_000] {
         let mut ratios = Vec::new();
         for round in 0..ROUNDS {
-            let baseline = in_a_lab(|lab| bare(lab, count))?;
+            let baseline = in_a_lab(|lab| bare::crowd(lab, count))?;
             let ours = in_a_lab(|lab| lanyard(lab, count, round == 0))?;
             println!("{count} peers: Lanyard {ours:.2} s, bare {baseline:.2} s");
             ratios.push(ours / baseline);
@@ -32,23 +29,13 @@ pub fn run() -> Result<()> {
     Ok(())
 }
 
-/// The seconds that a bare client takes to create `count` objects and write their statuses.
-fn bare(lab: &Lab, count: usize) -> Result<f64> {
-    let cluster = Cluster::with_chart(lab)?;
-    let bare = &Bare::install(&cluster)?;
-    let start = Instant::now();
-    let write = async |n| bare.write_status(&bare.create(n).await?).await;
-    cluster.runtime.block_on(stream::iter(0..count).map(Ok).try_for_each_concurrent(AT_ONCE, write))?;
-    Ok(start.elapsed().as_secs_f64())
-}
-
 /// The seconds from the first packet of `count` devices until all of them resolve.
 fn lanyard(lab: &Lab, count: usize, reports_memory: bool) -> Result<f64> {
     let mut cluster = Cluster::with_chart(lab)?;
     let lan = lab.lan("192.168.1")?;
-    let operator = Operator::start(&cluster, NO_LIMIT)?;
+    let operator = Operator::start(&cluster, "")?;
     let host = lab.host(&lan, 40)?;
-    let sidecar = Sidecar::start(&cluster, &cluster.node(&lan, 11)?, &format!("{NO_LIMIT} --protocols announce,mdns"))?;
+    let sidecar = Sidecar::start(&cluster, &cluster.node(&lan, 11)?, "--protocols announce,mdns")?;
     let idle = [operator.process.memory()?, sidecar.process.memory()?];
 
     let devices = Device::crowd("crowd", count);

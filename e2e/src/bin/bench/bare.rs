@@ -1,15 +1,29 @@
 //! The baseline: a client that only writes. Its objects have PeerNodes' schema and contents, in a group of their own.
 
+use std::time::Instant;
+
 use anyhow::Result;
-use futures::{Stream, StreamExt};
+use futures::{Stream, StreamExt, TryStreamExt, stream};
 use kube::api::{ListParams, Patch, PatchParams, PostParams, WatchEvent, WatchParams};
 use kube::core::Request;
 use lanyard_crds::{Observer, PeerNode, PeerNodeSpec, Role, Service, labels, names};
-use lanyard_e2e::{Cluster, wait_for};
+use lanyard_e2e::{Cluster, Lab, wait_for};
 use serde::de::IgnoredAny;
 use serde_json::{Value, json};
 
 const GROUP: &str = "bare.example";
+/// How many requests a crowd's baseline keeps open. A sidecar and an operator together have as many.
+const AT_ONCE: usize = 32;
+
+/// The seconds that a bare client takes to create `count` objects and write their statuses.
+pub fn crowd(lab: &Lab, count: usize) -> Result<f64> {
+    let cluster = Cluster::with_chart(lab)?;
+    let bare = &Bare::install(&cluster)?;
+    let start = Instant::now();
+    let write = async |n| bare.write_status(&bare.create(n).await?).await;
+    cluster.runtime.block_on(stream::iter(0..count).map(Ok).try_for_each_concurrent(AT_ONCE, write))?;
+    Ok(start.elapsed().as_secs_f64())
+}
 
 /// A client that makes a sidecar's and an operator's writes, and does nothing else.
 pub struct Bare {

@@ -8,6 +8,9 @@ mod dns;
 mod growth;
 mod latency;
 mod link;
+mod plants;
+mod recovery;
+mod rollout;
 mod setup;
 mod sidecar;
 mod statistics;
@@ -21,10 +24,13 @@ use setup::in_a_lab;
 
 type Part = fn() -> Result<()>;
 
-const PARTS: [(&str, Part); 9] = [
+const PARTS: [(&str, Part); 12] = [
     ("latency", || in_a_lab(latency::run)),
     ("arrival", arrival::run),
     ("writes", writes::run),
+    ("rollout", rollout::run),
+    ("recovery", recovery::run),
+    ("plants", plants::run),
     ("growth", growth::run),
     ("sidecar", || in_a_lab(sidecar::run)),
     ("streams", streams::run),

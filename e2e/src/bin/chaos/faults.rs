@@ -1,21 +1,29 @@
 //! Each fault breaks something, lets it stay broken, and mends it.
 
-use anyhow::{Context, Result};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, ensure};
 use fastrand::Rng;
+use lanyard_crds::Phase;
 use lanyard_e2e::admission::{Delay, OutdatedCrd, Policy};
+use lanyard_e2e::cluster::{NAMESPACE, phase_of};
+use lanyard_e2e::daemons::Sidecar;
 use lanyard_e2e::device::{Announcing, Device};
 use lanyard_e2e::process::{command, output, run};
 use lanyard_e2e::traffic::{self, Bulk};
 use lanyard_e2e::{wait_for, wait_until};
 use nix::sys::signal::Signal;
 
-use crate::system::{ROAMER, System};
+use crate::system::{ROAMER, System, observer_flags};
 
 type Fault = fn(&mut System<'_>, &mut Rng) -> Result<()>;
 
 /// Every fault, with the description that the report gives it.
-pub const ALL: [(&str, Fault); 19] = [
+pub const ALL: [(&str, Fault); 22] = [
     ("kill -9 of two sidecars", kill_sidecars),
+    ("a rollout of two Nodes' sidecars", roll_out),
+    ("a device dies while its observer restarts", die_during_restart),
+    ("a second process takes an observer's name", start_rival),
     ("kill -9 of the leader", kill_leader),
     ("kill -9 of the gateway", kill_gateway),
     ("a paused leader", pause_leader),
@@ -39,11 +47,69 @@ pub const ALL: [(&str, Fault); 19] = [
 /// The first sidecar is spared, so that one process's memory is watched for the whole run.
 fn kill_sidecars(system: &mut System<'_>, rng: &mut Rng) -> Result<()> {
     system.sidecars[1..].fill_with(|| None);
-    system.run_for(rng.u64(..25))?;
+    system.wait_for_standby(false)?;
+    system.run_for(rng.u64(..10))?;
     for n in 1..3 {
         system.start_sidecar(n)?;
     }
+    system.wait_for_standby(true)
+}
+
+/// No steady device's PeerNode may be written.
+fn roll_out(system: &mut System<'_>, rng: &mut Rng) -> Result<()> {
+    system.wait_for_standby(true)?;
+    let before = steady_versions(system)?;
+    for n in 1..3 {
+        system.sidecars[n].take().context("it runs")?.process.terminate()?;
+        system.run_for(rng.u64(..6))?;
+        system.start_sidecar(n)?;
+    }
+    system.run_for(18)?;
+    ensure!(steady_versions(system)? == before, "the rollout has written PeerNodes");
+    system.wait_for_standby(true)
+}
+
+/// The resource version of each steady device's PeerNode, once all are Online.
+fn steady_versions(system: &System<'_>) -> Result<Vec<Option<String>>> {
+    wait_for("the steady devices are Online", || {
+        let mut peers = system.cluster.peers()?;
+        peers.retain(|peer| peer.spec.name.starts_with("steady:"));
+        let are_online = peers.iter().all(|peer| phase_of(peer) == Some(Phase::Online));
+        Ok(are_online.then(|| peers.into_iter().map(|peer| peer.metadata.resource_version).collect()))
+    })
+}
+
+/// It must be Offline within the default timeout of 15 s, and 5 s more.
+fn die_during_restart(system: &mut System<'_>, rng: &mut Rng) -> Result<()> {
+    const LIMIT: Duration = Duration::from_secs(20);
+    let (name, device) = wait_for("the third Node observes a new device", || {
+        let name = format!("doomed:{}", rng.u32(..));
+        let device = Announcing::start(&system.host, &[Device::new(name.as_str())])?;
+        let observer = system.cluster.wait_for_phase(&name, Phase::Online)?.spec.observer;
+        Ok(observer.is_some_and(|observer| observer.name == "node.node-2").then_some((name, device)))
+    })?;
+    system.run_for(0)?;
+    system.sidecars[2].take().context("it runs")?.process.terminate()?;
+    drop(device);
+    let died = Instant::now();
+    system.run_for(rng.u64(..9))?;
+    system.start_sidecar(2)?;
+    system.cluster.wait_for_phase(&name, Phase::Offline)?;
+    ensure!(died.elapsed() <= LIMIT, "it was Offline only after {:?}", died.elapsed());
     Ok(())
+}
+
+/// Both must notice, and the newcomer must write nothing.
+fn start_rival(system: &mut System<'_>, _: &mut Rng) -> Result<()> {
+    let kubeconfig = system.cluster.kubeconfig_for("lanyard-sidecar")?;
+    let arguments = format!("run --namespace {NAMESPACE} --interface media {}", observer_flags(2));
+    let rival = Sidecar::spawn(system.cluster.lab, &system.nodes[2], &kubeconfig, &arguments)?;
+    for sidecar in [&rival, system.sidecars[2].as_ref().context("it runs")?] {
+        wait_until("it knows of the other", || Ok(sidecar.metric("lanyard_observer_rival", &[])? == 1))?;
+    }
+    system.wait_for_recovery()?;
+    ensure!(rival.metric("lanyard_peernode_writes_total", &[])? == 0, "both have written");
+    rival.process.terminate()
 }
 
 fn kill_leader(system: &mut System<'_>, rng: &mut Rng) -> Result<()> {

@@ -1,4 +1,4 @@
-//! The system under test: a cluster with two operators and three sidecars, a linked site, and devices on both LANs.
+//! The system under test: a cluster with two operators and three Nodes, a linked site, and devices on both LANs.
 
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
@@ -31,6 +31,8 @@ pub struct System<'a> {
     pub nodes: Vec<Host>,
     /// Each Node's sidecar, while it runs.
     pub sidecars: Vec<Option<Sidecar>>,
+    /// A media pod's sidecar on the second Node, which stands by while that Node's observer works.
+    pub injected: Option<Sidecar>,
     /// The end on the cluster's LAN, and then the other.
     pub link: [End; 2],
     /// The host of a device that changes its address.
@@ -64,6 +66,7 @@ impl<'a> System<'a> {
             nodes: (11..14).map(|n| cluster.node(&here.lan, n)).collect::<Result<_>>()?,
             link: world.link(&here, &there, "")?,
             sidecars: vec![None, None, None],
+            injected: None,
             operators: Vec::new(),
             short_lived: start_short_lived(&host, 0)?,
             client: Client::start(),
@@ -79,6 +82,7 @@ impl<'a> System<'a> {
         for n in 0..3 {
             system.start_sidecar(n)?;
         }
+        system.injected = Some(Sidecar::start(&system.cluster, &system.nodes[1], "--node node-1")?);
 
         let client = &system.client;
         let gateway = system.remote_endpoint("remote:0")?.ip().to_string();
@@ -103,8 +107,15 @@ impl<'a> System<'a> {
     }
 
     pub fn start_sidecar(&mut self, n: usize) -> Result<()> {
-        self.sidecars[n] = Some(Sidecar::start(&self.cluster, &self.nodes[n], &format!("--node node-{n}"))?);
+        self.sidecars[n] = Some(Sidecar::start(&self.cluster, &self.nodes[n], &observer_flags(n))?);
         Ok(())
+    }
+
+    /// Waits until the media pod's sidecar stands by, or until it does not.
+    pub fn wait_for_standby(&self, stands_by: bool) -> Result<()> {
+        let injected = self.injected.as_ref().context("it is never killed")?;
+        let what = format!("the media pod's sidecar has lanyard_standby {}", u64::from(stands_by));
+        wait_until(&what, || Ok(injected.metric("lanyard_standby", &[])? == u64::from(stands_by)))
     }
 
     /// The leading replica's index in `operators`.
@@ -140,7 +151,8 @@ impl<'a> System<'a> {
 
     /// Each daemon's private memory in MB, by process id.
     pub fn private_memory(&self) -> Result<BTreeMap<u32, f64>> {
-        let sidecars = self.sidecars.iter().flatten().chain(self.link.iter().map(|end| &end.gateway));
+        let sidecars =
+            self.sidecars.iter().flatten().chain(&self.injected).chain(self.link.iter().map(|end| &end.gateway));
         let all = sidecars.map(|each| &each.process).chain(self.operators.iter().map(|each| &each.process));
         all.map(|process| Ok((process.id(), process.memory()?.private))).collect()
     }
@@ -151,13 +163,19 @@ impl<'a> System<'a> {
         // The other four are the roamer, one short-lived device, and both gateways.
         let live = STEADY + REMOTE + 4;
         wait_until("the passing devices are lost", || {
-            let heard = self.sidecars.iter().flatten().map(Sidecar::peers_heard).collect::<Result<Vec<_>>>()?;
-            ensure!(heard == [live as u64; 3], "the sidecars hear {heard:?}");
+            let sidecars = self.sidecars.iter().flatten().chain(&self.injected);
+            let heard = sidecars.map(Sidecar::peers_heard).collect::<Result<Vec<_>>>()?;
+            ensure!(heard == [live as u64; 4], "the sidecars hear {heard:?}");
             Ok(true)
         })?;
         self.cluster.wait_for_online(live)?;
         self.client.checked()
     }
+}
+
+/// The flags of Node `n`'s observer.
+pub fn observer_flags(n: usize) -> String {
+    format!("--node node-{n} --observer node.node-{n}")
 }
 
 /// Starts short-lived device number `n`. It first announces after half an interval, when the fault has begun.
