@@ -29,6 +29,12 @@ fn every_value_keeps_its_default(_: &Lab) -> Result<()> {
     // The list of protocols may grow, to find more devices. It must still start with the released ones.
     let released_count = released["sidecar"]["protocols"].as_array().context("the release lists no protocols")?.len();
     current["sidecar"]["protocols"].as_array_mut().context("it lists no protocols")?.truncate(released_count);
+    // A write rate may rise, which only makes peers appear sooner.
+    for component in ["operator", "sidecar"] {
+        let earlier = &released[component]["writeRate"];
+        ensure!(current[component]["writeRate"].as_u64() >= earlier.as_u64(), "{component}.writeRate has fallen");
+        current[component]["writeRate"] = earlier.clone();
+    }
     ensure_kept(&released, &current)
 }
 

@@ -117,7 +117,7 @@ fn a_pod_reaches_a_device_through_an_install_an_upgrade_and_a_reinstall(lab: &La
     let installation = Installation::start(lab, "")?;
     let cluster = &installation.cluster;
     let observer = cluster.wait_for_phase("v4l2:microscope", Phase::Online)?.spec.observer.unwrap();
-    assert!(observer.name.starts_with("lanyard-sidecar-") && observer.node.is_some());
+    assert_eq!(observer.name, format!("node.{}", observer.node.unwrap()));
     let notes = cluster.helm("get notes lanyard")?;
     let block = &notes[notes.find("    peers.internal:53 {").unwrap()..=notes.find('}').unwrap()];
     installation.nodes.add_stub_zone(cluster, block)?;
@@ -146,7 +146,7 @@ fn a_pod_reaches_a_device_through_an_install_an_upgrade_and_a_reinstall(lab: &La
     let answers = answers()?;
     let wrong: Vec<&str> = answers.lines().filter(|line| *line != "answer 192.168.77.40").collect();
     assert!(wrong.is_empty() && answers.lines().count() > 20, "{wrong:?} among {} answers", answers.lines().count());
-    assert!(after.uid() == before.uid() && after.spec.observer != before.spec.observer);
+    assert_eq!((after.uid(), after.metadata.generation), (before.uid(), before.metadata.generation));
     assert_eq!(crate::faults::ready_since(&cluster.peer("v4l2:microscope")?), crate::faults::ready_since(&before));
     let asks = "--annotations lanyard.dev/inject=true --annotations lanyard.dev/interface=net1";
     assert!(
@@ -170,9 +170,7 @@ fn a_pod_reaches_a_device_through_an_install_an_upgrade_and_a_reinstall(lab: &La
     assert_eq!((cluster.peers()?.len(), installation.names("sites")?.len()), (2, 2));
     installation.install("")?;
     installation.wait_for_output("client", "dig +short mine.a.truck.peers.internal", "10.9.9.9")?;
-    wait_until("a new sidecar has the device", || {
-        Ok(cluster.wait_for_phase("v4l2:microscope", Phase::Online)?.spec.observer != after.spec.observer)
-    })?;
+    cluster.wait_for_phase("v4l2:microscope", Phase::Online)?;
     assert_eq!(cluster.peer("v4l2:microscope")?.uid(), before.uid());
     installation.wait_for_output("client", "curl -sS -m 5 cameras", "the microscope")?;
     diagnosis(cluster, "", 0, &["The cluster's DNS answers for peers.internal"])?;

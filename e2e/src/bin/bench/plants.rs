@@ -8,11 +8,14 @@ use lanyard_e2e::device::{Announcing, Device};
 use lanyard_e2e::plant::PlantNode;
 use lanyard_e2e::{Cluster, Lab};
 
-use crate::setup::{CHART_PROTOCOLS, INTERVAL, in_a_lab, until_it_resolves};
+use crate::setup::{INTERVAL, in_a_lab, until_it_resolves};
 use crate::statistics::median;
 
+/// Here all sidecars share two cores with the API server, which their own work must not fill. So they speak one
+/// protocol, and a device need not announce again once it has joined.
+const FLAGS: &str = "--protocols announce --peer-timeout 1h --interface extra*";
 const JOINS: usize = 300;
-const ROUNDS: usize = 3;
+const ROUNDS: usize = 5;
 /// How long a plant is measured at rest. Each watch is renewed once in that time.
 const REST: Duration = Duration::from_secs(25);
 
@@ -53,8 +56,7 @@ fn cost(lab: &Lab, plant: Plant) -> Result<Cost> {
     let cluster = Cluster::with_chart(lab)?;
     let lan = lab.lan("192.168.1")?;
     let operator = Operator::start(&cluster, "")?;
-    let flags = format!("{CHART_PROTOCOLS} --interface extra*");
-    let start_node = |number| PlantNode::start(&cluster, &lan, number, &flags);
+    let start_node = |number| PlantNode::start(&cluster, &lan, number, FLAGS);
     let nodes = (1..=plant.nodes).map(start_node).collect::<Result<Vec<_>>>()?;
     for n in 1..plant.networks {
         let extra = lab.lan(&format!("10.{n}.0"))?;
@@ -65,31 +67,26 @@ fn cost(lab: &Lab, plant: Plant) -> Result<Cost> {
     let hosts_of_pods = nodes.iter().cycle().take(plant.sidecars - nodes.len());
     let _injected = hosts_of_pods.map(|node| node.inject(&cluster, "")).collect::<Result<Vec<_>>>()?;
 
-    let host = lab.host(&lan, 200)?;
     let api_server = cluster.api_server().context("the API server runs")?;
-    // The devices say goodbye after each round, or else the sidecars' own work would grow until it took both cores.
-    let join = |namespace: &str, count| {
-        let devices: Vec<Device> = (0..count).map(|n| Device::version_2(&format!("{namespace}:{n}"), 1)).collect();
-        let before = api_server.processor_time()?;
-        let announcing = Announcing::spread(INTERVAL, &host, &devices)?;
-        for n in 0..count {
-            until_it_resolves(operator.dns, namespace, n, Duration::from_millis(10))?;
-        }
-        let took = api_server.processor_time()? - before;
-        drop(announcing);
-        let goodbyes: Vec<Device> = devices.into_iter().map(Device::goodbye).collect();
-        Announcing::spread(INTERVAL / 2, &host, &goodbyes)?.wait_for_rounds(1)?;
-        anyhow::Ok(took.as_secs_f64())
-    };
-    // The first joins also open connections, and show the observers to each other.
-    join("first", JOINS)?;
-    let joins = (0..ROUNDS).map(|round| join(&format!("round{round}"), JOINS)).collect::<Result<Vec<_>>>()?;
-
-    // The operator records Events for some time yet.
-    std::thread::sleep(REST + INTERVAL);
+    // The API server is still busy with its own start, and with the sidecars'.
+    std::thread::sleep(2 * INTERVAL);
     let start = Instant::now();
     let before = api_server.processor_time()?;
     std::thread::sleep(REST);
     let at_rest = (api_server.processor_time()? - before).as_secs_f64() * 1e3 / start.elapsed().as_secs_f64();
+
+    let host = lab.host(&lan, 200)?;
+    let join = |round: usize| {
+        let namespace = format!("round{round}");
+        let before = api_server.processor_time()?;
+        let _announcing = Announcing::every(INTERVAL, &host, &Device::crowd(&namespace, JOINS))?;
+        for n in 0..JOINS {
+            until_it_resolves(operator.dns, &namespace, n, Duration::from_millis(10))?;
+        }
+        anyhow::Ok((api_server.processor_time()? - before).as_secs_f64())
+    };
+    // The first round also opens connections, and shows the observers to each other.
+    join(0)?;
+    let joins = (1..=ROUNDS).map(join).collect::<Result<Vec<_>>>()?;
     Ok(Cost { at_rest, joins: median(joins) })
 }

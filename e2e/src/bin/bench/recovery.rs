@@ -5,17 +5,14 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, ensure};
 use lanyard_e2e::daemons::Operator;
 use lanyard_e2e::device::{Announcing, Device};
-use lanyard_e2e::dns::Resolver;
 use lanyard_e2e::plant::PlantNode;
-use lanyard_e2e::{Cluster, Lab, WAIT_TIMEOUT};
+use lanyard_e2e::{Cluster, Lab};
 
 use crate::bare;
-use crate::setup::{INTERVAL, in_a_lab};
+use crate::setup::{INTERVAL, in_a_lab, until_it_resolves};
 
 const DEVICES: usize = 2000;
 const SILENCE: Duration = Duration::from_secs(30);
-/// The pause between two rounds of questions, each of which takes processor time from the system that is measured.
-const QUESTION_GAP: Duration = Duration::from_millis(250);
 
 pub fn run() -> Result<()> {
     let baseline = in_a_lab(|lab| bare::crowd(lab, DEVICES))?;
@@ -42,24 +39,24 @@ fn recover(lab: &Lab, nodes: u8) -> Result<(f64, usize)> {
     drop(announcing);
     std::thread::sleep(SILENCE);
 
-    let mut was_served = served(operator.dns)?;
+    let departures = || operator.process.log().matches(r#""reason":"Offline""#).count();
+    let earlier_departures = departures();
+    ensure!(earlier_departures > 0, "no name has left DNS in the silence");
     let start = Instant::now();
-    let _announcing = Announcing::spread(INTERVAL, &host, &devices)?;
+    let announcing = Announcing::spread(INTERVAL, &host, &devices)?;
     let mut left = 0;
-    let mut whole_since = None;
-    // A name may still leave after DNS has been whole once.
-    while whole_since.is_none_or(|since: Instant| since.elapsed() < 2 * INTERVAL) {
-        ensure!(start.elapsed() < WAIT_TIMEOUT, "DNS never stayed whole");
-        std::thread::sleep(QUESTION_GAP);
-        let is_served = served(operator.dns)?;
-        left += was_served.iter().zip(&is_served).filter(|&(&was, &is)| was && !is).count();
-        whole_since = if is_served.contains(&false) { None } else { whole_since.or(Some(Instant::now())) };
-        was_served = is_served;
+    // A name may leave after it has been asked for, and then all are asked for again.
+    loop {
+        for n in 0..DEVICES {
+            until_it_resolves(operator.dns, "crowd", n, Duration::from_millis(10))?;
+        }
+        let have_left = departures() - earlier_departures;
+        if have_left == left {
+            break;
+        }
+        left = have_left;
     }
-    Ok((whole_since.map_or(0.0, |since| (since - start).as_secs_f64()), left))
-}
-
-/// Whether each device has an address in DNS.
-fn served(dns: Resolver) -> Result<Vec<bool>> {
-    (0..DEVICES).map(|n| Ok(!dns.addresses(&format!("{n}.crowd.local.peers.internal"))?.is_empty())).collect()
+    let took = start.elapsed().as_secs_f64();
+    announcing.wait_for_rounds(2)?;
+    Ok((took, departures() - earlier_departures))
 }

@@ -11,9 +11,6 @@ pub const INTERVAL: Duration = Duration::from_secs(5);
 /// The flag that turns off a daemon's limit on writes.
 pub const NO_LIMIT: &str = "--write-rate 0";
 
-/// The flag that turns on the protocols that the chart does.
-pub const CHART_PROTOCOLS: &str = "--protocols announce,mdns,onvif,sap";
-
 /// Runs `work` in a new lab. It gets a thread of its own, because a thread never leaves its lab.
 pub fn in_a_lab<T: Send>(work: impl FnOnce(&Lab) -> Result<T> + Send) -> Result<T> {
     let folder = tempfile::tempdir()?;
