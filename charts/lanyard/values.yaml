@@ -1,5 +1,7 @@
 # docs/install.md describes every value.
 
+platform: auto
+
 image:
   repository: lanyard
   tag: ""
@@ -55,6 +57,16 @@ injection:
 
 endpointSlices:
   enabled: true
+
+admissionPolicy:
+  enabled: true
+  tenantNetworks: []
+
+networkPolicy:
+  enabled: false
+  dnsFrom: []
+  metricsFrom: []
+  egress: []
 
 flowControl:
   enabled: true

@@ -5,10 +5,10 @@ use std::time::Duration;
 
 use anyhow::Context;
 use futures::StreamExt;
-use kube::config::{KubeConfigOptions, Kubeconfig};
 use kube::core::DeserializeGuard;
 use kube::runtime::watcher;
-use kube::{Api, Client, Config, Resource};
+use kube::{Api, Client, Resource};
+use lanyard_cluster::internals::{Access, Choice, client_of};
 use lanyard_cluster::{Change, Error, Mirror};
 use serde::de::DeserializeOwned;
 
@@ -19,21 +19,12 @@ const LIST_TIMEOUT: Duration = Duration::from_secs(20);
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// A client for the cluster that the flags, or else the environment, name. It makes no request yet.
-pub async fn connect(options: &Connection) -> anyhow::Result<Client> {
-    // kube's errors repeat their causes, so only the outermost message is kept.
-    let config = load_config(options).await.map_err(|error| anyhow::anyhow!("{error}"));
-    let mut config = config.context("cannot use the kubeconfig; see --kubeconfig and --context")?;
-    config.connect_timeout = Some(CONNECT_TIMEOUT);
-    Ok(Client::try_from(config)?)
-}
-
-async fn load_config(options: &Connection) -> anyhow::Result<Config> {
-    let choice = KubeConfigOptions { context: options.context.clone(), ..KubeConfigOptions::default() };
-    Ok(match (&options.kubeconfig, &options.context) {
-        (Some(path), _) => Config::from_custom_kubeconfig(Kubeconfig::read_from(path)?, &choice).await?,
-        (None, Some(_)) => Config::from_kubeconfig(&choice).await?,
-        (None, None) => Config::infer().await?,
-    })
+pub fn connect(options: &Connection) -> anyhow::Result<Client> {
+    let choice = Choice { file: options.kubeconfig.clone(), context: options.context.clone() };
+    let access = Access::find(&choice).map_err(anyhow::Error::msg);
+    let mut access = access.context("cannot use the kubeconfig; see --kubeconfig and --context")?;
+    access.config.connect_timeout = Some(CONNECT_TIMEOUT);
+    Ok(client_of(access)?)
 }
 
 /// A kind of Kubernetes object that can be listed.

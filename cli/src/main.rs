@@ -54,14 +54,14 @@ async fn run(Cli { command, connection }: Cli) -> anyhow::Result<bool> {
     let out = &mut IgnoreClosedPipe(anstream::stdout());
     match command {
         // A watch has no end of its own, so it must end with its reader.
-        Command::Peers(options) => peers::run(&connect().await?, &options, &mut out.0).await?,
-        Command::Streams(options) => return streams::run(&connect().await?, &options, out).await,
-        Command::Devices(options) => devices::run(&connect().await?, &options, out).await?,
-        Command::Declare(options) => return declare::run(&connect().await?, &options, out).await,
-        Command::Tree(filters) => tree::run(&connect().await?, &filters, out).await?,
-        Command::Resolve { address } => return resolve::run(&connect().await?, &address, out).await,
+        Command::Peers(options) => peers::run(&connect()?, &options, &mut out.0).await?,
+        Command::Streams(options) => return streams::run(&connect()?, &options, out).await,
+        Command::Devices(options) => devices::run(&connect()?, &options, out).await?,
+        Command::Declare(options) => return declare::run(&connect()?, &options, out).await,
+        Command::Tree(filters) => tree::run(&connect()?, &filters, out).await?,
+        Command::Resolve { address } => return resolve::run(&connect()?, &address, out).await,
         Command::Doctor(options) => {
-            return doctor::run(&connect().await?, connection.namespace.as_deref(), &options, out).await;
+            return doctor::run(&connect()?, connection.namespace.as_deref(), &options, out).await;
         }
         Command::Completion { shell } => completion::script(shell, out)?,
         Command::Complete { words } => completion::candidates(&words, out)?,

@@ -2,31 +2,51 @@
 
 use std::time::Duration;
 
-use http::{Response, StatusCode, header};
+use http::{Request, Response, StatusCode, header};
 use k8s_openapi::jiff::Timestamp;
 use k8s_openapi::jiff::fmt::rfc2822::DateTimeParser;
-use kube::client::ClientBuilder;
+use kube::Client;
+use kube::client::{Body, ClientBuilder};
 use kube::core::Status;
-use kube::{Client, Config};
 use serde_json::json;
 use tower::BoxError;
+use tower::buffer::BufferLayer;
+use tower::filter::AsyncFilterLayer;
 use tower::util::MapResultLayer;
 
 use crate::Error;
+use crate::kubeconfig::{Access, Choice};
 use crate::watch::WATCH_SECONDS;
 
 const CALL_DEADLINE: Duration = Duration::from_secs(10);
+/// As many requests may wait as in kube's own client.
+const BUFFER_SIZE: usize = 1024;
 
 /// A client with `KUBECONFIG`'s credentials, or else the pod's. It sends nothing yet.
 pub async fn connect() -> Result<Client, Error> {
-    let mut config = Config::infer().await.map_err(|error| Error::NoCredentials(error.to_string()))?;
-    config.connect_timeout = Some(Duration::from_secs(3));
+    let mut access = Access::find(&Choice::default()).map_err(Error::NoCredentials)?;
+    access.config.connect_timeout = Some(Duration::from_secs(3));
     // A watcher's lists do not go through `call`, so this timeout is their only deadline.
-    config.read_timeout = Some(Duration::from_secs(WATCH_SECONDS.into()) + CALL_DEADLINE);
+    access.config.read_timeout = Some(Duration::from_secs(WATCH_SECONDS.into()) + CALL_DEADLINE);
     // An automatic retry could send a write that is not wanted any more, or whose writer has lost its leadership.
-    config.default_retry = false;
-    let builder = ClientBuilder::try_from(config).map_err(|error| Error::NoCredentials(error.to_string()))?;
-    Ok(builder.with_layer(&MapResultLayer::new(keep_retry_after)).build())
+    access.config.default_retry = false;
+    client_of(access).map_err(|error| Error::NoCredentials(error.to_string()))
+}
+
+/// A client for a cluster. It sends nothing yet.
+pub fn client_of(Access { config, tokens }: Access) -> kube::Result<Client> {
+    let builder = ClientBuilder::try_from(config)?.with_layer(&MapResultLayer::new(keep_retry_after));
+    let Some(tokens) = tokens else { return Ok(builder.build()) };
+    let authorize = move |mut request: Request<Body>| {
+        let tokens = tokens.clone();
+        async move {
+            request.headers_mut().insert(header::AUTHORIZATION, tokens.header().await?);
+            Ok::<_, BoxError>(request)
+        }
+    };
+    // The filter keeps a clone of the service while it waits for a token, and only a buffer can be cloned.
+    let buffered = builder.with_layer(&BufferLayer::new(BUFFER_SIZE));
+    Ok(buffered.with_layer(&AsyncFilterLayer::new(authorize)).build())
 }
 
 /// Turns a 429 into an error that has its delay. API Priority and Fairness gives that in the header `Retry-After`

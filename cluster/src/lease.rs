@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use k8s_openapi::api::coordination::v1::{Lease, LeaseSpec};
+use k8s_openapi::api::core::v1::ConfigMap;
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::{MicroTime, OwnerReference};
 use k8s_openapi::jiff::Timestamp;
 use kube::api::{Patch, PatchParams, PostParams};
@@ -15,7 +16,7 @@ use crate::{Error, call};
 /// The label on every Lease that a daemon keeps: `sidecar`, `gateway` or `operator`.
 pub const LABEL: &str = "lanyard.dev/lease";
 /// The name of a Lease that the chart installs and nobody renews. It owns the others, so that an uninstall deletes
-/// them.
+/// them. Argo CD applies no Lease, so a ConfigMap of the same name can take its place.
 pub const OWNER: &str = "lanyard";
 
 /// A name for this run of this process. It is never reused, so a restarted daemon cannot be taken to vouch for what
@@ -49,9 +50,17 @@ pub fn duration(spec: &LeaseSpec) -> Option<Duration> {
 
 /// The owner for anything that must not outlast the chart; `None` where no chart is installed.
 pub async fn chart_owner(leases: &Api<Lease>) -> Result<Option<Vec<OwnerReference>>, Error> {
-    let lease = call(leases.get_opt(OWNER)).await?;
-    let reference = lease.and_then(|lease| lease.owner_ref(&()));
-    Ok(reference.map(|reference| vec![reference]))
+    if let Some(lease) = call(leases.get_opt(OWNER)).await? {
+        return Ok(lease.owner_ref(&()).map(|reference| vec![reference]));
+    }
+    let Some(namespace) = leases.namespace() else { return Ok(None) };
+    let config_maps = Api::<ConfigMap>::namespaced(leases.clone().into_client(), namespace);
+    match call(config_maps.get_opt(OWNER)).await {
+        Ok(config_map) => Ok(config_map.and_then(|it| it.owner_ref(&())).map(|reference| vec![reference])),
+        // An older chart has no such ConfigMap, and no role to read it.
+        Err(Error::Forbidden(_)) => Ok(None),
+        Err(error) => Err(error),
+    }
 }
 
 /// Creates a Lease with [`LABEL`] set to `kind`.

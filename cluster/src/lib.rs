@@ -7,6 +7,7 @@ mod coverage;
 mod difference;
 mod error;
 mod failure_log;
+mod kubeconfig;
 pub mod lease;
 mod link_report;
 mod pace;
@@ -34,8 +35,10 @@ pub use write_report::{Cause, Subject, WriteProblem, WriteReport};
 /// What Lanyard's own programs and the fuzz targets share. It may change in any release.
 #[doc(hidden)]
 pub mod internals {
+    pub use crate::client::client_of;
     pub use crate::corefile::forwarders;
     pub use crate::coverage::{Coverage, Scope};
+    pub use crate::kubeconfig::{Access, Choice, is_exempt};
 }
 
 /// An older name of [`FailureLog`].

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, HashSet};
 use std::fmt::Debug;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use futures::stream::{self, BoxStream, StreamExt};
 use kube::api::ObjectMeta;
@@ -19,6 +19,10 @@ pub(crate) const WATCH_SECONDS: u32 = 25;
 /// A list comes in pages of this many objects. Decoding a page takes about 15 kB for each object, and the heap does not
 /// give that memory back.
 const PAGE_SIZE: u32 = 50;
+
+/// Two failures to reach the API server that are closer together than this are one outage. It is longer than the
+/// time that a request can take to fail.
+const OUTAGE_GAP: Duration = Duration::from_secs(45);
 
 /// What a watch reports.
 #[derive(Debug)]
@@ -52,9 +56,15 @@ pub fn version_of(metadata: &ObjectMeta) -> u64 {
     metadata.resource_version.as_deref().and_then(|version| version.parse().ok()).unwrap_or_default()
 }
 
+type Events<K> = BoxStream<'static, watcher::Result<Event<DeserializeGuard<K>>>>;
+
 /// What a watch keeps between the changes that it reports.
 struct State<K> {
-    events: BoxStream<'static, watcher::Result<Event<DeserializeGuard<K>>>>,
+    /// Makes a stream of events that begins with a list.
+    start: Box<dyn Fn() -> Events<K> + Send>,
+    events: Events<K>,
+    /// When the API server was last found to be out of reach.
+    last_unavailable: Option<Instant>,
     /// The keys of the objects in the list that is arriving.
     listed: HashSet<String>,
     backoff: Backoff,
@@ -85,9 +95,12 @@ fn start<K>(api: Api<DeserializeGuard<K>>, config: watcher::Config, is_optional:
 where
     K: Resource<DynamicType = ()> + Clone + DeserializeOwned + Debug + Send + 'static,
 {
-    let events = watcher::watcher(api, config.timeout(WATCH_SECONDS).page_size(PAGE_SIZE)).boxed();
+    let config = config.timeout(WATCH_SECONDS).page_size(PAGE_SIZE);
+    let start = move || watcher::watcher(api.clone(), config.clone()).boxed();
     let state = State {
-        events,
+        events: start(),
+        start: Box::new(start),
+        last_unavailable: None,
         listed: HashSet::new(),
         backoff: Backoff::default(),
         pause: Duration::ZERO,
@@ -134,8 +147,20 @@ impl<K: Resource<DynamicType = ()>> State<K> {
         if !(self.is_optional && matches!(error, Error::MissingCrds)) {
             self.failure_log.report(&format!("watch {}", K::plural(&())), &error);
         }
+        if matches!(error, Error::Unavailable(_)) {
+            self.note_unavailable();
+        }
         self.pause = self.backoff.after(&error);
         Change::Failed(error)
+    }
+
+    /// After an outage the watch lists again, because etcd may have gone back to a snapshot. The API server does not
+    /// refuse to resume from a version that it has yet to reach; it only reports nothing.
+    fn note_unavailable(&mut self) {
+        let earlier = self.last_unavailable.replace(Instant::now());
+        if earlier.is_some_and(|earlier| earlier.elapsed() < OUTAGE_GAP) {
+            self.events = (self.start)();
+        }
     }
 }
 

@@ -115,6 +115,12 @@ impl SiteMap {
         }
     }
 
+    /// The labels that a Site's selector asks of a Node.
+    pub fn selector_of(&self, site: &str) -> Option<&BTreeMap<String, String>> {
+        let (name, &id) = self.ids.get_key_value(site)?;
+        Some(&self.rules.get(&(id, name.clone()))?.selector)
+    }
+
     /// The Site that fits a peer best: first by the length of its matching CIDR, then by the size of its selector.
     fn best_match(&self, spec: &PeerNodeSpec, node_labels: Option<&Labels>) -> Option<&SiteKey> {
         let selector_size = |site: &SiteKey| self.rules.get(site)?.selector_size(node_labels?);

@@ -18,6 +18,11 @@ pub const RELAYED: &str = "lanyard.dev/relayed";
 pub const DEVICE: &str = "lanyard.dev/device";
 /// An annotation on a PeerNode: the labels that its Device has given it, as `key=value` with commas between.
 pub const DEVICE_LABELS: &str = "lanyard.dev/device-labels";
+/// An annotation on a PeerNode that has shared its DNS name with another peer: the time that decides which of them
+/// holds the name. It takes the place of the creation time, which a restore from a backup changes.
+pub const SENIORITY: &str = "lanyard.dev/seniority";
+/// An annotation on a Site: the id that it was given, so that it gets the same after a restore from a backup.
+pub const SITE_ID: &str = "lanyard.dev/site-id";
 /// On a Node: tells apart two LANs that use the same subnet.
 pub const NETWORK: &str = "lanyard.dev/network";
 /// An annotation on a PeerNode: the W3C trace context of the packet behind its latest spec, when tracing is on.

@@ -1,6 +1,7 @@
 #!/bin/bash
 # Usage: node.sh DIR NUMBER KUBECONFIG IMAGES
 # Runs one Kubernetes node in the foreground. Start it inside the node's network namespace.
+# NODE_ADDRESSES, POD_SUBNETS and ALL_POD_SUBNETS have one item for each family, and CLUSTER_DNS has one address.
 # It loads each OCI archive in the folder IMAGES.
 # It has its own mounts, processes and cgroups, changes no kernel-wide setting, and SIGTERM ends all its pods.
 set -euo pipefail
@@ -59,9 +60,15 @@ done
 mount --make-rshared /
 sysctl -qw net.ipv4.ip_forward=1
 
+ranges='' routes=''
+for subnet in ${POD_SUBNETS//,/ }; do
+  if [[ $subnet == *:* ]]; then everywhere=::/0; else everywhere=0.0.0.0/0; fi
+  ranges+=",[{\"subnet\": \"$subnet\"}]"
+  routes+=",{\"dst\": \"$everywhere\"}"
+done
 cat >cni/pods.conflist <<EOF
 {"cniVersion": "1.0.0", "name": "pods", "plugins": [{"type": "bridge", "bridge": "cni0", "isGateway": true,
-  "hairpinMode": true, "ipam": {"type": "host-local", "subnet": "10.244.$number.0/24", "routes": [{"dst": "0.0.0.0/0"}]}}]}
+  "hairpinMode": true, "ipam": {"type": "host-local", "ranges": [${ranges#,}], "routes": [${routes#,}]}}]}
 EOF
 cat >containerd.toml <<EOF
 version = 3
@@ -82,7 +89,7 @@ cgroupDriver: cgroupfs
 failCgroupV1: false
 failSwapOn: false
 oomScoreAdj: 0
-clusterDNS: [10.96.0.10]
+clusterDNS: ["$CLUSTER_DNS"]
 clusterDomain: cluster.local
 resolvConf: ""
 volumePluginDir: /var/lib/kubelet/volume-plugins
@@ -94,7 +101,7 @@ export CONTAINERD_SUPPRESS_DEPRECATION_WARNINGS=1
 containerd --config containerd.toml >>"$dir-containerd.log" 2>&1 &
 until ctr version >/dev/null 2>&1; do sleep 0.1; done
 for image in "$images"/*.tar; do ctr --namespace k8s.io images import "$image" >/dev/null; done
-kubelet --config kubelet.yaml --kubeconfig "$kubeconfig" --node-ip "10.200.0.1$number" >>"$dir-kubelet.log" 2>&1 &
-kube-proxy --kubeconfig "$kubeconfig" --proxy-mode nftables --cluster-cidr 10.244.0.0/16 --oom-score-adj 0 \
+kubelet --config kubelet.yaml --kubeconfig "$kubeconfig" --node-ip "$NODE_ADDRESSES" >>"$dir-kubelet.log" 2>&1 &
+kube-proxy --kubeconfig "$kubeconfig" --proxy-mode nftables --cluster-cidr "$ALL_POD_SUBNETS" --oom-score-adj 0 \
   --conntrack-max-per-core 0 >>"$dir-kube-proxy.log" 2>&1 &
 wait

@@ -18,6 +18,7 @@ use serde::de::DeserializeOwned;
 use serde_json::json;
 use tokio::runtime::Runtime;
 
+use crate::families::{self, Family};
 use crate::lab::{Host, Lab, Lan};
 use crate::process::{Process, command, output, run};
 use crate::{programs, wait_for, wait_until};
@@ -32,6 +33,8 @@ pub struct Cluster<'a> {
     pub lab: &'a Lab,
     /// The network on which Nodes reach the API server.
     pub network: Lan,
+    /// The families of its Nodes, pods and Services, the primary one first.
+    pub families: Vec<Family>,
     api_server: Option<Process>,
     etcd: Option<Process>,
     /// The next Node's number on `network`.
@@ -58,8 +61,16 @@ impl<'a> Cluster<'a> {
 
     /// A control plane with nothing installed.
     pub fn empty(lab: &'a Lab) -> Result<Self> {
+        Self::with_families(lab, &[Family::V4])
+    }
+
+    /// Like [`Cluster::empty`], with other address families. The lab's own clients use IPv4 all the same.
+    pub fn with_families(lab: &'a Lab, families: &[Family]) -> Result<Self> {
         let network = lab.lan("10.200.0")?;
         run(&format!("ip address add {}/24 dev {}", network.address(1), network.bridge))?;
+        if families.contains(&Family::V6) {
+            run(&format!("ip address add {}/64 dev {} nodad", Family::V6.host(1), network.bridge))?;
+        }
         write_credentials(lab)?;
         let admin = json!({"client-certificate": lab.path("admin.crt"), "client-key": lab.path("admin.key")});
         let kubeconfig = Kubeconfig::read_from(write_kubeconfig(lab, "admin", API_SERVER, admin)?)?;
@@ -70,7 +81,16 @@ impl<'a> Cluster<'a> {
             config.default_retry = false;
             anyhow::Ok(Client::try_from(config)?)
         })?;
-        let mut cluster = Self { lab, network, api_server: None, etcd: None, next_node: 100.into(), client, runtime };
+        let mut cluster = Self {
+            lab,
+            network,
+            families: families.to_vec(),
+            api_server: None,
+            etcd: None,
+            next_node: 100.into(),
+            client,
+            runtime,
+        };
         cluster.start_etcd()?;
         cluster.start_api_server()?;
         Ok(cluster)
@@ -91,14 +111,19 @@ impl<'a> Cluster<'a> {
 
     /// Starts the API server, and waits until it is ready.
     pub fn start_api_server(&mut self) -> Result<()> {
+        let address = self.families[0].host(1);
+        let bound = if self.families[0] == Family::V4 { &address } else { "::" };
+        let services = families::each(&self.families, Family::all_services);
         // Aggregator routing lets it call a webhook at the pod's address, with no kube-proxy beside it.
-        let flags = "--etcd-servers=http://127.0.0.1:2379 --bind-address=10.200.0.1 --advertise-address=10.200.0.1
+        let flags = format!(
+            "--etcd-servers=http://127.0.0.1:2379 --bind-address={bound} --advertise-address={address}
             --tls-cert-file=server.crt --tls-private-key-file=server.key --client-ca-file=ca.crt
             --kubelet-client-certificate=admin.crt --kubelet-client-key=admin.key
-            --kubelet-preferred-address-types=InternalIP --service-cluster-ip-range=10.96.0.0/16
+            --kubelet-preferred-address-types=InternalIP --service-cluster-ip-range={services}
             --service-account-key-file=accounts.key --service-account-signing-key-file=accounts.key
             --service-account-issuer=https://kubernetes.default.svc --authorization-mode=RBAC
-            --enable-aggregator-routing";
+            --enable-aggregator-routing"
+        );
         let mut api_server = command("kube-apiserver", flags.split_whitespace())?;
         self.api_server = Some(self.lab.start("kube-apiserver", api_server.current_dir(self.lab.path("")))?);
         wait_until("the API server is ready", || Ok(self.get("/readyz")? == "ok"))
@@ -328,7 +353,8 @@ fn write_credentials(lab: &Lab) -> Result<()> {
 
     let mut admin = params("admin", &[])?;
     admin.distinguished_name.push(DnType::OrganizationName, "system:masters");
-    let server = params("kube-apiserver", &["10.200.0.1", "10.96.0.1", "127.0.0.1", "kubernetes.default.svc"])?;
+    let server =
+        params("kube-apiserver", &["10.200.0.1", "10.96.0.1", "fd00:96::1", "127.0.0.1", "kubernetes.default.svc"])?;
     for (name, params) in [("admin", admin), ("server", server)] {
         let key = KeyPair::generate()?;
         lab.write(&format!("{name}.crt"), params.signed_by(&key, &authority)?.pem())?;

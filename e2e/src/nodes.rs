@@ -1,15 +1,13 @@
 //! Two real nodes, with containerd, a kubelet, kube-proxy and CoreDNS, for a [`Cluster`].
 //!
-//! | host | cluster network | pods | media LAN |
-//! |---|---|---|---|
-//! | the lab | 10.200.0.1 | | |
-//! | node1, node2 | 10.200.0.11, .12 | 10.244.1.0/24, 10.244.2.0/24 | .11, .12 |
+//! They are node1 and node2, at .11 and .12 on the media LAN. [`families`](crate::families) has their other addresses.
 
 use std::{fmt, fs};
 
 use anyhow::{Context, Result};
 use nix::sys::signal::Signal;
 
+use crate::families::{Family, each};
 use crate::process::{Process, command, output, run};
 use crate::{Cluster, Host, Lan, programs, wait_until};
 
@@ -64,18 +62,29 @@ impl Nodes {
         for (n, other) in [(1, 2), (2, 1)] {
             let host = lab.host(media, 10 + n)?;
             host.plug("cluster", &cluster.network, 10 + n)?;
-            host.run("ip route add default via 10.200.0.1")?;
-            host.run(&format!("ip route add 10.244.{other}.0/24 via 10.200.0.1{other}"))?;
-            run(&format!("ip route add 10.244.{n}.0/24 via 10.200.0.1{n}"))?;
+            for &family in &cluster.families {
+                if family == Family::V6 {
+                    host.run(&format!("ip address add {}/64 dev cluster nodad", family.host(10 + n)))?;
+                    host.run("sysctl -qw net.ipv6.conf.all.forwarding=1 net.ipv6.conf.default.accept_dad=0")?;
+                }
+                host.run(&format!("ip route add default via {}", family.host(1)))?;
+                host.run(&format!("ip route add {} via {}", family.pods_of(other), family.host(10 + other)))?;
+                run(&format!("ip route add {} via {}", family.pods_of(n), family.host(10 + n)))?;
+            }
             // Without this, a LAN device could not answer a pod.
             host.add_rule("nat", "postrouting", "ip saddr 10.244.0.0/16 oifname media masquerade")?;
             let arguments = [lab.path(&format!("node{n}")), n.to_string().into(), kubeconfig.clone(), images.clone()];
-            let node = host.enter(|| lab.start("node", &mut command(&script("node.sh"), arguments)?))?;
+            let mut node = command(&script("node.sh"), arguments)?;
+            node.env("NODE_ADDRESSES", each(&cluster.families, |family| family.host(10 + n)));
+            node.env("POD_SUBNETS", each(&cluster.families, |family| family.pods_of(n)));
+            node.env("ALL_POD_SUBNETS", each(&cluster.families, Family::all_pods));
+            node.env("CLUSTER_DNS", cluster.families[0].service(10));
+            let node = host.enter(|| lab.start("node", &mut node))?;
             nodes.nodes.push(node);
             nodes.hosts.push(host);
         }
 
-        cluster.apply(&fs::read_to_string(script("coredns.yaml"))?)?;
+        cluster.apply(&coredns(cluster)?)?;
         let is_up = || {
             let deployment = cluster.json("/apis/apps/v1/namespaces/kube-system/deployments/coredns")?;
             Ok(deployment["status"]["readyReplicas"] == 1)
@@ -87,12 +96,17 @@ impl Nodes {
 
     /// Adds a server block to CoreDNS's configuration, and restarts it.
     pub fn add_stub_zone(&self, cluster: &Cluster<'_>, block: &str) -> Result<()> {
-        let manifest = fs::read_to_string(programs::source("e2e/cluster/coredns.yaml"))?;
-        cluster.apply(&manifest.replace("    # STUB ZONES", block))?;
+        cluster.apply(&coredns(cluster)?.replace("    # STUB ZONES", block))?;
         cluster.kubectl("rollout restart --namespace kube-system deployment/coredns")?;
         cluster.kubectl("rollout status --namespace kube-system deployment/coredns --timeout 2m")?;
         Ok(())
     }
+}
+
+/// CoreDNS's manifests, with an address of the cluster's primary family.
+fn coredns(cluster: &Cluster<'_>) -> Result<String> {
+    let manifests = fs::read_to_string(programs::source("e2e/cluster/coredns.yaml"))?;
+    Ok(manifests.replace(&Family::V4.service(10), &cluster.families[0].service(10)))
 }
 
 impl Drop for Nodes {

@@ -14,7 +14,7 @@ mod typed;
 pub use target::Target;
 
 /// Every fuzz target.
-pub static TARGETS: [Target; 26] = [
+pub static TARGETS: [Target; 27] = [
     engines::ANNOUNCE,
     engines::MDNS,
     engines::MDNS_RESPONDER,
@@ -40,6 +40,7 @@ pub static TARGETS: [Target; 26] = [
     typed::ONVIF_LOGIN,
     typed::IGNORE_RULE,
     typed::COREFILE,
+    typed::NO_PROXY,
     typed::WORDS,
 ];
 

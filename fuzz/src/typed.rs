@@ -3,12 +3,12 @@
 use std::sync::LazyLock;
 use std::time::Duration;
 
-use lanyard_cluster::internals::forwarders;
+use lanyard_cluster::internals::{forwarders, is_exempt};
 use lanyard_cluster::selector;
 use lanyard_crds::matching::Pattern;
 use lanyard_crds::{PeerAddress, Role, names};
 use lanyard_discovery::{chirp, krill, mdns};
-use lanyard_operator::internals::{Template, request};
+use lanyard_operator::internals::{Asker, Template, review};
 use lanyard_sidecar::internals::{IgnoreRule, Login, command, listener, settings};
 use lanyard_telemetry::flags;
 use serde_json::json;
@@ -41,6 +41,16 @@ pub const COREFILE: Target = Target {
     seeds: || texts(&["a.b:53 {\n  forward . 10.0.0.1 [fd00::1]:54 # two\n}\n", r#"{"a.b": ["10.0.0.1"]}"#]),
 };
 
+/// The variable `NO_PROXY`.
+pub const NO_PROXY: Target = Target {
+    name: "no_proxy",
+    run: |input| {
+        let servers = ["https://api.a.b", "https://[fd00::1]:6443"].map(|url| url.parse().expect("it is a URL"));
+        servers.iter().any(|server| is_exempt(server, &String::from_utf8_lossy(input)))
+    },
+    seeds: || texts(&["localhost, *.a.b:443", "10.0.0.0/8,[fd00::1]:6443"]),
+};
+
 /// A file with a login for ONVIF cameras.
 pub const ONVIF_LOGIN: Target = Target {
     name: "onvif_login",
@@ -65,13 +75,12 @@ pub const ANNOTATIONS: Target = Target {
         for (key, value) in String::from_utf8_lossy(input).lines().filter_map(|line| line.split_once('=')) {
             pod["metadata"]["annotations"][format!("lanyard.dev/{key}")] = value.into();
         }
-        let Ok(pod) = serde_json::from_value(pod) else { return false };
-        matches!(request::read(&pod, "media", &TEMPLATE), Ok(Some(_)))
+        review(&pod, "media", Asker::Pod, &TEMPLATE, &[]).is_ok_and(|admitted| admitted.pod != pod)
     },
     seeds: || {
         texts(&[
             "inject=true\nname=cam:{pod}-{node}\nport=media\nroles=source, sink\ninterface=eth1\n\
-             nmos-node=map/key.json\nadvertise=_rtsp._tcp\nattributes=path=/live",
+             nmos-node=map/key.json\nadvertise=_rtsp._tcp\nattributes=path=/live\ncpu-request=0.25\nmemory-limit=64Mi",
             "inject=true\nprotocols=chirp,cortex,krill\nchirp-groups=lab\nchirp-name=Sat.{pod}\n\
              chirp-services=control=9000\ncortex-relay=true\nkrill-secret=pins",
         ])

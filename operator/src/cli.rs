@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use lanyard_telemetry::flags::{duration, listen_address, number, switch, trimmed};
+use lanyard_telemetry::flags::{dual_stack_address, duration, listen_address, number, switch, trimmed};
 
 use crate::dns::name_servers::NameServer;
 use crate::dns::{StubZone, ZoneName};
@@ -48,12 +48,16 @@ pub struct Options {
     #[arg(long, value_name = "NAMESPACE", value_parser = trimmed::<String>)]
     pub namespace: Option<String>,
 
+    /// The namespace that the chart was rendered for. It stands in for --namespace where that is not given
+    #[arg(long, value_name = "NAMESPACE", value_parser = trimmed::<String>)]
+    pub release_namespace: Option<String>,
+
     /// The DNS zone to serve
     #[arg(long, global = true, default_value = "peers.internal", value_parser = trimmed::<ZoneName>)]
     pub zone: ZoneName,
 
     /// Where to serve DNS, over UDP and TCP
-    #[arg(long, value_name = "ADDRESS", default_value = "0.0.0.0:1053", value_parser = listen_address)]
+    #[arg(long, value_name = "ADDRESS", default_value = ":1053", value_parser = dual_stack_address)]
     pub dns_listen: SocketAddr,
 
     /// The addresses or host names that the zone gives as its name servers [default: those of --dns-service, or else
@@ -66,7 +70,7 @@ pub struct Options {
     pub dns_service: Option<String>,
 
     /// Where to serve health and metrics
-    #[arg(long, value_name = "ADDRESS", default_value = "0.0.0.0:8080", value_parser = listen_address)]
+    #[arg(long, value_name = "ADDRESS", default_value = ":8080", value_parser = dual_stack_address)]
     pub http_listen: SocketAddr,
 
     /// Where to serve the live page, which has no authentication [default: 127.0.0.1:8081]
@@ -82,7 +86,7 @@ pub struct Options {
     pub unknown_timeout: Duration,
 
     /// How long an Offline PeerNode is kept
-    #[arg(long, value_name = "DURATION", default_value = "1h", value_parser = duration(SECOND..=MONTH))]
+    #[arg(long, value_name = "DURATION", default_value = "1h", value_parser = duration(SECOND..=120 * MONTH))]
     pub retention: Duration,
 
     /// How long an Offline PeerNode that a user has labelled is kept, if that is longer
@@ -106,7 +110,7 @@ pub struct Options {
     pub gateway_template: Option<PathBuf>,
 
     /// Where to serve the injection webhook
-    #[arg(long, value_name = "ADDRESS", default_value = "0.0.0.0:8443", value_parser = listen_address)]
+    #[arg(long, value_name = "ADDRESS", default_value = ":8443", value_parser = dual_stack_address)]
     pub webhook_listen: SocketAddr,
 
     /// How long each of the webhook's certificates is valid. A new one is issued halfway

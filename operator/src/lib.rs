@@ -31,10 +31,9 @@ use std::process::ExitCode;
 
 use anyhow::Context;
 use clap::{CommandFactory, FromArgMatches};
-use kube::Api;
+use kube::{Api, Client};
 use lanyard_cluster::lease;
-use lanyard_telemetry::{Readiness, flags, http};
-use tokio::net::TcpListener;
+use lanyard_telemetry::{Readiness, flags, http, listen};
 use tokio_util::sync::CancellationToken;
 
 use cli::{Cli, Command, Options};
@@ -56,7 +55,7 @@ pub mod internals {
     pub use crate::phase::Periods;
     pub use crate::reconcile::{Dispatcher, Job, Kind, Request, Write};
     pub use crate::time::Now;
-    pub use crate::webhook::{Template, request};
+    pub use crate::webhook::{Asker, Template, review};
 }
 
 /// Runs the whole program, with the arguments and the environment of this process.
@@ -76,7 +75,7 @@ pub fn main() -> ExitCode {
 /// Starts every part of the operator, and runs until `shutdown` is cancelled.
 async fn run(options: Options, shutdown: CancellationToken) -> anyhow::Result<()> {
     let client = lanyard_cluster::connect().await?;
-    let namespace = options.namespace.clone().unwrap_or_else(|| client.default_namespace().to_owned());
+    let namespace = namespace(&options, &client);
     let identity = lease::identity(None);
     let (metrics, registry) = Metrics::new();
     let readiness = Readiness::waiting("waiting for the API server");
@@ -87,7 +86,7 @@ async fn run(options: Options, shutdown: CancellationToken) -> anyhow::Result<()
         _ => zone.write().name_servers.clone_from(&options.name_servers),
     }
     dns::serve(options.dns_listen, zone.clone(), metrics.clone()).await?;
-    let listener = TcpListener::bind(options.http_listen).await;
+    let listener = listen::tcp(options.http_listen);
     let listener = listener.with_context(|| format!("cannot listen on {}; see --http-listen", options.http_listen))?;
     tokio::spawn(http::serve(listener, lanyard_telemetry::routes(registry, readiness.clone())));
     tracing::info!(identity, namespace, zone = %options.zone, dns = %options.dns_listen, "started");
@@ -109,6 +108,23 @@ async fn run(options: Options, shutdown: CancellationToken) -> anyhow::Result<()
     let election = tokio::spawn(election.run(shutdown.clone()));
     shutdown.run_until_cancelled(Controller::new(shared, reconcilers, options.write_rate).run()).await;
     Ok(election.await?)
+}
+
+/// The namespace in which the operator and all sidecars keep their Leases.
+fn namespace(options: &Options, client: &Client) -> String {
+    let release = options.release_namespace.as_deref();
+    let namespace = options.namespace.as_deref().or(release).unwrap_or(client.default_namespace());
+    if let Some(release) = release
+        && release != namespace
+    {
+        tracing::warn!(
+            release,
+            namespace,
+            "the chart was rendered for another namespace, so its FlowSchemas match nothing; \
+             give helm template --namespace {namespace}"
+        );
+    }
+    namespace.to_owned()
 }
 
 /// The reconcilers that the flags ask for. It also starts the webhook, whose certificate one of them keeps.

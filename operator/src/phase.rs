@@ -56,6 +56,8 @@ pub enum Liveness {
 pub struct Evidence {
     /// The liveness of the peer's observer. It is `None` for a hand-written object, which has no observer.
     pub observer: Option<Liveness>,
+    /// Whether the object is another's twin, under an object name that no sidecar would give it.
+    pub is_impostor: bool,
     /// When this replica first saw the current spec.
     pub spec_seen: Instant,
     /// The first moment at which silence may be trusted.
@@ -97,6 +99,7 @@ pub enum Reason {
     Departed,
     ObserverGone,
     NeverReclaimed,
+    Impostor,
 }
 
 impl Reason {
@@ -106,7 +109,7 @@ impl Reason {
             Self::Heard | Self::HandWritten => Phase::Online,
             Self::Silent => Phase::Suspect,
             Self::ObserverGone => Phase::Unknown,
-            Self::Lost | Self::Departed | Self::NeverReclaimed => Phase::Offline,
+            Self::Lost | Self::Departed | Self::NeverReclaimed | Self::Impostor => Phase::Offline,
         }
     }
 
@@ -120,6 +123,7 @@ impl Reason {
             Self::Departed => "Departed",
             Self::ObserverGone => "ObserverGone",
             Self::NeverReclaimed => "NeverReclaimed",
+            Self::Impostor => "Impostor",
         }
     }
 
@@ -133,6 +137,7 @@ impl Reason {
             Self::Departed => "The peer said goodbye.",
             Self::ObserverGone => "Its observer is gone, and no other sidecar has claimed it yet.",
             Self::NeverReclaimed => "Its observer is long gone, and no other sidecar claimed it.",
+            Self::Impostor => "Another PeerNode has this identity, and this one's name is not the hash of it.",
         }
     }
 }
@@ -150,7 +155,8 @@ pub struct Verdict {
 /// Decides a peer's phase, and whether its object has expired.
 pub fn judge(object: &PeerNode, evidence: Evidence, periods: Periods, now: Now) -> Verdict {
     let status = object.status.as_ref();
-    let was_offline = status.is_some_and(|status| status.phase == Some(Phase::Offline));
+    // An object that has no status, as after a restore from a backup, is not served either.
+    let was_offline = !object.is_ready();
     // What was concluded from an earlier spec says nothing about this one.
     let current = status.filter(|status| status.observed_generation == object.metadata.generation);
     let phase = current.and_then(|status| status.phase);
@@ -158,6 +164,7 @@ pub fn judge(object: &PeerNode, evidence: Evidence, periods: Periods, now: Now) 
 
     let mut review_at = None;
     let reason = match (object.spec.presence, evidence.observer, phase) {
+        _ if evidence.is_impostor => Reason::Impostor,
         (Presence::Departed, ..) => Reason::Departed,
         (Presence::Lost, None, _) => Reason::Lost,
         (Presence::Lost, ..) if was_offline => Reason::Lost,
@@ -216,7 +223,14 @@ mod tests {
         let trusted_from = if trusted { start.instant } else { later(start, age + 1).instant };
         let now = later(start, age);
         let last_contact = Some(now.instant);
-        let evidence = Evidence { observer, spec_seen: start.instant, trusted_from, last_contact, last_rescue: None };
+        let evidence = Evidence {
+            observer,
+            is_impostor: false,
+            spec_seen: start.instant,
+            trusted_from,
+            last_contact,
+            last_rescue: None,
+        };
         judge(&object, evidence, PERIODS, now)
     }
 
@@ -261,6 +275,7 @@ mod tests {
             status.observed_generation = Some(1);
             let evidence = Evidence {
                 observer: Some(Live),
+                is_impostor: false,
                 spec_seen: start.instant,
                 trusted_from: start.instant,
                 last_contact: None,
@@ -281,7 +296,7 @@ mod tests {
             age in 0..10_000u64,
         ) {
             let verdict = verdict(presence, Some(observer), phase, age, false);
-            prop_assert!(!verdict.is_expired && (verdict.reason.phase() != Offline || phase == Some(Offline)));
+            prop_assert!(!verdict.is_expired && (verdict.reason.phase() != Offline || phase.is_none_or(|it| it == Offline)));
             prop_assert!(verdict.reason.phase() != Suspect || verdict.review_at.is_some());
         }
     }

@@ -7,7 +7,7 @@ use futures::stream::{self, BoxStream};
 use kube::core::DeserializeGuard;
 use kube::runtime::watcher::Config;
 use kube::{Api, Client, Resource};
-use lanyard_cluster::{Change, watch, watch_if_installed};
+use lanyard_cluster::{Change, lease, watch, watch_if_installed};
 use lanyard_crds::Device;
 use serde::de::DeserializeOwned;
 
@@ -84,10 +84,12 @@ impl Reconcilers {
         }
         if self.links.is_some() {
             let of_links = Config::default().labels(LINK_LABEL);
+            let owner = Config::default().fields(&format!("metadata.name={}", lease::OWNER));
             let of_links = [
                 inputs(Api::all(client.clone()), Config::default(), links::Input::Link),
                 inputs(Api::namespaced(client.clone(), namespace), of_links.clone(), links::Input::Deployment),
                 inputs(Api::namespaced(client.clone(), namespace), of_links, links::Input::Pod),
+                inputs(Api::namespaced(client.clone(), namespace), owner, links::Input::Owner),
             ];
             watches.push(stream::select_all(of_links).map(OtherInput::Links).boxed());
         }

@@ -1,7 +1,7 @@
 //! Reads flags and environment variables as people type them.
 
 use std::fmt::Display;
-use std::net::{Ipv4Addr, SocketAddr};
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::ops::RangeInclusive;
 use std::str::FromStr;
 use std::time::Duration;
@@ -65,6 +65,14 @@ pub fn listen_address(text: &str) -> Result<SocketAddr, String> {
     let text = text.trim();
     let address = text.parse().ok().or_else(|| short_listen_address(text));
     address.ok_or_else(|| "write an address and a port, such as 127.0.0.1:8080, [::]:8080 or :8080".to_owned())
+}
+
+/// The same as [`listen_address`], but `:PORT` stands for both families, as [`listen`](crate::listen) takes them.
+pub fn dual_stack_address(text: &str) -> Result<SocketAddr, String> {
+    match text.trim().strip_prefix(':').and_then(|port| port.parse().ok()) {
+        Some(port) => Ok(SocketAddr::new(Ipv6Addr::UNSPECIFIED.into(), port)),
+        None => listen_address(text),
+    }
 }
 
 /// Parses the forms of a listening address that [`SocketAddr`] does not accept.

@@ -3,6 +3,7 @@
 pub mod flags;
 mod health;
 pub mod http;
+pub mod listen;
 mod logging;
 pub mod metrics;
 mod otlp;

@@ -17,6 +17,7 @@ spec:
         - {{ quote . }}
         {{- end }}
       env:
+        {{- include "lanyard.namespaceEnv" . | nindent 8 }}
         {{- include "lanyard.sidecar.env" . | nindent 8 }}
         - {name: HOST_IP, valueFrom: {fieldRef: {fieldPath: status.podIP}}}
       resources: {{ toJson .Values.gateway.resources }}

@@ -47,8 +47,12 @@ terminationMessagePolicy: FallbackToLogsOnError
 {{- end }}
 {{- end }}
 
+{{/* For a daemon in Lanyard's own namespace. It asks its pod, because kustomize may have moved the release. */}}
+{{- define "lanyard.namespaceEnv" -}}
+- {name: LANYARD_NAMESPACE, valueFrom: {fieldRef: {fieldPath: metadata.namespace}}}
+{{- end }}
+
 {{- define "lanyard.commonArgs" -}}
-- --namespace={{ .Release.Namespace }}
 - --log-level={{ .Values.logLevel }}
 {{- with .Values.otlpEndpoint }}
 - {{ printf "--otlp-endpoint=%s" . | quote }}

@@ -10,7 +10,7 @@ kind: {{ $kind }}
 metadata:
   name: lanyard-{{ $.component }}
   {{- if eq $.kind "Role" }}
-  namespace: {{ $.root.Release.Namespace }}
+  namespace: {{ quote $.root.Release.Namespace }}
   {{- end }}
   labels: {{- include "lanyard.labels" (list $.root $.component) | nindent 4 }}
 {{- if eq $kind $.kind }}
@@ -32,6 +32,6 @@ apiVersion: v1
 kind: ServiceAccount
 metadata:
   name: lanyard-{{ index . 1 }}
-  namespace: {{ (index . 0).Release.Namespace }}
+  namespace: {{ quote (index . 0).Release.Namespace }}
   labels: {{- include "lanyard.labels" . | nindent 4 }}
 {{- end }}

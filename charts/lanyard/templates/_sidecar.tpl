@@ -5,11 +5,8 @@
 {{- with .Values.sidecar }}
 - {name: LANYARD_PROTOCOLS, value: {{ join "," .protocols | quote }}}
 - {name: LANYARD_MDNS_TYPES, value: {{ join "," .mdnsTypes | quote }}}
-{{- if and (has "chirp" (splitList "," (lower (join "," .protocols)))) (not .chirpGroups) }}
-{{- fail "sidecar.protocols has chirp, so sidecar.chirpGroups must name a group" }}
-{{- end }}
 - {name: LANYARD_CHIRP_GROUPS, value: {{ join "," .chirpGroups | replace "$" "$$" | quote }}}
-- {name: LANYARD_CORTEX_RELAY, value: {{ .cortexRelay | default false | quote }}}
+- {name: LANYARD_CORTEX_RELAY, value: {{ .cortexRelay | quote }}}
 {{- if .krillSecret }}
 - {name: LANYARD_KRILL_CREDENTIALS, value: /etc/lanyard-krill}
 {{- end }}
@@ -97,6 +94,8 @@ container:
   command: [lanyard-sidecar]
   args: {{- include "lanyard.sidecar.args" . | nindent 4 }}
   env:
+    {{- /* The operator replaces this with the namespace that it runs in. */}}
+    - {name: LANYARD_NAMESPACE, value: {{ quote .Release.Namespace }}}
     {{- include "lanyard.sidecar.env" . | nindent 4 }}
     - {name: LANYARD_POD_NAMESPACE, valueFrom: {fieldRef: {fieldPath: metadata.namespace}}}
     - {name: LANYARD_API, value: /run/lanyard/api.sock}

@@ -1,3 +1,4 @@
+{{- include "lanyard.values" . }}
 {{- /* Helm never upgrades what is in crds/, so they are templates. An annotation on each keeps it at an uninstall. */}}
 {{- if .Values.crds.install }}
 {{- range $path, $_ := .Files.Glob "files/crds/*.yaml" }}

@@ -1,3 +1,4 @@
+{{- include "lanyard.values" . }}
 {{- if .Values.daemonSet.enabled }}
 apiVersion: apps/v1
 kind: DaemonSet
@@ -18,6 +19,7 @@ spec:
           command: [lanyard-sidecar]
           args: {{- include "lanyard.sidecar.args" . | nindent 12 }}
           env:
+            {{- include "lanyard.namespaceEnv" . | nindent 12 }}
             {{- /* Cortex's programs find their service by a socket in their own pod. */}}
             {{- $protocols := without (splitList "," (lower (join "," .Values.sidecar.protocols))) "cortex" }}
             {{- $sidecar := set (deepCopy .Values.sidecar) "protocols" $protocols }}

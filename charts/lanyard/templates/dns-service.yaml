@@ -1,3 +1,4 @@
+{{- include "lanyard.values" . }}
 apiVersion: v1
 kind: Service
 metadata: {{- include "lanyard.metadata" (list . "operator" "lanyard-dns") | nindent 2 }}
@@ -6,6 +7,7 @@ metadata: {{- include "lanyard.metadata" (list . "operator" "lanyard-dns") | nin
   {{- end }}
 spec:
   type: {{ .Values.dns.service.type }}
+  ipFamilyPolicy: PreferDualStack
   {{- with .Values.dns.service.clusterIP }}
   clusterIP: {{ quote . }}
   {{- end }}

@@ -1,6 +1,5 @@
-{{- /* `helm upgrade --reuse-values` from an older chart has no flowControl. */}}
-{{- $values := .Values.flowControl | default dict }}
-{{- if dig "enabled" true $values }}
+{{- include "lanyard.values" . }}
+{{- if .Values.flowControl.enabled }}
 {{- $namespace := .Release.Namespace }}
 {{- $anything := dict "verbs" (list "*") "apiGroups" (list "*") "resources" (list "*") "clusterScope" true "namespaces" (list "*") }}
 {{- $ourKinds := merge (dict "apiGroups" (list "lanyard.dev")) $anything }}
@@ -21,7 +20,7 @@
 {{- $otherRules := list (dict "subjects" $daemons "resourceRules" (list $anything)) (dict "subjects" $everyone "resourceRules" (list $ourKinds)) }}
 {{- range $level := list
   (dict "name" "lanyard-leases" "shares" 10 "precedence" 8000 "rules" $leaseRules)
-  (dict "name" "lanyard" "shares" (dig "shares" 20 $values) "precedence" 8010 "rules" $otherRules) }}
+  (dict "name" "lanyard" "shares" .Values.flowControl.shares "precedence" 8010 "rules" $otherRules) }}
 ---
 apiVersion: flowcontrol.apiserver.k8s.io/v1
 kind: PriorityLevelConfiguration

@@ -1,6 +1,8 @@
+{{- include "lanyard.values" . }}
 {{- if .Values.gateway.enabled }}
 {{- $rules := `- {apiGroups: [coordination.k8s.io], resources: [leases], verbs: [create, patch]}
-- {apiGroups: [coordination.k8s.io], resources: [leases], resourceNames: [lanyard], verbs: [get]}` }}
+- {apiGroups: [coordination.k8s.io], resources: [leases], resourceNames: [lanyard], verbs: [get]}
+- {apiGroups: [""], resources: [configmaps], resourceNames: [lanyard], verbs: [get]}` }}
 {{ include "lanyard.serviceAccount" (list . "gateway") }}
 {{ include "lanyard.role" (dict "root" . "component" "gateway" "kind" "Role" "rules" $rules) }}
 {{- end }}

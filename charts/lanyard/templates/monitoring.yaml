@@ -1,3 +1,4 @@
+{{- include "lanyard.values" . }}
 {{- with .Values.monitoring.serviceMonitor }}
 {{- if .enabled }}
 ---

@@ -1,6 +1,5 @@
-{{- /* `helm upgrade --reuse-values` keeps the defaults of the chart before, which may have none of these. */}}
-{{- $defaults := dict "replicas" 1 "port" 3210 "httpPort" 9478 "priority" 10 "expiry" "12s" }}
-{{- $values := mergeOverwrite $defaults (deepCopy (.Values.nmosRegistry | default dict)) }}
+{{- include "lanyard.values" . }}
+{{- $values := .Values.nmosRegistry }}
 {{- if $values.enabled }}
 {{- range $n := until (int $values.replicas) }}
 {{- $name := printf "lanyard-nmos-registry-%d" $n }}
@@ -42,6 +41,7 @@ spec:
             - {{ quote . }}
             {{- end }}
           env:
+            {{- include "lanyard.namespaceEnv" $ | nindent 12 }}
             {{- include "lanyard.sidecar.env" $ | nindent 12 }}
             - {name: HOST_IP, valueFrom: {fieldRef: {fieldPath: status.podIP}}}
             - {name: LANYARD_HTTP_LISTEN, value: "$(HOST_IP):{{ int $values.httpPort }}"}
@@ -50,7 +50,7 @@ spec:
             - {name: nmos, containerPort: {{ int $values.port }}, protocol: TCP}
             - {name: http, containerPort: {{ int $values.httpPort }}, protocol: TCP}
           {{- include "lanyard.probes" $ | nindent 10 }}
-          resources: {{ toJson ($values.resources | default dict) }}
+          resources: {{ toJson $values.resources }}
       {{- if or $values.tlsSecret $.Values.extraVolumes }}
           volumeMounts:
             {{- if $values.tlsSecret }}

@@ -1,6 +1,6 @@
 {{- define "lanyard.operator.clusterRules" -}}
 - {apiGroups: [lanyard.dev], resources: [peernodes], verbs: [list, watch, patch, delete]}
-- {apiGroups: [lanyard.dev], resources: [sites], verbs: [list, watch, create]}
+- {apiGroups: [lanyard.dev], resources: [sites], verbs: [list, watch, create, patch]}
 - {apiGroups: [lanyard.dev], resources: [devices], verbs: [list, watch]}
 - {apiGroups: [lanyard.dev], resources: [peernodes/status, sites/status, devices/status], verbs: [patch]}
 - {apiGroups: [""], resources: [nodes], verbs: [list, watch]}
@@ -14,6 +14,7 @@
 - {apiGroups: [discovery.k8s.io], resources: [endpointslices], verbs: [list, watch, create, update, delete]}
 {{- end }}
 {{- if .Values.injection.enabled }}
+- {apiGroups: [""], resources: [limitranges], verbs: [list]}
 - apiGroups: [admissionregistration.k8s.io]
   resources: [mutatingwebhookconfigurations]
   resourceNames: [lanyard-webhook]
@@ -25,6 +26,7 @@
 - {apiGroups: [coordination.k8s.io], resources: [leases], verbs: [list, watch, create, delete]}
 - {apiGroups: [coordination.k8s.io], resources: [leases], resourceNames: [lanyard], verbs: [get]}
 - {apiGroups: [coordination.k8s.io], resources: [leases], resourceNames: [lanyard-operator], verbs: [get, update]}
+- {apiGroups: [""], resources: [configmaps], resourceNames: [lanyard], verbs: [get, list, watch]}
 - {apiGroups: [""], resources: [services], resourceNames: [lanyard-dns], verbs: [list, watch]}
 {{- if .Values.gateway.enabled }}
 - {apiGroups: [apps], resources: [deployments], verbs: [list, watch, create, update, delete]}
@@ -35,6 +37,7 @@
 {{- end }}
 {{- end }}
 
+{{- include "lanyard.values" . }}
 {{- $common := dict "root" . "component" "operator" }}
 {{ include "lanyard.serviceAccount" (list . "operator") }}
 {{ include "lanyard.role" (merge (dict "kind" "ClusterRole" "rules" (include "lanyard.operator.clusterRules" .)) $common) }}

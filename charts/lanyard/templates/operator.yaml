@@ -1,3 +1,30 @@
+{{/* The operator's tolerations, and its affinity unless the values give one. */}}
+{{- define "lanyard.operator.placement" -}}
+{{- $values := .Values.operator }}
+{{- $controlPlane := "node-role.kubernetes.io/control-plane" }}
+{{- $keys := list }}
+{{- range $values.tolerations }}{{ $keys = append $keys (.key | default "") }}{{ end }}
+tolerations:
+  {{- include "lanyard.extra" $values.tolerations | nindent 2 }}
+  {{- /* Kubernetes would wait for five minutes before it replaced a replica on a dead Node. */}}
+  {{- range $key := list "node.kubernetes.io/not-ready" "node.kubernetes.io/unreachable" }}
+  {{- if not (has $key $keys) }}
+  - {key: {{ $key }}, operator: Exists, effect: NoExecute, tolerationSeconds: 10}
+  {{- end }}
+  {{- end }}
+  {{- /* Beside a single worker, the control plane is the only place for a second replica. */}}
+  {{- if not (or $values.topologySpreadConstraints (has $controlPlane $keys)) }}
+  - {key: {{ $controlPlane }}, operator: Exists, effect: NoSchedule}
+  {{- end }}
+{{- if not $values.affinity }}
+affinity:
+  nodeAffinity:
+    preferredDuringSchedulingIgnoredDuringExecution:
+      - {weight: 100, preference: {matchExpressions: [{key: {{ $controlPlane }}, operator: DoesNotExist}]}}
+{{- end }}
+{{- end }}
+
+{{- include "lanyard.values" . }}
 apiVersion: apps/v1
 kind: Deployment
 metadata: {{- include "lanyard.metadata" (list . "operator" "lanyard-operator") | nindent 2 }}
@@ -11,14 +38,16 @@ spec:
     metadata: {{- include "lanyard.podMetadata" (list . "operator" .Values.operator) | nindent 6 }}
     spec:
       serviceAccountName: lanyard-operator
-      {{- include "lanyard.podSpec" (list . .Values.operator) | nindent 6 }}
+      {{- $placement := merge (include "lanyard.operator.placement" . | fromYaml) (omit .Values.operator "tolerations") }}
+      {{- include "lanyard.podSpec" (list . $placement) | nindent 6 }}
       topologySpreadConstraints:
         {{- with .Values.operator.topologySpreadConstraints }}
         {{- toYaml . | nindent 8 }}
         {{- else }}
-        - maxSkew: 1
+        # A cordoned Node still counts, so a drained replica waits for it, and does not join the last one.
+        - maxSkew: {{ max 1 (sub .Values.operator.replicas 1) }}
           topologyKey: kubernetes.io/hostname
-          whenUnsatisfiable: ScheduleAnyway
+          whenUnsatisfiable: DoNotSchedule
           matchLabelKeys: [pod-template-hash]
           labelSelector:
             matchLabels: {{- include "lanyard.selector" "operator" | nindent 14 }}
@@ -29,6 +58,7 @@ spec:
           command: [lanyard-operator]
           args:
             {{- include "lanyard.commonArgs" . | nindent 12 }}
+            - --release-namespace={{ .Release.Namespace }}
             - --zone={{ include "lanyard.zone" . }}
             - --dns-service=lanyard-dns
             {{- with .Values.dns.nameServers }}
@@ -48,7 +78,7 @@ spec:
             - --suspect-timeout={{ .suspectTimeout }}
             - --unknown-timeout={{ .unknownTimeout }}
             - --retention={{ .retention }}
-            - --labelled-retention={{ .labelledRetention | default "30d" }}
+            - --labelled-retention={{ .labelledRetention }}
             - --write-rate={{ int .writeRate }}
             {{- range .extraArgs }}
             - {{ quote . }}
@@ -65,6 +95,7 @@ spec:
             preStop: {sleep: {seconds: 5}}
           resources: {{- toYaml .Values.operator.resources | nindent 12 }}
           env:
+            {{- include "lanyard.namespaceEnv" . | nindent 12 }}
             # The templates are read at start, so a change to them must restart the pod.
             - {name: TEMPLATE_CHECKSUM, value: {{ include "lanyard.templates" . | sha256sum | quote }}}
             {{- include "lanyard.extra" .Values.extraEnv | nindent 12 }}

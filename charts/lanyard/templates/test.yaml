@@ -1,3 +1,4 @@
+{{- include "lanyard.values" . }}
 apiVersion: v1
 kind: Pod
 metadata:
@@ -15,6 +16,6 @@ spec:
       command: [lanyard-operator, check]
       args:
         - --zone={{ include "lanyard.zone" . }}
-        - --server=lanyard-dns.{{ .Release.Namespace }}.svc:{{ .Values.dns.service.port }}
-        - --stub-zone={{ .Values.dns.stubZone | default "optional" }}
-      resources: {{- toYaml .Values.sidecar.resources | nindent 8 }}
+        - --server=lanyard-dns:{{ .Values.dns.service.port }}
+        - --stub-zone={{ .Values.dns.stubZone }}
+      resources: {{ toJson .Values.sidecar.resources }}

@@ -13,7 +13,9 @@ mod installation;
 mod inventory;
 mod kept_out;
 mod objects;
+mod platform;
 mod pods;
+mod replicas;
 mod report;
 mod streams;
 mod writes;
@@ -55,7 +57,8 @@ pub async fn run(
     }
     let peers = cluster::all::<PeerNode>(client).await;
     let sidecars = installation.reporting_sidecars();
-    report.add("operator", installation.operator())?;
+    let placement = replicas::check(client, &installation.namespace).await;
+    report.add("operator", installation.operator().map(|findings| findings.into_iter().chain(placement).collect()))?;
     report.add("webhook", pods::webhook(client, &installation).await)?;
     report.add("namespaces", pods::namespaces(client, &installation).await)?;
     report.add("sidecars", installation.sidecars(client).await)?;

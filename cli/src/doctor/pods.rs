@@ -5,9 +5,9 @@ use std::collections::BTreeSet;
 use k8s_openapi::api::admissionregistration::v1::MutatingWebhookConfiguration;
 use k8s_openapi::api::apps::v1::{DaemonSet, Deployment, StatefulSet};
 use k8s_openapi::api::authorization::v1::{ResourceAttributes, SubjectAccessReview, SubjectAccessReviewSpec};
-use k8s_openapi::api::core::v1::{Container, Pod, PodSpec, PodTemplateSpec};
+use k8s_openapi::api::core::v1::{Container, Namespace, Pod, PodSpec, PodTemplateSpec};
 use kube::api::{ObjectMeta, PostParams};
-use kube::{Api, Client};
+use kube::{Api, Client, ResourceExt};
 use lanyard_cluster::{Error, call};
 
 use super::finding::{Finding, Findings};
@@ -69,7 +69,12 @@ pub async fn namespaces(client: &Client, installation: &Installation) -> Finding
         accounts(client, |workload: StatefulSet| Some(workload.spec?.template)),
         accounts(client, |workload: DaemonSet| Some(workload.spec?.template)),
     )?;
-    let all: BTreeSet<Account> = [pods, deployments, stateful_sets, daemon_sets].into_iter().flatten().collect();
+    let mut all: BTreeSet<Account> = [pods, deployments, stateful_sets, daemon_sets].into_iter().flatten().collect();
+    for namespace in cluster::all_if_readable::<Namespace>(client).await? {
+        if namespace.labels().get(INJECT).is_some_and(|value| is_yes(value)) {
+            all.insert(Account { namespace: namespace.name_any(), name: "default".to_owned() });
+        }
+    }
     let mut lacking = BTreeSet::new();
     for account in all {
         let may_write_peers = may_create(client, &account, "lanyard.dev", "peernodes", None).await?;
@@ -127,8 +132,11 @@ async fn accounts<K: Object>(client: &Client, pod_of: fn(K) -> Option<PodTemplat
 }
 
 fn asks_for_sidecar(pod: &ObjectMeta) -> bool {
-    let Some(value) = pod.annotations.as_ref().and_then(|annotations| annotations.get(INJECT)) else { return false };
-    matches!(value.trim().to_ascii_lowercase().as_str(), "true" | "yes" | "on" | "1")
+    pod.annotations.as_ref().and_then(|annotations| annotations.get(INJECT)).is_some_and(|value| is_yes(value))
+}
+
+fn is_yes(value: &str) -> bool {
+    matches!(value.trim().to_ascii_lowercase().as_str(), "true" | "yes" | "on" | "1" | "enabled")
 }
 
 fn has_sidecar(pod: &PodSpec) -> bool {

@@ -92,6 +92,9 @@ impl Sampler<'_> {
         match kind.as_str() {
             Some("boolean") => self.choose(&[true, false]),
             Some("integer") => {
+                if schema["pattern"].as_str().is_some_and(|pattern| pattern.contains("ms|s|m")) {
+                    return Ok(json!(30));
+                }
                 let limits: Vec<&Value> = ["minimum", "maximum"].iter().filter_map(|key| schema.get(key)).collect();
                 if limits.is_empty() { Ok(json!(7)) } else { self.choose(&limits) }
             }
@@ -126,7 +129,8 @@ impl Sampler<'_> {
             Some("maxunavailable") => Ok("50%".into()),
             Some("mdnstypes") => self.choose(&["all", "_rtsp._tcp", "_printer._sub._http._tcp.local."]),
             Some("zone" | "namespaces" | "chirpgroups") => Ok(path.into()),
-            _ => self.choose(&["90s", "1m 30s", "1.5H"]),
+            // Helm refuses a duration that no release's daemon would start with.
+            _ => self.choose(&["90s", "1m 30s", "0.1H"]),
         }
     }
 

@@ -10,7 +10,7 @@ use lanyard_e2e::daemons::Sidecar;
 use lanyard_e2e::device::{Announcing, Device};
 use lanyard_e2e::sites::World;
 use lanyard_e2e::traffic;
-use lanyard_e2e::{Cluster, Lab, lab, scenarios, wait_until};
+use lanyard_e2e::{Cluster, Lab, lab, scenarios, tenant, wait_until};
 
 use crate::build::{Build, link};
 use crate::clients::{echo, ping};
@@ -19,6 +19,7 @@ use crate::devices;
 scenarios![
     two_sidecars_share_one_object_for_each_peer_and_hand_over_both_ways,
     a_nodes_sidecar_is_upgraded_restarted_and_rolled_back_beside_released_daemons,
+    released_sidecars_work_under_the_admission_policy,
     two_sidecars_accept_each_others_signatures,
     a_released_gateway_listens_for_a_new_one,
     a_released_gateway_dials_a_new_one,
@@ -122,6 +123,29 @@ fn a_nodes_sidecar_is_upgraded_restarted_and_rolled_back_beside_released_daemons
     current_in_pod.process.terminate()?;
     wait_for_observer(&cluster, "cam:wide", &released)?;
     client.end()
+}
+
+fn released_sidecars_work_under_the_admission_policy(lab: &Lab) -> Result<()> {
+    let cluster = Cluster::with_values(lab, "--set sidecar.namespaces={default}")?;
+    let lan = lab.lan("192.168.1")?;
+    let _operator = Build::Current.operator(&cluster, "")?;
+    let camera = Announcing::start(&lab.host(&lan, 40)?, &[Device::new("cam:wide")])?;
+    let host = cluster.node(&lan, 11)?;
+    let program = Build::Released.program("lanyard-sidecar");
+    let mut previous: Option<Sidecar> = None;
+    for (account, pod) in
+        [("lanyard/lanyard-sidecar", "daemon"), ("default/default", "app.v1"), ("default/default", "b")]
+    {
+        let kubeconfig = tenant::kubeconfig_of_pod(&cluster, account, pod, "node1")?;
+        let arguments = format!("run --namespace lanyard -i media --peer-timeout 4s --node node1 --pod {pod}");
+        let sidecar = Sidecar::spawn_program(&program, lab, &host, &kubeconfig, &arguments)?.ready()?;
+        previous.take().map(|previous| previous.process.terminate()).transpose()?;
+        wait_for_observer(&cluster, "cam:wide", &sidecar)?;
+        ensure!(!sidecar.process.log().contains("Policy"), "{}", sidecar.process.log());
+        previous = Some(sidecar);
+    }
+    drop(camera);
+    cluster.wait_for_phase("cam:wide", Phase::Offline).map(drop)
 }
 
 fn wait_for_observer(cluster: &Cluster<'_>, name: &str, sidecar: &Sidecar) -> Result<()> {

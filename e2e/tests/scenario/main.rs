@@ -4,7 +4,9 @@
 
 mod alerts;
 mod chart;
+mod chart_values;
 mod chirp;
+mod confinement;
 mod consumers;
 mod cortex;
 mod dns_clients;
@@ -15,8 +17,10 @@ mod floods;
 mod gige;
 mod hosts;
 mod impostor;
+mod injection;
 mod inventory;
 mod krill;
+mod kubeconfigs;
 mod lan;
 mod link_fairness;
 mod mdns;
@@ -28,9 +32,11 @@ mod operator;
 mod page;
 mod page_outages;
 mod plugin;
+mod pod_networks;
 mod pods;
 mod real_devices;
 mod reflection;
+mod restores;
 mod scale;
 mod services;
 mod sites;
@@ -73,7 +79,9 @@ fn main() -> Result<ExitCode> {
     let light = [
         alerts::ALL,
         chart::ALL,
+        chart_values::ALL,
         chirp::ALL,
+        confinement::ALL,
         consumers::ALL,
         cortex::ALL,
         dns_clients::ALL,
@@ -82,8 +90,10 @@ fn main() -> Result<ExitCode> {
         faults::ALL,
         gige::ALL,
         hosts::ALL,
+        injection::ALL,
         inventory::ALL,
         krill::ALL,
+        kubeconfigs::ALL,
         lan::ALL,
         link_fairness::ALL,
         mdns::ALL,
@@ -97,6 +107,7 @@ fn main() -> Result<ExitCode> {
         plugin::ALL,
         real_devices::ALL,
         reflection::ALL,
+        restores::ALL,
         services::ALL,
         sites::ALL,
         startup::ALL,
@@ -116,7 +127,7 @@ fn main() -> Result<ExitCode> {
             Ok(run(scenario).map_err(|error| format!("{error:#}"))?)
         })
     });
-    let with_pods = pods::ALL.iter().map(|&(name, scenario)| {
+    let with_pods = pods::ALL.iter().chain(pod_networks::ALL).map(|&(name, scenario)| {
         let obstacle = obstacle.clone();
         Trial::ignorable_test(name, move || {
             let _alone = MACHINE.write();

@@ -11,6 +11,7 @@ use lanyard_crds::{Phase, Presence};
 use lanyard_e2e::browser::Browser;
 use lanyard_e2e::daemons::Sidecar;
 use lanyard_e2e::device::{Announcing, Device, DeviceSocket};
+use lanyard_e2e::families::Family;
 use lanyard_e2e::nodes::Nodes;
 use lanyard_e2e::process::{Process, command, output, run};
 use lanyard_e2e::sites::World;
@@ -33,7 +34,7 @@ scenarios![
     a_secret_unlocks_a_camera_and_an_annotation_advertises_a_pod,
 ];
 
-const NAME: &str = "microscope.v4l2.local.peers.internal";
+pub const NAME: &str = "microscope.v4l2.local.peers.internal";
 const TOOLS: &str = "localhost/tools:test";
 
 /// The chart, installed on two nodes on a media LAN, with one device that also serves HTTP.
@@ -48,7 +49,11 @@ pub struct Installation<'a> {
 
 impl<'a> Installation<'a> {
     pub fn start(lab: &'a Lab, values: &str) -> Result<Self> {
-        let cluster = Cluster::empty(lab)?;
+        Self::with_families(lab, &[Family::V4], values)
+    }
+
+    pub fn with_families(lab: &'a Lab, families: &[Family], values: &str) -> Result<Self> {
+        let cluster = Cluster::with_families(lab, families)?;
         let lan = lab.lan("192.168.77")?;
         let nodes = Nodes::start(&cluster, &lan)?;
         let device = lab.host(&lan, 40)?;
@@ -71,10 +76,19 @@ impl<'a> Installation<'a> {
         let package = folder.join(concat!("lanyard-", env!("CARGO_PKG_VERSION"), ".tgz"));
         self.cluster.helm(&format!(
             "upgrade --install lanyard {} --create-namespace --wait --timeout 3m \
-             --set image.repository=localhost/lanyard,image.tag=test,dns.service.clusterIP=10.96.0.53,\
+             --set image.repository=localhost/lanyard,image.tag=test,dns.service.clusterIP={},\
              sidecar.namespaces={{default}},sidecar.interfaces={{media}} {values}",
-            package.display()
+            package.display(),
+            self.cluster.families[0].service(53)
         ))
+    }
+
+    /// Gives CoreDNS the block that the chart's notes have, and returns it.
+    pub fn add_stub_zone_from_notes(&self) -> Result<String> {
+        let notes = self.cluster.helm("get notes lanyard")?;
+        let block = &notes[notes.find("    peers.internal:53 {").unwrap()..=notes.find('}').unwrap()];
+        self.nodes.add_stub_zone(&self.cluster, block)?;
+        Ok(block.to_owned())
     }
 
     /// Applies one of the repository's examples, with the images and the interface that the nodes have.
@@ -89,7 +103,7 @@ impl<'a> Installation<'a> {
     }
 
     /// Runs a shell script in a pod until it prints `expected`.
-    fn wait_for_output(&self, pod: &str, script: &str, expected: &str) -> Result<()> {
+    pub fn wait_for_output(&self, pod: &str, script: &str, expected: &str) -> Result<()> {
         wait_until(&format!("`{script}` prints {expected:?} in {pod}"), || {
             let printed = self.cluster.exec("default", pod, script)?;
             ensure!(printed.contains(expected), "it prints {printed:?}");
@@ -104,7 +118,7 @@ impl<'a> Installation<'a> {
 }
 
 /// A pod whose one container runs a shell script.
-fn pod(name: &str, script: &str, annotations: Value) -> Value {
+pub fn pod(name: &str, script: &str, annotations: Value) -> Value {
     json!({
         "apiVersion": "v1",
         "kind": "Pod",
@@ -118,9 +132,7 @@ fn a_pod_reaches_a_device_through_an_install_an_upgrade_and_a_reinstall(lab: &La
     let cluster = &installation.cluster;
     let observer = cluster.wait_for_phase("v4l2:microscope", Phase::Online)?.spec.observer.unwrap();
     assert_eq!(observer.name, format!("node.{}", observer.node.unwrap()));
-    let notes = cluster.helm("get notes lanyard")?;
-    let block = &notes[notes.find("    peers.internal:53 {").unwrap()..=notes.find('}').unwrap()];
-    installation.nodes.add_stub_zone(cluster, block)?;
+    let block = installation.add_stub_zone_from_notes()?;
     cluster.helm("test lanyard")?;
 
     installation.apply_example("service.yaml")?;
@@ -180,7 +192,7 @@ fn a_pod_reaches_a_device_through_an_install_an_upgrade_and_a_reinstall(lab: &La
     installation.install("--set dns.service.clusterIP=10.96.0.54")?;
     // CoreDNS may still have a connection that works.
     assert!(cluster.lanyard("doctor")?.1.contains("but lanyard-dns is at 10.96.0.54"));
-    installation.nodes.add_stub_zone(cluster, block)?;
+    installation.nodes.add_stub_zone(cluster, &block)?;
     diagnosis(cluster, "", 1, &["forwards peers.internal to 10.96.0.53:53, but lanyard-dns is at 10.96.0.54"])?;
     let outcome = format!("{:?}", cluster.helm("test lanyard --logs").unwrap_err());
     assert!(outcome.contains("pods cannot resolve peers"), "{outcome}");

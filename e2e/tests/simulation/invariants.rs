@@ -99,8 +99,9 @@ impl World {
             return;
         };
 
-        let user_metadata =
-            |object: &PeerNode| (object.labels().get("rack").cloned(), object.annotations().clone(), object.uid());
+        let user_metadata = |object: &PeerNode| {
+            (object.labels().get("rack").cloned(), object.annotations().get("note").cloned(), object.uid())
+        };
         assert!(
             user_metadata(old) == user_metadata(new) && new.finalizers().is_empty(),
             "6: a user's metadata changed"

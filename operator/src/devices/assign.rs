@@ -38,9 +38,12 @@ impl Devices {
             let Some(peer) = self.peers.get(name) else { continue };
             // A new peer is left until it has its status, so that it costs its Device one write and not two.
             let is_free = peer.holder.is_none() && peer.object.status.is_some();
-            if is_free || peer.holder.as_deref() == Some(device) {
+            let is_restored = peer.restored_for.as_deref() == Some(device);
+            let is_anothers =
+                !is_restored && peer.restored_for.as_ref().is_some_and(|other| peer.devices.contains(other));
+            if (is_free || peer.holder.as_deref() == Some(device)) && !is_anothers {
                 let place = record.held.iter().position(|held| held == name);
-                available.push(Candidate { name, object: &peer.object, entry, place });
+                available.push(Candidate { name, object: &peer.object, entry, place, is_restored });
             }
         }
         available
@@ -71,6 +74,7 @@ impl Devices {
                 && let Some(record) = self.devices.get_mut(device).filter(|record| record.object.status.is_none())
             {
                 peer.holder = Some(device.into());
+                peer.restored_for = None;
                 record.held.push(name.clone());
             }
             if label.is_some() || peer.holder.is_some() {

@@ -15,12 +15,14 @@ pub struct Candidate<'a> {
     pub entry: usize,
     /// Its place among the peers that the Device holds now, if it is one of them.
     pub place: Option<usize>,
+    /// Whether the Device held it before a restore from a backup.
+    pub is_restored: bool,
 }
 
 impl<'a> Candidate<'a> {
-    /// Sorts the peers that are held before the others.
-    fn tenure(&self) -> usize {
-        self.place.unwrap_or(usize::MAX)
+    /// Sorts the peers that were held before a restore first, and then those that are held now.
+    fn tenure(&self) -> (bool, usize) {
+        (!self.is_restored, self.place.unwrap_or(usize::MAX))
     }
 
     /// Sorts the oldest peer first.

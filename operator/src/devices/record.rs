@@ -80,4 +80,6 @@ pub struct PeerRecord {
     pub devices: Vec<Name>,
     /// The Device that it belongs to.
     pub holder: Option<Name>,
+    /// The Device whose label it was created with, as in a restore from a backup, until that Device holds it again.
+    pub restored_for: Option<Name>,
 }

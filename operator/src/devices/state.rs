@@ -111,11 +111,17 @@ impl Devices {
             self.label_schedule.remove(name);
             return;
         };
-        let holder = old.and_then(|old| old.holder);
+        let (holder, restored_for) = match old {
+            Some(old) => (old.holder, old.restored_for),
+            None if object.status.is_none() => {
+                (None, object.labels().get(labels::DEVICE).map(|name| name.as_str().into()))
+            }
+            None => (None, None),
+        };
         if holder.is_some() || object.labels().contains_key(labels::DEVICE) {
             self.label_schedule.add(name, now);
         }
-        self.peers.insert(name.clone(), PeerRecord { object, devices: Vec::new(), holder });
+        self.peers.insert(name.clone(), PeerRecord { object, devices: Vec::new(), holder, restored_for });
         self.match_peer(now, name);
     }
 
@@ -176,6 +182,7 @@ impl Devices {
         for other in record.devices.iter().filter(|other| Some(*other) != holder.as_ref()) {
             self.unsettled.add(other, now);
         }
+        record.restored_for.take_if(|device| Some(&*device) == holder.as_ref());
         record.holder = holder;
         self.label_schedule.add(peer, now);
     }

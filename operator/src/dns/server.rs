@@ -8,9 +8,10 @@ use std::time::Duration;
 use anyhow::Context;
 use hickory_proto::op::ResponseCode;
 use lanyard_telemetry::http::Limits;
+use lanyard_telemetry::listen;
 use lanyard_telemetry::metrics::Counter;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::net::{TcpListener, TcpStream};
+use tokio::net::TcpStream;
 
 use super::message::{self, Carrier, code_label};
 use super::shared_zone::SharedZone;
@@ -34,7 +35,7 @@ struct Server {
 pub async fn serve(address: SocketAddr, zone: SharedZone, metrics: Metrics) -> anyhow::Result<()> {
     let advice = || format!("cannot serve DNS on {address}; see --dns-listen");
     let socket = ReplySocket::bind(address).with_context(advice)?;
-    let listener = TcpListener::bind(address).await.with_context(advice)?;
+    let listener = listen::tcp(address).with_context(advice)?;
     let successes = metrics.dns_responses.get_or_create_owned(&[("code", code_label(ResponseCode::NoError))]);
     let server = Arc::new(Server { zone, metrics, successes });
     let tcp_server = server.clone();
@@ -74,7 +75,7 @@ impl Server {
         let mut question = vec![0; len.min(MAX_QUESTION)];
         stream.read_exact(&mut question).await?;
         let mut reply = Vec::new();
-        if !self.answer(&question, Carrier::Stream, stream.local_addr()?.ip(), &mut reply) {
+        if !self.answer(&question, Carrier::Stream, stream.local_addr()?.ip().to_canonical(), &mut reply) {
             return Ok(false);
         }
         let Ok(reply_len) = u16::try_from(reply.len()) else { return Ok(false) };

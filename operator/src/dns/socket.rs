@@ -32,7 +32,8 @@ enum Destination {
 
 impl ReplySocket {
     pub fn bind(address: SocketAddr) -> io::Result<Self> {
-        let socket = UdpSocket::bind(address)?;
+        let socket = lanyard_telemetry::listen::udp(address)?;
+        let address = socket.local_addr()?;
         match address.ip() {
             IpAddr::V4(Ipv4Addr::UNSPECIFIED) => setsockopt(&socket, sockopt::Ipv4PacketInfo, &true)?,
             IpAddr::V6(Ipv6Addr::UNSPECIFIED) => setsockopt(&socket, sockopt::Ipv6RecvPacketInfo, &true)?,
@@ -82,7 +83,7 @@ impl Asker {
         match self.destination {
             Destination::Bound(address) => address,
             Destination::V4(info) => info.ipi_spec_dst.s_addr.to_ne_bytes().into(),
-            Destination::V6(info) => info.ipi6_addr.s6_addr.into(),
+            Destination::V6(info) => Ipv6Addr::from(info.ipi6_addr.s6_addr).to_canonical(),
         }
     }
 }

@@ -4,12 +4,15 @@ use std::collections::BTreeMap;
 
 use super::Name;
 
+/// So many of a name's claimants are looked at, to find one peer's PeerNodes on its several networks.
+pub const MAX_TWINS: usize = 16;
+
 /// Orders the peers that want one name. Creation times have whole seconds, so ties are common: they go to the peer
 /// whose status had the name when this replica first saw it, and then to the one that it saw first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Seniority {
-    /// When the PeerNode was created, in Unix time.
-    pub created: i64,
+    /// See [`seniority::since`](super::seniority::since).
+    pub since: i64,
     /// Whether its status lacked the name when this replica first saw the claim.
     pub is_challenger: bool,
     /// The claim's place in the order in which this replica saw them.
@@ -38,19 +41,28 @@ impl Claims {
         self.affected(wanted, seniority)
     }
 
-    /// The peers that are affected when a claim comes or goes: all claimants if it outranks them, and otherwise none.
-    fn affected(&self, wanted: &Name, changed: Seniority) -> Vec<Name> {
-        let outranks_all = self.claimants(wanted).next().is_some_and(|(most_senior, _)| changed <= most_senior);
-        if !outranks_all {
-            return Vec::new();
-        }
-        self.claimants(wanted).map(|(_, name)| name.clone()).collect()
+    /// The claimant just ahead of one.
+    pub fn ahead_of(&self, wanted: &Name, seniority: Seniority) -> Option<&Name> {
+        let ((name, _), ahead) = self.0.range(..(wanted.clone(), seniority)).next_back()?;
+        if name == wanted { Some(ahead) } else { None }
     }
 
     /// The PeerNodes that want a DNS name, the most senior first.
-    fn claimants<'a>(&'a self, wanted: &Name) -> impl Iterator<Item = (Seniority, &'a Name)> {
-        let most_senior = Seniority { created: i64::MIN, is_challenger: false, arrival: 0 };
-        let claims = self.0.range((wanted.clone(), most_senior)..).take_while(move |((name, _), _)| name == wanted);
+    pub fn claimants<'a>(&'a self, wanted: &Name) -> impl Iterator<Item = (Seniority, &'a Name)> {
+        self.claimants_from(wanted, Seniority { since: i64::MIN, is_challenger: false, arrival: 0 })
+    }
+
+    /// The peers that are affected when a claim comes or goes. They are all claimants if it outranks them. Otherwise
+    /// they are the most senior few, which may be its twins, and the next behind it.
+    fn affected(&self, wanted: &Name, changed: Seniority) -> Vec<Name> {
+        let outranks_all = self.claimants(wanted).next().is_some_and(|(most_senior, _)| changed <= most_senior);
+        let most_senior = self.claimants(wanted).take(if outranks_all { usize::MAX } else { MAX_TWINS });
+        let next = self.claimants_from(wanted, changed).find(|&(seniority, _)| seniority != changed);
+        most_senior.chain(next).map(|(_, name)| name.clone()).collect()
+    }
+
+    fn claimants_from<'a>(&'a self, wanted: &Name, first: Seniority) -> impl Iterator<Item = (Seniority, &'a Name)> {
+        let claims = self.0.range((wanted.clone(), first)..).take_while(move |((name, _), _)| name == wanted);
         claims.map(|((_, seniority), name)| (*seniority, name))
     }
 }

@@ -9,6 +9,7 @@ mod counts;
 mod input;
 mod leases;
 mod plan;
+mod seniority;
 mod site_ids;
 mod sites;
 mod state;

@@ -10,8 +10,9 @@ use lanyard_crds::identity::identity;
 use lanyard_crds::{PeerNode, PeerNodeStatus, Presence, labels, names};
 use serde_json::json;
 
-use super::Name;
+use super::claims::MAX_TWINS;
 use super::state::{Index, Record};
+use super::{Name, seniority};
 use crate::phase::{self, Evidence, Reason};
 use crate::reconcile::{Key, Kind, Lane, Reconciler, Write};
 use crate::status::{self, StatusInputs};
@@ -52,7 +53,10 @@ impl Reconciler for Index {
     fn plan(&mut self, now: Now, Key { kind, name }: &Key) -> Vec<Write> {
         match kind {
             Kind::PeerNode => self.plan_peer(now, name),
-            Kind::Site => self.sites.plan(now, name, self.counts.in_site(name)).into_iter().collect(),
+            Kind::Site => {
+                let status = self.sites.plan(now, name, self.counts.in_site(name));
+                status.into_iter().chain(self.sites.id_annotation_write(name)).collect()
+            }
             Kind::Lease => {
                 let lease = self.leases.abandoned_lease(name);
                 lease.and_then(|lease| Write::delete::<Lease>("lease_delete", lease)).into_iter().collect()
@@ -70,6 +74,7 @@ impl Index {
         let observer = object.spec.observer.as_ref().map(|observer| observer.name.as_str());
         let evidence = Evidence {
             observer: observer.map(|observer| self.leases.liveness(observer, &object.spec.network)),
+            is_impostor: self.is_impostor(record),
             spec_seen: record.spec_seen,
             trusted_from: self.leases.trusted_from(now.instant),
             last_contact: self.leases.last_contact(),
@@ -92,8 +97,39 @@ impl Index {
         };
         let inputs = StatusInputs { reason: verdict.reason, placement: &record.placement, dns_name, displaced_by };
         let status = status::desired(object, inputs, now);
-        let writes = [status_write(object, &status, verdict.reason), label_write(object, &record.placement.name)];
+        let writes = [
+            status_write(object, &status, verdict.reason),
+            label_write(object, &record.placement.name),
+            self.seniority_write(record),
+        ];
         writes.into_iter().flatten().collect()
+    }
+
+    /// The most senior PeerNodes that want the same DNS name as `record`.
+    fn claimants(&self, record: &Record) -> impl Iterator<Item = &PeerNode> {
+        let names = self.claims.claimants(&record.wanted_name).take(MAX_TWINS);
+        names.filter_map(|(_, name)| Some(&*self.peers.get(name)?.object))
+    }
+
+    /// Whether a PeerNode that no sidecar would have made would add its addresses to the name of a genuine one.
+    fn is_impostor(&self, record: &Record) -> bool {
+        let object = &record.object;
+        let is_genuine_twin = |other: &PeerNode| identity(other) == identity(object) && is_genuine(other);
+        // In a crowd, a genuine twin may be beyond those that are looked at.
+        match self.claimants(record).count() {
+            0 | 1 => false,
+            MAX_TWINS => !is_genuine(object),
+            _ => !is_genuine(object) && self.claimants(record).any(is_genuine_twin),
+        }
+    }
+
+    /// The write that records a peer's seniority, if another peer wants its name too.
+    fn seniority_write(&self, record: &Record) -> Option<Write> {
+        if self.claimants(record).all(|other| identity(other) == identity(&record.object)) {
+            return None;
+        }
+        let ahead = self.claims.ahead_of(&record.wanted_name, record.seniority).and_then(|name| self.peers.get(name));
+        seniority::write(&record.object, ahead.map(|ahead| &*ahead.object))
     }
 
     /// The PeerNode that holds the DNS name which `record` wants, if it belongs to a different peer.
@@ -102,6 +138,12 @@ impl Index {
         let holder = self.peers.get(holder_name)?;
         if identity(&holder.object) == identity(&record.object) { None } else { Some(holder_name) }
     }
+}
+
+/// Whether a PeerNode is hand-written, or has the object name that every sidecar would give it.
+fn is_genuine(object: &PeerNode) -> bool {
+    let spec = &object.spec;
+    spec.observer.is_none() || object.name_any() == names::object_name(&spec.protocol, &spec.network, &spec.id)
 }
 
 /// Whether a peer is served and should not be, or the other way round.

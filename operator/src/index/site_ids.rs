@@ -12,7 +12,7 @@ use super::Name;
 pub struct SiteId {
     /// `status.id`.
     pub assigned: Option<u16>,
-    /// `spec.id`.
+    /// `spec.id`, or else the id that it had before a restore from a backup.
     pub requested: Option<u16>,
 }
 
@@ -78,12 +78,17 @@ impl SiteIds {
             Some(id) => id,
             None => self.lowest_free(site).ok_or("Every id is taken.")?,
         };
-        if let Some(other) = self.assigned.other(id, site).or(self.offered.other(id, site)) {
+        if let Some(other) = self.other_holder(id, site) {
             return Err(format!("The Site {other} has id {id}; choose another, or remove spec.id."));
         }
         self.offers.insert(site.clone(), id);
         self.offered.set(site, None, Some(id));
         Ok(id)
+    }
+
+    /// A Site other than `site` that has this id, or has been offered it.
+    pub fn other_holder(&self, id: u16, site: &Name) -> Option<&Name> {
+        self.assigned.other(id, site).or(self.offered.other(id, site))
     }
 
     fn lowest_free(&mut self, site: &Name) -> Option<u16> {

@@ -5,10 +5,11 @@ use std::time::{Duration, Instant};
 
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::Time;
 use kube::ResourceExt;
-use kube::api::ObjectMeta;
+use kube::api::{ObjectMeta, Patch};
 use lanyard_cluster::{Change, Schedule};
 use lanyard_crds::assignment::SiteMap;
-use lanyard_crds::{LOCAL_SITE, READY, Site, SiteSpec};
+use lanyard_crds::{LOCAL_SITE, READY, Site, SiteSpec, labels};
+use serde_json::json;
 
 use super::Name;
 use super::counts::SiteCounts;
@@ -107,6 +108,17 @@ impl Sites {
         Some(write)
     }
 
+    /// The write that records the id that a Site was given, in a place that a backup keeps.
+    pub fn id_annotation_write(&self, name: &Name) -> Option<Write> {
+        let site = self.objects.get(name)?;
+        let id = id_of(site).assigned?;
+        if id == 0 || site.spec.id.is_some() || remembered_id(site) == Some(id) {
+            return None;
+        }
+        let patch = json!({"metadata": {"annotations": {labels::SITE_ID: id.to_string()}}});
+        Some(Write::patch("site_id", site, Patch::Merge, patch, vec![format!("the annotation {}", labels::SITE_ID)]))
+    }
+
     /// Adds, changes or removes a Site, and says whether peers may belong elsewhere because of it.
     fn replace(&mut self, now: Instant, name: Name, new: Option<Site>) -> bool {
         let old = self.objects.remove(&name);
@@ -128,7 +140,7 @@ impl Sites {
         };
         let peers_may_move = self.map.insert(&site);
         site.spec.cidrs = Vec::new();
-        site.metadata.annotations = None;
+        site.annotations_mut().retain(|key, _| key == labels::SITE_ID);
         self.objects.insert(name.clone(), site);
         self.enqueue(now, &name);
         peers_may_move
@@ -155,7 +167,10 @@ impl Sites {
     }
 
     fn offer(&mut self, name: &Name) -> Option<Result<u16, String>> {
-        let requested = if **name == *LOCAL_SITE { Some(0) } else { self.objects.get(name)?.spec.id };
+        let site = self.objects.get(name)?;
+        // A copy of another Site's manifest remembers an id that is not its own.
+        let remembered = remembered_id(site).filter(|&id| self.ids.other_holder(id, name).is_none());
+        let requested = if **name == *LOCAL_SITE { Some(0) } else { site.spec.id.or(remembered) };
         let offer = self.ids.offer(name, requested);
         if offer.is_err() {
             self.conflicting.insert(name.clone());
@@ -165,5 +180,12 @@ impl Sites {
 }
 
 fn id_of(site: &Site) -> SiteId {
-    SiteId { assigned: site.status.as_ref().and_then(|status| status.id), requested: site.spec.id }
+    let assigned = site.status.as_ref().and_then(|status| status.id);
+    let remembered = if assigned.is_none() { remembered_id(site) } else { None };
+    SiteId { assigned, requested: site.spec.id.or(remembered) }
+}
+
+/// The id in a Site's annotation.
+fn remembered_id(site: &Site) -> Option<u16> {
+    site.annotations().get(labels::SITE_ID)?.trim().parse().ok().filter(|&id| id != 0)
 }

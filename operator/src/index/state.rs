@@ -10,21 +10,19 @@ use kube::core::PartialObjectMeta;
 use lanyard_cluster::{Change, Mirror, Schedule};
 use lanyard_crds::assignment::Placement;
 use lanyard_crds::identity::identity;
-use lanyard_crds::{PeerNode, Presence, names};
+use lanyard_crds::{PeerNode, Presence, labels, names};
 
 use super::Name;
 use super::claims::{Claims, Seniority};
 use super::counts::{PeerCounts, counted_as};
 use super::input::Input;
 use super::leases::Leases;
+use super::seniority;
 use super::sites::Sites;
 use crate::dns::ZoneName;
 use crate::phase::Periods;
 use crate::replacement::Replacement;
 
-/// Of two senders that claim one id, the one that keeps the id should keep the name too. Their PeerNodes may be created
-/// in either order, so the other's counts as this many seconds younger.
-const NAMESAKE_HANDICAP: i64 = 60;
 /// Changes to Sites are gathered, so that every peer is placed again no more often than this.
 const PLACEMENT_INTERVAL: Duration = Duration::from_millis(250);
 
@@ -37,7 +35,7 @@ pub(super) struct Record {
     pub placement: Placement,
     /// The DNS name that the peer asks for, relative to the zone.
     pub wanted_name: Name,
-    seniority: Seniority,
+    pub seniority: Seniority,
 }
 
 impl Record {
@@ -45,6 +43,7 @@ impl Record {
     fn has_same_claim(&self, other: &Self) -> bool {
         self.wanted_name == other.wanted_name
             && self.seniority == other.seniority
+            && seniority::recorded(&self.object) == seniority::recorded(&other.object)
             && identity(&self.object) == identity(&other.object)
     }
 }
@@ -198,10 +197,15 @@ impl Index {
         }
     }
 
-    /// The site that a peer belongs to.
+    /// The site that a peer belongs to. A Node that has been removed counts as one of the site that the peer is at, so
+    /// that the peer keeps its name. After a restore, only the peer's label says which that is.
     fn place(&self, object: &PeerNode) -> Placement {
-        let node = observer_node(object).and_then(|node| self.nodes.objects.get(node));
-        self.sites.map.place(&object.spec, node.map(ResourceExt::labels))
+        let node_labels = observer_node(object).and_then(|node| match self.nodes.objects.get(node) {
+            Some(node) => Some(node.labels()),
+            None if object.status.is_some() => self.sites.map.selector_of(object.site()),
+            None => self.sites.map.selector_of(object.labels().get(labels::SITE)?),
+        });
+        self.sites.map.place(&object.spec, node_labels)
     }
 
     /// Moves these peers to the sites where they belong.
@@ -300,7 +304,9 @@ impl Index {
         let wanted_name: Name = names::peer_name(&object.spec.name, &placement.name).into();
         self.arrivals += 1;
         let seniority = match old {
-            Some(old) if old.wanted_name == wanted_name => old.seniority,
+            Some(old) if old.wanted_name == wanted_name => {
+                Seniority { since: seniority::since(&object), ..old.seniority }
+            }
             _ => self.seniority_of_new_claim(&object, &wanted_name),
         };
         let spec_seen = match old {
@@ -312,12 +318,7 @@ impl Index {
 
     fn seniority_of_new_claim(&self, object: &PeerNode, wanted_name: &str) -> Seniority {
         let has_name = object.status.as_ref().is_some_and(|status| status.dns_name == self.zone.qualify(wanted_name));
-        let created = object.creation_timestamp().map_or(0, |time| time.0.as_second());
-        Seniority {
-            created: if object.spec.shared_id().is_some() { created + NAMESAKE_HANDICAP } else { created },
-            is_challenger: !has_name,
-            arrival: self.arrivals,
-        }
+        Seniority { since: seniority::since(object), is_challenger: !has_name, arrival: self.arrivals }
     }
 
     /// Schedules these peers to be reconciled at once.

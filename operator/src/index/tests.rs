@@ -103,6 +103,7 @@ fn a_loss_becomes_offline_only_if_the_api_server_could_take_a_claim() {
         let mut object = peer("a:b");
         let start = Now::read();
         object.spec.presence = Presence::Lost;
+        object.status.get_or_insert_default().phase = Some(Phase::Online);
         object.spec.observer = Some(Observer::new("sidecar", None));
         object.metadata.labels = Some(labels::for_peer(&object.spec, "local"));
         index.observe(start.instant, Input::Peer(Change::Applied(object).into()));
@@ -127,6 +128,7 @@ fn a_lost_peer_stays_suspect_while_others_of_its_observer_are_being_claimed() {
         let observe = |index: &mut Index, now: Now, n: u64, observer: &str, presence| {
             let mut object = peer(&format!("cam:{n}"));
             object.status = index.peers.get(object.name_any().as_str()).and_then(|old| old.object.status.clone());
+            object.status.get_or_insert_default().phase.get_or_insert(Phase::Online);
             object.spec.presence = presence;
             object.spec.observer = Some(Observer::new(observer, None));
             index.observe(now.instant, Input::Peer(Change::Applied(object).into()));

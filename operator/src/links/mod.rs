@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 
 use k8s_openapi::api::apps::v1::Deployment;
 use k8s_openapi::api::coordination::v1::Lease;
-use k8s_openapi::api::core::v1::Pod;
+use k8s_openapi::api::core::v1::{ConfigMap, Pod};
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::OwnerReference;
 use kube::api::ObjectMeta;
 use kube::{Resource, ResourceExt};
@@ -27,12 +27,14 @@ const REPORT_LIFETIME: Duration = Duration::from_secs(20);
 /// The changes to a link's status, and to its Deployment, are gathered for this long.
 const WRITE_INTERVAL: Duration = Duration::from_millis(500);
 
-/// A change from one of the three watches that only SiteLinks need.
+/// A change from one of the watches that only SiteLinks need.
 #[derive(Debug)]
 pub enum Input {
     Link(Box<Change<SiteLink>>),
     Deployment(Box<Change<Deployment>>),
     Pod(Box<Change<Pod>>),
+    /// The chart's ConfigMap.
+    Owner(Box<Change<ConfigMap>>),
 }
 
 /// The latest version of a gateway's Lease.
@@ -60,6 +62,8 @@ pub struct Links {
     /// The owner of the Deployments. An uninstall must stop a gateway and keep its SiteLink, so it is the chart's
     /// Lease.
     chart_owner: Option<OwnerReference>,
+    /// The chart's ConfigMap, which is the owner where there is no such Lease.
+    spare_owner: Mirror<ConfigMap>,
     /// Whether the index has listed the Sites and the Leases.
     pub index_is_synced: bool,
     schedule: Schedule,
@@ -77,6 +81,7 @@ impl Links {
             pods: Mirror::default(),
             renewals: HashMap::new(),
             chart_owner: None,
+            spare_owner: Mirror::default(),
             index_is_synced: false,
             schedule: Schedule::default(),
         }
@@ -90,6 +95,7 @@ impl Links {
             Input::Pod(change) => {
                 apply(&mut self.pods, *change, |pod| Some(pod.labels.as_ref()?.get(LINK_LABEL)?.as_str().into()))
             }
+            Input::Owner(change) => apply(&mut self.spare_owner, *change, |_| None),
         };
         match affected {
             Some(name) => self.schedule.add(&name, now),
@@ -188,12 +194,18 @@ impl Links {
         let Deployment { mut metadata, spec, .. } = gateway::deployment(link, ends, &self.template)?;
         let revision = metadata.annotations.as_ref().and_then(|annotations| annotations.get(REVISION));
         let existing = self.deployment(&link.name_any());
-        if existing.is_some_and(|existing| existing.annotations().get(REVISION) == revision) {
+        let owner = self.chart_owner.clone().or_else(|| self.spare_owner.objects.values().next()?.owner_ref(&()));
+        // A restore from a backup drops owners.
+        let is_current = |existing: &Deployment| {
+            existing.annotations().get(REVISION) == revision
+                && (owner.is_none() || !existing.owner_references().is_empty())
+        };
+        if existing.is_some_and(is_current) {
             return Ok(None);
         }
-        let intent = hash(revision);
+        let intent = hash((revision, owner.is_some()));
         metadata.namespace = Some(self.namespace.clone());
-        metadata.owner_references = self.chart_owner.clone().map(|owner| vec![owner]);
+        metadata.owner_references = owner.map(|owner| vec![owner]);
         metadata.resource_version = existing.and_then(ResourceExt::resource_version);
         let build = move |metadata| Deployment { metadata, spec: spec.clone(), status: None };
         let write = Write::put("gateway", metadata, intent, "the annotations of the gateway's Deployment", build);

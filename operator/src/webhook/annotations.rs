@@ -10,7 +10,7 @@ pub const INJECT: &str = "lanyard.dev/inject";
 /// The start of every annotation's key.
 pub const PREFIX: &str = "lanyard.dev/";
 /// The rest of each key that a pod may have.
-const KEYS: [&str; 14] = [
+const KEYS: [&str; 18] = [
     "inject",
     "name",
     "port",
@@ -25,44 +25,62 @@ const KEYS: [&str; 14] = [
     "chirp-services",
     "cortex-relay",
     "krill-secret",
+    "cpu-request",
+    "cpu-limit",
+    "memory-request",
+    "memory-limit",
 ];
 
 /// A pod's `lanyard.dev/` annotations, by the rest of their key in lower case.
-pub struct Annotations<'a>(BTreeMap<String, &'a str>);
+pub struct Annotations<'a> {
+    known: BTreeMap<String, &'a str>,
+    /// The whole keys that this release does not know.
+    unknown: Vec<&'a str>,
+}
 
 impl<'a> Annotations<'a> {
-    /// Reads them from a pod. An unknown key is an error, since it is most likely mistyped.
+    /// Reads them from a pod. A key that is one slip away from a known one is an error. Any other may be a later
+    /// release's, as during an upgrade.
     pub fn of(pod: &'a Pod) -> Result<Self, String> {
-        let mut found = BTreeMap::new();
+        let mut annotations = Self { known: BTreeMap::new(), unknown: Vec::new() };
         for (key, value) in pod.annotations() {
             let Some(name) = key.to_ascii_lowercase().strip_prefix(PREFIX).map(str::to_owned) else { continue };
-            if !KEYS.contains(&name.as_str()) {
-                let known = KEYS.join(", /");
-                return Err(format!("{key} is not one of Lanyard's pod annotations, which are {PREFIX}{known}"));
+            if KEYS.contains(&name.as_str()) {
+                annotations.known.insert(name, value.trim());
+            } else if let Some(meant) = KEYS.iter().find(|known| strsim::osa_distance(known, &name) == 1) {
+                return Err(format!("{key} is not one of Lanyard's pod annotations; did you mean {PREFIX}{meant}?"));
+            } else {
+                annotations.unknown.push(key);
             }
-            found.insert(name, value.trim());
         }
-        Ok(Self(found))
+        Ok(annotations)
+    }
+
+    /// A warning for each annotation that has no effect.
+    pub fn warnings(&self) -> Vec<String> {
+        let warning = |key| format!("{key} is not one of this Lanyard release's pod annotations, and has no effect");
+        self.unknown.iter().map(warning).collect()
+    }
+
+    /// Whether the pod has none that is known.
+    pub fn is_empty(&self) -> bool {
+        self.known.is_empty()
     }
 
     /// Whether the pod has some of the annotations, but not [`INJECT`].
     pub fn lacks_inject(&self) -> bool {
-        !self.0.is_empty() && !self.0.contains_key("inject")
+        !self.known.is_empty() && !self.known.contains_key("inject")
     }
 
     /// An annotation that is true or false, if the pod has it.
     pub fn switch(&self, key: &str) -> Result<Option<bool>, String> {
-        let Some(value) = self.0.get(key) else { return Ok(None) };
-        match value.to_ascii_lowercase().as_str() {
-            "false" | "no" | "off" | "0" => Ok(Some(false)),
-            "true" | "yes" | "on" | "1" => Ok(Some(true)),
-            other => Err(format!("{PREFIX}{key}: {other:?} is neither \"true\" nor \"false\"")),
-        }
+        let Some(value) = self.known.get(key) else { return Ok(None) };
+        truth(value).map(Some).ok_or_else(|| format!("{PREFIX}{key}: {value:?} is neither \"true\" nor \"false\""))
     }
 
     /// An annotation's value, unless it is absent or empty.
     pub fn get(&self, key: &str) -> Option<&'a str> {
-        self.0.get(key).copied().filter(|value| !value.is_empty())
+        self.known.get(key).copied().filter(|value| !value.is_empty())
     }
 
     /// Whether any of these annotations has a value.
@@ -79,5 +97,14 @@ impl<'a> Annotations<'a> {
             items.push(check(item).map_err(|problem| format!("{PREFIX}{key}: {problem}"))?);
         }
         Ok(if items.is_empty() { None } else { Some(items.join(",")) })
+    }
+}
+
+/// Reads a word for true or false.
+pub fn truth(word: &str) -> Option<bool> {
+    match word.to_ascii_lowercase().as_str() {
+        "false" | "no" | "off" | "0" | "disabled" => Some(false),
+        "true" | "yes" | "on" | "1" | "enabled" => Some(true),
+        _ => None,
     }
 }

@@ -2,6 +2,8 @@
 
 use serde_json::Value;
 
+use super::resources::Wishes;
+
 /// A reference to the pod's name. Kubernetes fills it in when the container starts, by when the pod has a name.
 pub const POD_NAME: &str = "$(LANYARD_POD)";
 /// A reference to the name of the pod's Node, which is filled in likewise.
@@ -17,6 +19,14 @@ pub struct Extras {
     pub mounts: Vec<Mount>,
     /// The user to run as, in place of the chart's.
     pub user: Option<i64>,
+    /// The pod's own variables that a mount's `subPathExpr` refers to.
+    pub borrowed_variables: Vec<Value>,
+    /// The requests and limits that the annotations ask for.
+    pub wishes: Wishes,
+    /// The requests and limits to give it, in place of the chart's.
+    pub resources: Option<Value>,
+    /// A merge patch for the resources of the pod as a whole.
+    pub pod_resources: Option<Value>,
 }
 
 impl Extras {
@@ -33,17 +43,19 @@ pub struct Mount {
     pub folder: &'static str,
     /// Whether the pod's own containers mount it too. If so, all may write there.
     pub is_shared: bool,
+    /// The field `subPath` or `subPathExpr` and its value, if only a part of the volume is mounted.
+    pub part: Option<(&'static str, String)>,
 }
 
 impl Mount {
     /// A mount that only the sidecar has, and only for reading.
     pub fn private(volume: Value, folder: &'static str) -> Self {
-        Self { volume, folder, is_shared: false }
+        Self { volume, folder, is_shared: false, part: None }
     }
 
     /// A mount that every container of the pod has, and may write to.
     pub fn shared(volume: Value, folder: &'static str) -> Self {
-        Self { volume, folder, is_shared: true }
+        Self { volume, folder, is_shared: true, part: None }
     }
 }
 

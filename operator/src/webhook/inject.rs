@@ -6,20 +6,25 @@ use super::extras::{Extras, Mount};
 use super::template::Template;
 use crate::json::list;
 
+/// Whether a pod has the sidecar already.
+pub fn has_sidecar(pod: &Value, template: &Template) -> bool {
+    let lists = ["initContainers", "containers"].into_iter().filter_map(|key| pod["spec"][key].as_array());
+    lists.flatten().any(|container| container["name"] == template.container["name"])
+}
+
 /// The pod with the sidecar. One that has it already is returned as it is.
 pub fn with_sidecar(pod: &Value, template: &Template, extras: &Extras) -> Value {
     let mut pod = pod.clone();
-    let Some(spec) = pod.get_mut("spec").filter(|spec| spec.is_object()) else { return pod };
-    let is_sidecar = |container: &Value| container["name"] == template.container["name"];
-    let has_sidecar = |key: &str| spec[key].as_array().is_some_and(|containers| containers.iter().any(is_sidecar));
-    if has_sidecar("initContainers") || has_sidecar("containers") {
+    if has_sidecar(&pod, template) {
         return pod;
     }
+    let Some(spec) = pod.get_mut("spec").filter(|spec| spec.is_object()) else { return pod };
 
     let shared: Vec<Value> = extras.mounts.iter().filter(|mount| mount.is_shared).map(volume_mount).collect();
     for key in ["initContainers", "containers"] {
         for container in spec.get_mut(key).and_then(Value::as_array_mut).into_iter().flatten() {
             add_missing(container, "env", "name", &template.app_env);
+            add_missing(container, "env", "name", &extras.borrowed_variables);
             add_missing(container, "volumeMounts", "mountPath", &template.app_volume_mounts);
             add_missing(container, "volumeMounts", "mountPath", &shared);
         }
@@ -31,6 +36,9 @@ pub fn with_sidecar(pod: &Value, template: &Template, extras: &Extras) -> Value 
     }
     add_missing(spec, "volumes", "name", &template.volumes);
     add_missing(spec, "imagePullSecrets", "name", &template.image_pull_secrets);
+    if let Some(patch) = &extras.pod_resources {
+        json_patch::merge(&mut spec["resources"], patch);
+    }
 
     // On the host network, ClusterFirst silently means the Node's own resolver.
     if spec["hostNetwork"] == true && spec["dnsPolicy"].as_str().is_none_or(|policy| policy == "ClusterFirst") {
@@ -46,6 +54,10 @@ fn sidecar_container(template: &Template, extras: &Extras) -> Value {
     let env = list(&mut sidecar, "env");
     env.retain(|variable| !extras.variables.iter().any(|(name, _)| variable["name"] == *name));
     env.extend(extras.variables.iter().map(|(name, value)| json!({"name": name, "value": value})));
+    add_missing(&mut sidecar, "env", "name", &extras.borrowed_variables);
+    if let Some(resources) = &extras.resources {
+        sidecar["resources"] = resources.clone();
+    }
     for argument in &extras.arguments {
         list(&mut sidecar, "args").push(json!(argument));
     }
@@ -60,7 +72,11 @@ fn sidecar_container(template: &Template, extras: &Extras) -> Value {
 
 /// An entry for a container's `volumeMounts`.
 fn volume_mount(mount: &Mount) -> Value {
-    json!({"name": mount.volume["name"], "mountPath": mount.folder, "readOnly": !mount.is_shared})
+    let mut entry = json!({"name": mount.volume["name"], "mountPath": mount.folder, "readOnly": !mount.is_shared});
+    if let Some((field, value)) = &mount.part {
+        entry[field] = json!(value);
+    }
+    entry
 }
 
 /// Appends each item to the array at `key`, unless an entry there has the same `identifying_field`. A final slash in

@@ -5,7 +5,9 @@ mod certificates;
 mod extras;
 mod inject;
 mod protocols;
-pub mod request;
+mod request;
+mod resources;
+mod review;
 pub mod rotation;
 mod template;
 #[cfg(test)]
@@ -16,33 +18,40 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Context;
-use axum::extract::{DefaultBodyLimit, State};
+use axum::extract::DefaultBodyLimit;
 use axum::routing::post;
 use axum::{Json, Router};
-use k8s_openapi::api::core::v1::Pod;
+use k8s_openapi::api::core::v1::LimitRange;
+use kube::api::ListParams;
 use kube::core::DynamicObject;
 use kube::core::admission::{AdmissionRequest, AdmissionResponse, AdmissionReview};
-use lanyard_telemetry::http;
-use serde::Deserialize;
+use kube::{Api, Client};
+use lanyard_cluster::call;
+use lanyard_telemetry::{http, listen};
 use serde_json::json;
-use tokio::net::TcpListener;
 use tokio_rustls::TlsAcceptor;
 
 use crate::cli::Options;
 use crate::metrics::Metrics;
 use crate::shared::Shared;
-use annotations::INJECT;
+pub use request::Asker;
+pub use review::review;
 use rotation::Rotation;
 pub use template::Template;
 
 /// The most bytes in a request. The API server takes no larger object.
 const MAX_BODY: usize = 3 << 20;
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
+/// The API server waits for the webhook for five seconds.
+const LIST_TIMEOUT: Duration = Duration::from_secs(2);
+
+type Review = Json<AdmissionReview<DynamicObject>>;
 
 /// Serves the webhook for as long as the process runs. It returns the reconciler that keeps its certificate.
 pub async fn start(template: &Path, options: &Options, shared: &Shared) -> anyhow::Result<Rotation> {
-    let template: Template = crate::json::read(template).context("cannot use the sidecar template")?;
-    let listener = TcpListener::bind(options.webhook_listen).await;
+    let mut template: Template = crate::json::read(template).context("cannot use the sidecar template")?;
+    template.set_namespace(&shared.namespace);
+    let listener = listen::tcp(options.webhook_listen);
     let listener =
         listener.with_context(|| format!("cannot listen on {}; see --webhook-listen", options.webhook_listen))?;
 
@@ -50,8 +59,14 @@ pub async fn start(template: &Path, options: &Options, shared: &Shared) -> anyho
     let rotation = Rotation::new(&shared.namespace, options.certificate_lifetime, readiness, shared.metrics.clone());
     let tls_receiver = rotation.served_tls();
 
-    let state = (Arc::new(template), shared.metrics.clone());
-    let router = Router::new().route("/inject", post(admit)).layer(DefaultBodyLimit::max(MAX_BODY)).with_state(state);
+    let webhook = Arc::new(Webhook { template, client: shared.client.clone(), metrics: shared.metrics.clone() });
+    let route = |asker| {
+        let webhook = webhook.clone();
+        post(async move |review| admit(&webhook, asker, review).await)
+    };
+    let router =
+        Router::new().route("/inject", route(Asker::Pod)).route("/inject-by-namespace", route(Asker::Namespace));
+    let router = router.layer(DefaultBodyLimit::max(MAX_BODY));
     tokio::spawn(http::accept(listener, move |stream| {
         let tls = tls_receiver.borrow().clone();
         let router = router.clone();
@@ -66,13 +81,17 @@ pub async fn start(template: &Path, options: &Options, shared: &Shared) -> anyho
     Ok(rotation)
 }
 
+/// What the webhook's routes share.
+struct Webhook {
+    template: Template,
+    client: Client,
+    metrics: Metrics,
+}
+
 /// Answers one admission review, and counts the result.
-async fn admit(
-    State((template, metrics)): State<(Arc<Template>, Metrics)>,
-    Json(review): Json<AdmissionReview<DynamicObject>>,
-) -> Json<AdmissionReview<DynamicObject>> {
+async fn admit(webhook: &Webhook, asker: Asker, Json(review): Review) -> Review {
     let response = match review.try_into() {
-        Ok(request) => respond(&request, &template),
+        Ok(request) => webhook.respond(&request, asker).await,
         Err(error) => AdmissionResponse::invalid(error),
     };
     let result = match (response.allowed, &response.patch) {
@@ -80,34 +99,48 @@ async fn admit(
         (true, Some(_)) => "injected",
         (true, None) => "unchanged",
     };
-    metrics.admissions.get_or_create(&[("result", result)]).inc();
+    webhook.metrics.admissions.get_or_create(&[("result", result)]).inc();
     Json(response.into_review())
 }
 
-/// Refuses the pod, admits it as it is, or admits it with a patch that adds the sidecar.
-fn respond(request: &AdmissionRequest<DynamicObject>, template: &Template) -> AdmissionResponse {
-    let mut response = AdmissionResponse::from(request);
-    let before = json!(request.object);
-    let pod = match Pod::deserialize(&before) {
-        Ok(pod) => pod,
-        Err(error) => return response.deny(format!("this is not a pod: {error}")),
-    };
-    let namespace = request.namespace.as_deref().unwrap_or_default();
-    let extras = match request::read(&pod, namespace, template) {
-        Ok(Some(extras)) => extras,
-        Ok(None) => {
-            if request::seems_forgotten(&pod) {
-                let warning = format!("the pod gets no Lanyard sidecar without the annotation {INJECT}: \"true\"");
-                response.warnings = Some(vec![warning]);
-            }
+impl Webhook {
+    /// Refuses the pod, admits it as it is, or admits it with a patch that adds the sidecar.
+    async fn respond(&self, request: &AdmissionRequest<DynamicObject>, asker: Asker) -> AdmissionResponse {
+        let mut response = AdmissionResponse::from(request);
+        let before = json!(request.object);
+        let namespace = request.namespace.as_deref().unwrap_or_default();
+        let limit_ranges = self.limit_ranges(namespace).await;
+        let known_ranges = limit_ranges.as_deref().unwrap_or_default();
+        let mut admitted = match review(&before, namespace, asker, &self.template, known_ranges) {
+            Ok(admitted) => admitted,
+            Err(problem) => return response.deny(problem),
+        };
+        let patch = json_patch::diff(&before, &admitted.pod);
+        if let Err(problem) = limit_ranges
+            && !patch.is_empty()
+        {
+            admitted.warnings.push(format!("the Lanyard sidecar may not fit this namespace's LimitRanges: {problem}"));
+        }
+        if !admitted.warnings.is_empty() {
+            response.warnings = Some(admitted.warnings);
+        }
+        if patch.is_empty() {
             return response;
         }
-        Err(problem) => return response.deny(problem),
-    };
-    let after = inject::with_sidecar(&before, template, &extras);
-    let patch = json_patch::diff(&before, &after);
-    if patch.is_empty() {
-        return response;
+        response.clone().with_patch(patch).unwrap_or_else(|error| response.deny(error))
     }
-    response.clone().with_patch(patch).unwrap_or_else(|error| response.deny(error))
+
+    /// A namespace's LimitRanges, if its pods may have sidecars. They are read for each pod, because one that was made
+    /// a moment ago counts already.
+    async fn limit_ranges(&self, namespace: &str) -> Result<Vec<LimitRange>, String> {
+        if !self.template.grants(namespace) {
+            return Ok(Vec::new());
+        }
+        let api = Api::<LimitRange>::namespaced(self.client.clone(), namespace);
+        match tokio::time::timeout(LIST_TIMEOUT, call(api.list(&ListParams::default()))).await {
+            Ok(Ok(list)) => Ok(list.items),
+            Ok(Err(error)) => Err(error.to_string()),
+            Err(_) => Err(format!("no answer in {LIST_TIMEOUT:?}")),
+        }
+    }
 }

@@ -139,12 +139,30 @@ pub fn cortex(
         extras.set("LANYARD_CORTEX_RELAY", relay.to_string());
     }
 
-    // If the pod has a volume of its own at that folder, the sidecar mounts that one.
-    let mut mounts = containers().flat_map(|container| container.volume_mounts.iter().flatten());
-    let own_mount = mounts.find(|mount| mount.mount_path.trim_end_matches('/') == CORTEX_FOLDER);
-    let volume = json!({"name": own_mount.map_or("lanyard-cortex", |mount| &mount.name), "emptyDir": {}});
-    extras.mounts.push(Mount::shared(volume, CORTEX_FOLDER));
+    share_cortex_folder(pod, extras);
     Ok(())
+}
+
+/// Gives every container the same folder for Cortex's sockets. If one mounts a volume there, all get that mount.
+fn share_cortex_folder(pod: &Pod, extras: &mut Extras) {
+    let mut containers =
+        pod.spec.iter().flat_map(|spec| spec.containers.iter().chain(spec.init_containers.iter().flatten()));
+    let own = containers.find_map(|container| {
+        let mut mounts = container.volume_mounts.iter().flatten();
+        Some((container, mounts.find(|mount| mount.mount_path.trim_end_matches('/') == CORTEX_FOLDER)?))
+    });
+    let volume = json!({"name": own.map_or("lanyard-cortex", |(_, mount)| &mount.name), "emptyDir": {}});
+    let mut shared = Mount::shared(volume, CORTEX_FOLDER);
+    if let Some((container, mount)) = own {
+        shared.part = mount.sub_path.clone().map(|path| ("subPath", path));
+        if let Some(expression) = &mount.sub_path_expr {
+            shared.part = Some(("subPathExpr", expression.clone()));
+            let variables = container.env.iter().flatten();
+            let used = variables.filter(|variable| expression.contains(&format!("$({})", variable.name)));
+            extras.borrowed_variables = used.map(|variable| json!(variable)).collect();
+        }
+    }
+    extras.mounts.push(shared);
 }
 
 /// Mounts the Secret with the pod's Krill credentials, if the pod names one.

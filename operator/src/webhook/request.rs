@@ -4,9 +4,10 @@ use k8s_openapi::api::core::v1::{ContainerPort, Pod};
 use kube::ResourceExt;
 use lanyard_crds::{Role, names};
 
-use super::annotations::{Annotations, INJECT, PREFIX};
+use super::annotations::{Annotations, INJECT, PREFIX, truth};
 use super::extras::{Extras, POD_NAME, escaped, expanded};
 use super::protocols;
+use super::resources::Wishes;
 use super::template::Template;
 
 /// The most bytes in the `name` annotation. That leaves room for a pod's name in an announced name of 255 bytes.
@@ -19,14 +20,23 @@ const MAX_ADVERTISED_TYPES: usize = 8;
 /// Linux's limit on the bytes in an interface's name.
 const MAX_INTERFACE_NAME: usize = 15;
 
-/// What the pod's sidecar needs beyond the template, or `None` if the pod does not ask for a sidecar. An error is the
-/// message to refuse the pod with.
-pub fn read(pod: &Pod, namespace: &str, template: &Template) -> Result<Option<Extras>, String> {
+/// Who may have asked for a sidecar.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Asker {
+    /// Only the pod's own annotation can.
+    Pod,
+    /// The pod's namespace has, and the pod can only decline.
+    Namespace,
+}
+
+/// What the pod's sidecar needs beyond the template, or `None` if the pod is to have no sidecar. An error says why it
+/// cannot have one.
+pub fn read(pod: &Pod, namespace: &str, template: &Template, asker: Asker) -> Result<Option<Extras>, String> {
     let annotations = Annotations::of(pod)?;
-    if annotations.switch("inject")? != Some(true) {
+    if !annotations.switch("inject")?.unwrap_or(asker == Asker::Namespace) {
         return Ok(None);
     }
-    if !template.namespaces.iter().any(|granted| granted == namespace) {
+    if !template.grants(namespace) {
         return Err(format!(
             "a sidecar in the namespace {namespace} would have no right to write PeerNodes; add {namespace} to the \
              Lanyard chart's value sidecar.namespaces"
@@ -46,7 +56,7 @@ pub fn read(pod: &Pod, namespace: &str, template: &Template) -> Result<Option<Ex
     }
     let roles = annotations.list("roles", role)?;
 
-    let mut extras = Extras::default();
+    let mut extras = Extras { wishes: Wishes::read(&annotations)?, ..Extras::default() };
     if let Some(interfaces) = interfaces {
         extras.set("LANYARD_INTERFACE", interfaces);
     }
@@ -86,8 +96,11 @@ pub fn read(pod: &Pod, namespace: &str, template: &Template) -> Result<Option<Ex
 /// Whether a pod that does not ask for a sidecar looks as if it meant to.
 pub fn seems_forgotten(pod: &Pod) -> bool {
     let has_only_settings = Annotations::of(pod).is_ok_and(|annotations| annotations.lacks_inject());
-    let has_label_instead = pod.labels().contains_key(INJECT) && !pod.annotations().contains_key(INJECT);
-    has_only_settings || has_label_instead
+    let label = pod.labels().get(INJECT);
+    if label.is_some_and(|value| truth(value) == Some(false)) {
+        return false;
+    }
+    has_only_settings || (label.is_some() && !pod.annotations().contains_key(INJECT))
 }
 
 /// Checks an interface's name, which may end in `*`.

@@ -3,7 +3,7 @@ use proptest::test_runner::RngSeed;
 use serde_json::{Value, from_value, json};
 
 use super::extras::Extras;
-use super::{Template, inject, request};
+use super::{Asker, Template, inject, request, review};
 
 fn template() -> Template {
     from_value(json!({
@@ -37,7 +37,7 @@ fn pod(annotations: &[(&str, &str)]) -> Value {
 }
 
 fn read(pod: &Value) -> Result<Option<Extras>, String> {
-    request::read(&from_value(pod.clone()).unwrap(), "media", &template())
+    request::read(&from_value(pod.clone()).unwrap(), "media", &template(), Asker::Pod)
 }
 
 /// The value that the pod's annotations give one of the sidecar's variables.
@@ -87,7 +87,7 @@ fn all_stands_for_its_protocols_in_the_annotation_and_in_the_chart() {
     let mut chart = template();
     chart.container["env"] = json!([{"name": "LANYARD_PROTOCOLS", "value": "All"}]);
     let announced = from_value(pod(&[("name", "a:b")])).unwrap();
-    assert!(request::read(&announced, "media", &chart).is_ok());
+    assert!(request::read(&announced, "media", &chart, Asker::Pod).is_ok());
 }
 
 #[test]
@@ -110,6 +110,37 @@ fn a_cortex_sidecar_shares_the_pods_own_folder_and_user() {
     let spec = &inject::with_sidecar(&before, &template(), &read(&before).unwrap().unwrap())["spec"];
     assert_eq!(spec["initContainers"][0]["securityContext"]["runAsUser"], 1000);
     assert_eq!((spec.to_string().matches("/tmp/cortex").count(), spec.to_string().matches("\"own\"").count()), (3, 4));
+}
+
+#[test]
+fn a_cortex_sidecar_mounts_the_same_part_of_the_pods_volume() {
+    for (field, value) in [("subPath", "cortex"), ("subPathExpr", "$(POD)/cortex")] {
+        let mut before = pod(&[("protocols", "cortex")]);
+        let mount = json!({"name": "own", "mountPath": "/tmp/cortex", field: value});
+        let env = json!([{"name": "POD", "value": "a"}, {"name": "SECRET", "value": "b"}]);
+        before["spec"] = json!({"containers": [{"name": "a", "env": env, "volumeMounts": [mount]}]});
+        let after = inject::with_sidecar(&before, &template(), &read(&before).unwrap().unwrap());
+        let sidecar = &after["spec"]["initContainers"][0];
+        assert_eq!(sidecar["volumeMounts"][0][field], value);
+        let has = |variable| sidecar["env"].to_string().contains(variable);
+        assert_eq!((has("\"POD\""), has("SECRET")), (field == "subPathExpr", false));
+    }
+}
+
+#[test]
+fn a_namespace_asks_for_every_pod_that_can_have_a_sidecar_and_does_not_decline() {
+    for (annotations, has_host_network, expected) in [
+        (json!({}), true, Ok((true, 0))),
+        (json!({}), false, Ok((false, 1))),
+        (json!({"lanyard.dev/inject": "Disabled"}), true, Ok((false, 0))),
+        (json!({"lanyard.dev/from-a-later-release": "1"}), true, Ok((true, 1))),
+        (json!({"lanyard.dev/port": "80"}), false, Err(())),
+    ] {
+        let spec = json!({"hostNetwork": has_host_network, "containers": [{"name": "app"}]});
+        let before = json!({"metadata": {"annotations": annotations}, "spec": spec});
+        let admitted = review(&before, "media", Asker::Namespace, &template(), &[]);
+        assert_eq!(admitted.map(|it| (it.pod != before, it.warnings.len())).map_err(drop), expected, "{before}");
+    }
 }
 
 #[test]
@@ -140,6 +171,7 @@ fn a_refusal_names_the_annotation() {
         ("advertise", "_rtsp._udp"),
         ("attributes", "path"),
         ("name", "a:{host}"),
+        ("cpu-limit", "1 core"),
     ] {
         let refusal = read(&pod(&[(key, value)])).unwrap_err();
         assert!(refusal.starts_with(&format!("lanyard.dev/{key}")), "{refusal}");

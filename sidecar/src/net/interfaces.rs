@@ -28,7 +28,7 @@ const VIRTUAL_PREFIXES: &[&str] = &[
     "kube-",
     "lxc",
     "nodelocaldns",
-    "ovn-k8s",
+    "ovn",
     "podman",
     "tailscale",
     "tun",

@@ -223,7 +223,7 @@ fn a_successor_with_a_lasting_name_gives_each_peer_its_timeout() {
 fn a_successor_that_is_still_learning_takes_no_field_from_a_spec() {
     let with_streams = |count: usize, session| {
         let mut peer = peer("a:b", session);
-        peer.streams = (0..count).map(|n| Stream::new(&n.to_string())).collect();
+        peer.streams = (0..count).map(|n| Stream::new(n.to_string())).collect();
         peer
     };
     for (observer, phase) in [("me@node1", Phase::Online), ("gone@node2", Phase::Unknown)] {

@@ -11,7 +11,6 @@ use lanyard_discovery::Roles;
 use lanyard_discovery::announce::Announcement;
 use lanyard_gateway::{Bridge, Endpoint, Filter, Settings, Sites};
 use lanyard_telemetry::Readiness;
-use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
 
 use super::shared;
@@ -71,7 +70,8 @@ pub async fn run(options: Options, flags: ArgMatches, shutdown: CancellationToke
 async fn endpoint(options: &Options) -> anyhow::Result<Endpoint> {
     match (options.listen, &options.connect) {
         (Some(address), None) => {
-            let listener = TcpListener::bind(address).await.with_context(|| format!("cannot listen on {address}"))?;
+            let listener =
+                lanyard_telemetry::listen::tcp(address).with_context(|| format!("cannot listen on {address}"))?;
             Ok(Endpoint::Listen(listener))
         }
         (None, Some(address)) => Ok(Endpoint::Connect(address.clone())),

@@ -8,7 +8,7 @@ use std::time::Duration;
 use clap::{Args, Subcommand};
 use lanyard_crds::Role;
 use lanyard_discovery::announce::INTERVALS;
-use lanyard_telemetry::flags::{duration, listen_address, number, port_range, trimmed};
+use lanyard_telemetry::flags::{dual_stack_address, duration, number, port_range, trimmed};
 
 use crate::commands::options::{Discovery, Serving};
 
@@ -23,7 +23,7 @@ pub struct Options {
     pub credentials: Option<PathBuf>,
 
     /// Wait here for the other gateway
-    #[arg(long, value_name = "ADDRESS", value_parser = listen_address)]
+    #[arg(long, value_name = "ADDRESS", value_parser = dual_stack_address)]
     pub listen: Option<SocketAddr>,
 
     /// Dial the other gateway
