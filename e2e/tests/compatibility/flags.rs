@@ -35,18 +35,21 @@ fn every_flag_keeps_its_short_form_variable_and_default(_: &Lab) -> Result<()> {
     ensure_kept(&released.into(), &current.into())
 }
 
-/// Two defaults may find more devices than the release's did, but no fewer: the protocols of `scan`, and the mDNS
-/// types. Where one does, it stands in for the release's.
+/// Some defaults may allow more than the release's did, but no less: the protocols of `scan`, the mDNS types, the rate
+/// of writes, and the families of a listener on every address. Where one does, it stands in for the release's.
 fn allow_wider_defaults(released: &mut Map<String, Value>, current: &Map<String, Value>) -> Result<()> {
     for (name, flags) in released {
-        for flag in ["--protocols", "--mdns-types"] {
+        for flag in ["--protocols", "--mdns-types", "--write-rate", "--dns-listen", "--http-listen", "--webhook-listen"]
+        {
             let Some(old) = flags[flag]["default"].as_str() else { continue };
             let Some(new) = current[name][flag]["default"].as_str() else { continue };
             let is_wider = match flag {
                 "--protocols" => {
                     name == "lanyard-sidecar scan" && new == "all" && protocols_in_all()?.contains(&old.into())
                 }
-                _ => old.split(',').all(|kind| new.split(',').any(|kept| kept == kind)),
+                "--mdns-types" => old.split(',').all(|kind| new.split(',').any(|kept| kept == kind)),
+                "--write-rate" => new.parse::<u32>()? >= old.parse()?,
+                _ => old.strip_prefix("0.0.0.0") == Some(new),
             };
             if is_wider {
                 flags[flag]["default"] = new.into();
