@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, HashSet};
 use std::fmt::Debug;
 use std::time::{Duration, Instant};
 
-use futures::stream::{self, BoxStream, StreamExt};
+use futures::stream::{self, BoxStream, StreamExt, TryStreamExt};
 use kube::api::ObjectMeta;
 use kube::core::DeserializeGuard;
 use kube::runtime::watcher::{self, Event};
@@ -96,7 +96,7 @@ where
     K: Resource<DynamicType = ()> + Clone + DeserializeOwned + Debug + Send + 'static,
 {
     let config = config.timeout(WATCH_SECONDS).page_size(PAGE_SIZE);
-    let start = move || watcher::watcher(api.clone(), config.clone()).boxed();
+    let start = move || events(api.clone(), config.clone());
     let state = State {
         events: start(),
         start: Box::new(start),
@@ -108,6 +108,27 @@ where
         is_optional,
     };
     stream::unfold(state, async |mut state| Some((state.next().await?, state))).boxed()
+}
+
+/// A stream of events that begins with a list.
+fn events<K>(api: Api<DeserializeGuard<K>>, config: watcher::Config) -> Events<K>
+where
+    K: Resource<DynamicType = ()> + Clone + DeserializeOwned + Debug + Send + 'static,
+{
+    if !K::metadata_api() || api.namespace().is_some() {
+        return watcher::watcher(api, config).boxed();
+    }
+    // The guard hides from kube that only metadata is wanted. Metadata can always be read, and so needs no guard.
+    let guarded = |object| DeserializeGuard(Ok(object));
+    let unguarded = watcher::watcher(Api::<K>::all(api.into_client()), config);
+    let events = unguarded.map_ok(move |event| match event {
+        Event::Init => Event::Init,
+        Event::InitApply(object) => Event::InitApply(guarded(object)),
+        Event::InitDone => Event::InitDone,
+        Event::Apply(object) => Event::Apply(guarded(object)),
+        Event::Delete(object) => Event::Delete(guarded(object)),
+    });
+    events.boxed()
 }
 
 impl<K: Resource<DynamicType = ()>> State<K> {

@@ -1,7 +1,11 @@
 //! Sites, hand-written PeerNodes and the DNS protocol.
 
 use anyhow::Result;
+use futures::StreamExt;
+use k8s_openapi::api::core::v1::Node;
 use kube::ResourceExt;
+use kube::core::PartialObjectMeta;
+use lanyard_cluster::Change;
 use lanyard_crds::Phase;
 use lanyard_e2e::daemons::{Operator, Sidecar};
 use lanyard_e2e::device::{Announcing, Device};
@@ -11,6 +15,7 @@ use serde_json::Value;
 use crate::scenarios;
 
 scenarios![
+    the_api_server_sends_only_the_metadata_of_nodes,
     sites_move_peers_and_their_names,
     the_older_of_two_peers_keeps_a_name,
     dig_gets_what_the_protocol_asks_for,
@@ -174,5 +179,18 @@ fn the_api_server_refuses_what_the_schema_forbids(lab: &Lab) -> Result<()> {
             cluster.kubectl(&format!("auth can-i {forbidden} --as system:serviceaccount:lanyard:lanyard-sidecar"));
         assert!(answer.unwrap_err().to_string().ends_with("no\n"), "a sidecar may {forbidden}");
     }
+    Ok(())
+}
+
+/// The operator watches Nodes in this way. A whole Node would come with the kind `Node`.
+fn the_api_server_sends_only_the_metadata_of_nodes(lab: &Lab) -> Result<()> {
+    let cluster = Cluster::empty(lab)?;
+    cluster.apply("apiVersion: v1\nkind: Node\nmetadata: {name: one}")?;
+    let nodes = kube::Api::all(cluster.client.clone());
+    let mut changes = lanyard_cluster::watch::<PartialObjectMeta<Node>>(nodes, Default::default());
+    while !matches!(cluster.runtime.block_on(changes.next()), Some(Change::Listed(_))) {}
+    cluster.kubectl("label node one rack=b4")?;
+    let Some(Change::Applied(node)) = cluster.runtime.block_on(changes.next()) else { panic!("the watch failed") };
+    assert_eq!(node.types.unwrap().kind, "PartialObjectMetadata");
     Ok(())
 }

@@ -18,6 +18,9 @@ use crate::system::{ROAMER, System, observer_flags};
 
 type Fault = fn(&mut System<'_>, &mut Rng) -> Result<()>;
 
+/// The name of the fault that [`add_services`] makes.
+pub const SERVICES: &str = "20 Services select every peer";
+
 /// Every fault, with the description that the report gives it.
 pub const ALL: [(&str, Fault); 22] = [
     ("kill -9 of two sidecars", kill_sidecars),
@@ -39,7 +42,7 @@ pub const ALL: [(&str, Fault); 22] = [
     ("a policy refuses 40 peers and a Service", refuse_guests),
     ("an outdated CRD", outdate_crd),
     ("every write takes 3 s", delay_writes),
-    ("20 Services select every peer", add_services),
+    (SERVICES, add_services),
     ("a remote device hangs with 520 clients", hang_remote_device),
     ("downloads fill a link of 4 Mbit/s", fill_link),
 ];

@@ -6,6 +6,7 @@ mod client;
 mod faults;
 mod system;
 
+use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
@@ -39,6 +40,7 @@ fn run(lab: &Lab, seed: u32) -> Result<()> {
     let mut order = faults::ALL;
     let mut count = 0;
     let mut first_memory = system.private_memory()?;
+    let mut has_had_services = BTreeSet::new();
     let mut most_growth = 0.0;
     // However slow the machine, each fault happens once.
     while count < order.len() || start.elapsed() < LENGTH {
@@ -47,12 +49,22 @@ fn run(lab: &Lab, seed: u32) -> Result<()> {
         }
         let (what, fault) = order[count % order.len()];
         let began = Instant::now();
+        let memory_before = system.private_memory()?;
         system.replace_a_device()?;
         fault(&mut system, &mut rng).context(what)?;
         system.wait_for_recovery().context(what)?;
         count += 1;
 
         let memory = system.private_memory()?;
+        // An operator's heap keeps the room that its first Services took. Only what it gains later can be a leak.
+        for (id, now) in &memory {
+            if what == faults::SERVICES
+                && has_had_services.insert(*id)
+                && let (Some(first), Some(before)) = (first_memory.get_mut(id), memory_before.get(id))
+            {
+                *first += now - before;
+            }
+        }
         let growth = memory.iter().filter_map(|(id, now)| Some(now - first_memory.get(id)?)).fold(0.0, f64::max);
         let at = (began - start).as_secs();
         let took = began.elapsed().as_secs();
