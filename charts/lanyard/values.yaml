@@ -58,6 +58,12 @@ injection:
 endpointSlices:
   enabled: true
 
+nodeLabels:
+  enabled: true
+
+workloads:
+  namespaces: []
+
 admissionPolicy:
   enabled: true
   tenantNetworks: []

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::io::{self, Write};
 
 use kube::{Client, ResourceExt};
-use lanyard_crds::{CONNECTED, Device, PeerNode, Site, SiteLink, labels};
+use lanyard_crds::{CONNECTED, Device, PeerNode, PeerWorkload, Site, SiteLink, labels};
 use lanyard_terminal::{plain, styled};
 
 use crate::cli::Filters;
@@ -26,8 +26,8 @@ impl Branch {
     }
 }
 
-/// Prints each site, with its networks, their peers, and its links, and then the Devices. With a filter, it prints
-/// only the sites and the Devices of the peers that pass.
+/// Prints each site, with its networks, their peers, and its links, and then the Devices and the PeerWorkloads. With
+/// a filter, it prints only the sites and the Devices of the peers that pass.
 pub async fn run(client: &Client, filters: &Filters, out: &mut impl Write) -> anyhow::Result<()> {
     let (mut sites, links, mut all, mut devices): (Vec<Site>, Vec<SiteLink>, Vec<PeerNode>, Vec<Device>) = tokio::try_join!(
         cluster::all(client),
@@ -68,7 +68,25 @@ pub async fn run(client: &Client, filters: &Filters, out: &mut impl Write) -> an
         writeln!(out, "{} ({}, {ready} Ready)", styled(BOLD, "Devices"), devices.len())?;
         draw(&device_branches(&devices), "", out)?;
     }
+    let workloads: Vec<PeerWorkload> =
+        if is_narrowed(filters) { Vec::new() } else { cluster::all_if_readable(client).await? };
+    if !workloads.is_empty() {
+        let ready = workloads.iter().filter(|workload| workload.is_ready()).count();
+        writeln!(out, "{} ({}, {ready} Ready)", styled(BOLD, "PeerWorkloads"), workloads.len())?;
+        draw(&workloads.iter().map(workload_branch).collect::<Vec<_>>(), "", out)?;
+    }
     Ok(())
+}
+
+fn workload_branch(workload: &PeerWorkload) -> Branch {
+    let state = match workload.ready_condition() {
+        Some(ready) => {
+            let style = if workload.is_ready() { GOOD } else { BAD };
+            format!("{}. {}", styled(style, plain(&ready.reason)), plain(&ready.message))
+        }
+        None => "no status yet".to_owned(),
+    };
+    Branch::leaf(format!("{}/{}: {state}", workload.namespace().unwrap_or_default(), workload.name_any()))
 }
 
 fn device_branches(devices: &[Device]) -> Vec<Branch> {

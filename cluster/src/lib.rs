@@ -10,6 +10,7 @@ mod failure_log;
 mod kubeconfig;
 pub mod lease;
 mod link_report;
+mod nearness;
 mod pace;
 mod retry;
 mod schedule;
@@ -39,6 +40,7 @@ pub mod internals {
     pub use crate::corefile::forwarders;
     pub use crate::coverage::{Coverage, Scope};
     pub use crate::kubeconfig::{Access, Choice, is_exempt};
+    pub use crate::nearness::{Machine, Needs, machines, selector_of};
 }
 
 /// An older name of [`FailureLog`].

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use kube::ResourceExt;
 
-use crate::{PeerNode, PeerNodeSpec, Role};
+use crate::{PeerNode, PeerNodeSpec, Role, names};
 
 /// On a PeerNode: its protocol.
 pub const PROTOCOL: &str = "lanyard.dev/protocol";
@@ -36,6 +36,41 @@ pub const STREAMS_PROBLEM: &str = "lanyard.dev/streams-problem";
 
 /// An annotation on a Service: the label selector of the PeerNodes that are its endpoints.
 pub const PEER_SELECTOR: &str = "lanyard.dev/peer-selector";
+
+/// An annotation on a pod: the label selector of the PeerNodes that its Node must be able to reach.
+pub const NEAR: &str = "lanyard.dev/near";
+/// On a pod: `"true"` while it is not scheduled because no Ready peer matches its [`NEAR`].
+pub const WAITING: &str = "lanyard.dev/waiting-for-peers";
+/// On a Node, as the start of each label that [`of_network`] makes.
+pub const NETWORK_PREFIX: &str = "network.lanyard.dev/";
+
+/// On a PeerWorkload's Deployments and pods: the PeerWorkload's name.
+pub const WORKLOAD: &str = "lanyard.dev/workload";
+/// On a PeerWorkload's Deployments and pods: the Deployment's name.
+pub const DEPLOYMENT: &str = "lanyard.dev/deployment";
+/// On a PeerWorkload's Deployments and pods: the PeerNode's name, as [`of_peer`] gives it.
+pub const PEER: &str = "lanyard.dev/peer";
+
+/// The most bytes in a label's value, and in its key after the prefix.
+const MAX_LABEL: usize = 63;
+
+/// The key of the label that a Node on this network has. `network` is a PeerNode's `spec.network`.
+///
+/// Slashes become hyphens, as in `network.lanyard.dev/192.168.1.0-24`. What is still no label's name ends in a hash.
+pub fn of_network(network: &str) -> String {
+    let name = network.replace('/', "-");
+    let is_allowed = |c: char| c.is_ascii_alphanumeric() || "-_.".contains(c);
+    let has_good_ends = name.starts_with(char::is_alphanumeric) && name.ends_with(char::is_alphanumeric);
+    if name.len() <= MAX_LABEL && has_good_ends && name.chars().all(is_allowed) {
+        return format!("{NETWORK_PREFIX}{name}");
+    }
+    format!("{NETWORK_PREFIX}{}", names::object_name("", "", network))
+}
+
+/// The value of the label [`PEER`] for a PeerNode's name. It is that name, unless the name is too long for a label.
+pub fn of_peer(object_name: &str) -> String {
+    if object_name.len() <= MAX_LABEL { object_name.to_owned() } else { names::object_name("", "", object_name) }
+}
 
 /// The labels that a peer at `site` should have.
 pub fn for_peer(spec: &PeerNodeSpec, site: &str) -> BTreeMap<String, String> {

@@ -26,6 +26,7 @@ pub mod matching;
 pub mod names;
 mod peer_node;
 mod peer_status;
+mod peer_workload;
 mod role;
 mod site;
 mod site_link;
@@ -36,6 +37,7 @@ pub use device::{CONFLICT, Device, DeviceMatch, DeviceSpec, DeviceStatus, LABEL_
 pub use manifests::definitions;
 pub use peer_node::{Observer, PeerNode, PeerNodeSpec, PodReference, Presence, Service, Transport};
 pub use peer_status::{NAME_CONFLICT, PeerNodeStatus, Phase, READY};
+pub use peer_workload::{PeerWorkload, PeerWorkloadSpec, PeerWorkloadStatus, TOO_MANY_PEERS};
 pub use role::{Role, UnknownRole};
 pub use site::{LOCAL_SITE, Site, SiteSpec, SiteStatus};
 pub use site_link::{CONNECTED, ExportFilter, SiteLink, SiteLinkSpec, SiteLinkStatus};

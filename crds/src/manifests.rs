@@ -3,14 +3,14 @@
 use kube::CustomResourceExt;
 use serde_json::{Value, json};
 
-use crate::{Device, PeerNode, Site, SiteLink};
+use crate::{Device, PeerNode, PeerWorkload, Site, SiteLink};
 
 /// The JSON pointer to a definition's schema.
 const SCHEMA: &str = "/spec/versions/0/schema/openAPIV3Schema";
 
 /// Every CustomResourceDefinition, as JSON.
 pub fn definitions() -> Vec<Value> {
-    let mut definitions = vec![json!(PeerNode::crd()), site(), site_link(), device()];
+    let mut definitions = vec![json!(PeerNode::crd()), site(), site_link(), device(), peer_workload()];
     for definition in &mut definitions {
         tidy(definition);
         definition["metadata"]["annotations"] = json!({"helm.sh/resource-policy": "keep"});
@@ -65,6 +65,17 @@ fn device() -> Value {
         schema["x-kubernetes-validations"] = json!([{
             "rule": "self.metadata.name.size() <= 63 && !self.metadata.name.contains('.')",
             "message": "a Device's name is one DNS label: at most 63 characters, and no dots",
+        }]);
+    }
+    definition
+}
+
+fn peer_workload() -> Value {
+    let mut definition = json!(PeerWorkload::crd());
+    if let Some(schema) = definition.pointer_mut(SCHEMA) {
+        schema["x-kubernetes-validations"] = json!([{
+            "rule": "self.metadata.name.size() <= 63",
+            "message": "a PeerWorkload's name is a label of its Deployments: at most 63 characters",
         }]);
     }
     definition

@@ -57,3 +57,19 @@ proptest! {
         prop_assert_eq!(address.to_string().parse(), Ok(address));
     }
 }
+
+#[test]
+fn every_network_has_a_label_of_its_own() {
+    use lanyard_crds::labels::{NETWORK_PREFIX, of_network};
+
+    assert_eq!(of_network("192.168.1.0/24"), "network.lanyard.dev/192.168.1.0-24");
+    assert_eq!(of_network("Truck_2/10.0.0.0/8"), "network.lanyard.dev/Truck_2-10.0.0.0-8");
+    let long = "x".repeat(63);
+    let odd = [format!("{long}/10.0.0.0/8"), format!("{long}/10.0.0.0/9"), "é/".to_owned(), "a b".to_owned()];
+    let labels: std::collections::BTreeSet<String> = odd.iter().map(|network| of_network(network)).collect();
+    assert_eq!(labels.len(), odd.len());
+    for label in labels {
+        let name = label.strip_prefix(NETWORK_PREFIX).unwrap();
+        assert!(name.len() <= 63 && name.chars().all(|c| c.is_ascii_alphanumeric() || c == '-'), "{name}");
+    }
+}

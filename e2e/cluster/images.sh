@@ -1,7 +1,7 @@
 #!/bin/bash
-# Usage: images.sh OUT PROGRAMS
+# Usage: images.sh OUT PROGRAMS [OTHER...]
 # Builds the test cluster's images into OUT as OCI archives, from the host's own files. PROGRAMS is the folder
-# that has lanyard-sidecar and lanyard-operator.
+# that has lanyard-sidecar and lanyard-operator. Each OTHER is a program that gets an image of its name.
 set -euo pipefail
 out=$1 programs=$2
 repository=$(realpath "$(dirname "$0")/../..")
@@ -41,6 +41,12 @@ commit coredns '["coredns"]' "$(archive coredns)"
 add tools busybox curl dig
 for applet in sh cat sleep nc httpd grep ls touch; do ln -s busybox "$work/tools/bin/$applet"; done
 commit tools '[]' "$(archive tools)"
+for program in "${@:3}"; do
+  add "$program" "$program"
+  # ldd calls some programs static although they need the loader.
+  libraries "$program" /bin/sh
+  commit "$program" "[\"$program\"]" "$(archive "$program")"
+done
 
 # Lanyard's own image comes from the real Dockerfile, with a local base and without its compile stage.
 mkdir -p "$work/programs" "$work/context"

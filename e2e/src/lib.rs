@@ -28,6 +28,7 @@ pub mod sites;
 pub mod tenant;
 pub mod traffic;
 mod wait;
+pub mod workloads;
 pub mod workspace;
 
 pub use cluster::Cluster;

@@ -55,6 +55,11 @@ pub fn prepare_camera() -> Result<()> {
     install("e2e/peers/install.sh", &["ipycam"])
 }
 
+/// Finds MediaMTX, or installs it with micromamba.
+pub fn prepare_mediamtx() -> Result<()> {
+    install("e2e/peers/mediamtx.sh", &["mediamtx"]).context("it needs mediamtx or micromamba on the PATH")
+}
+
 /// Builds the example controller in Go, as `recorder-go`.
 pub fn prepare_go_example() -> Result<()> {
     install("e2e/build-go-example.sh", &["recorder-go"])

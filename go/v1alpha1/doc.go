@@ -1,4 +1,4 @@
-// Package v1alpha1 has the Go types of Lanyard's API, lanyard.dev/v1alpha1. Every kind is cluster-scoped.
+// Package v1alpha1 has the Go types of Lanyard's API, lanyard.dev/v1alpha1. Only PeerWorkload is namespaced.
 //
 // `kubectl explain` describes each field in full. A test holds these types to the CRDs.
 //
@@ -19,7 +19,7 @@ var GroupVersion = schema.GroupVersion{Group: "lanyard.dev", Version: "v1alpha1"
 // AddToScheme registers every kind and its list.
 func AddToScheme(scheme *runtime.Scheme) error {
 	scheme.AddKnownTypes(GroupVersion, &PeerNode{}, &PeerNodeList{}, &Site{}, &SiteList{}, &SiteLink{}, &SiteLinkList{})
-	scheme.AddKnownTypes(GroupVersion, &Device{}, &DeviceList{})
+	scheme.AddKnownTypes(GroupVersion, &Device{}, &DeviceList{}, &PeerWorkload{}, &PeerWorkloadList{})
 	metav1.AddToGroupVersion(scheme, GroupVersion)
 	return nil
 }
@@ -31,6 +31,7 @@ const (
 	ConditionConnected     = "Connected"
 	ConditionConflict      = "Conflict"
 	ConditionLabelConflict = "LabelConflict"
+	ConditionTooManyPeers  = "TooManyPeers"
 )
 
 // The labels of a PeerNode.
@@ -41,4 +42,10 @@ const (
 	LabelDevice   = "lanyard.dev/device"
 	// LabelRolePrefix is followed by a role. The value is "true".
 	LabelRolePrefix = "role.lanyard.dev/"
+)
+
+// The labels of a PeerWorkload's Deployments and pods.
+const (
+	LabelWorkload = "lanyard.dev/workload"
+	LabelPeer     = "lanyard.dev/peer"
 )

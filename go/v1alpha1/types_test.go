@@ -28,10 +28,15 @@ var constants = map[reflect.Type][]any{
 	reflect.TypeFor[Transport](): {TransportTCP, TransportUDP},
 	reflect.TypeFor[Presence]():  {PresencePresent, PresenceLost, PresenceDeparted},
 	reflect.TypeFor[Phase]():     {PhaseOnline, PhaseSuspect, PhaseOffline, PhaseUnknown},
+
+	reflect.TypeFor[metav1.LabelSelectorOperator](): {
+		metav1.LabelSelectorOpIn, metav1.LabelSelectorOpNotIn, metav1.LabelSelectorOpExists, metav1.LabelSelectorOpDoesNotExist,
+	},
 }
 
 func TestTheTypesHaveExactlyTheFieldsOfTheCRDs(t *testing.T) {
 	kinds := map[string]any{"peernodes": PeerNode{}, "sites": Site{}, "sitelinks": SiteLink{}, "devices": Device{}}
+	kinds["peerworkloads"] = PeerWorkload{}
 	for file, kind := range kinds {
 		text, err := os.ReadFile("../../crds/manifests/" + file + ".yaml")
 		var crd struct {
@@ -57,6 +62,7 @@ func compare(t *testing.T, path string, have reflect.Type, want fieldSchema) {
 	}
 	switch kind := have.Kind(); {
 	case have == reflect.TypeFor[metav1.Time]() && want.Format == "date-time":
+	case have == reflect.TypeFor[runtime.RawExtension]() && want.Type == "object" && want.Properties == nil:
 	case want.Type == "integer" && kind.String() == want.Format:
 	case want.Type == "string" && kind == reflect.String:
 		var values []any
@@ -93,7 +99,8 @@ func compare(t *testing.T, path string, have reflect.Type, want fieldSchema) {
 
 func TestADeepCopyIsEqualAndSharesNoMemory(t *testing.T) {
 	for _, list := range lists() {
-		randfill.NewWithSeed(1).NilChance(0).NumElements(1, 2).Fill(list)
+		fillJSON := func(raw *runtime.RawExtension, _ randfill.Continue) { raw.Raw = []byte("{}") }
+		randfill.NewWithSeed(1).NilChance(0).NumElements(1, 2).Funcs(fillJSON).Fill(list)
 		copied := list.DeepCopyObject()
 		if !reflect.DeepEqual(list, copied) {
 			t.Errorf("the copy of a %T differs", list)
@@ -128,7 +135,7 @@ func TestEveryStructHasItsOwnDeepCopies(t *testing.T) {
 }
 
 func lists() []runtime.Object {
-	return []runtime.Object{&PeerNodeList{}, &SiteList{}, &SiteLinkList{}, &DeviceList{}}
+	return []runtime.Object{&PeerNodeList{}, &SiteList{}, &SiteLinkList{}, &DeviceList{}, &PeerWorkloadList{}}
 }
 
 func apart(t *testing.T, path string, a, b reflect.Value) {

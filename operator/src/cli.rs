@@ -101,6 +101,18 @@ pub struct Options {
     #[arg(long, value_parser = switch)]
     pub no_endpoint_slices: bool,
 
+    /// Label each Node with the networks that its lasting observer is on
+    #[arg(long, value_parser = switch)]
+    pub node_labels: bool,
+
+    /// Let pods that wait for the peers of their lanyard.dev/near be scheduled, once those are Ready
+    #[arg(long, value_parser = switch)]
+    pub place_pods: bool,
+
+    /// Run the PeerWorkloads of these namespaces. With an empty list, each only gets a status that says so
+    #[arg(long, value_name = "LIST", value_delimiter = ',')]
+    pub workload_namespaces: Option<Vec<String>>,
+
     /// Inject the sidecar that this JSON file describes into pods that ask for one. The chart writes it
     #[arg(long, value_name = "FILE")]
     pub sidecar_template: Option<PathBuf>,

@@ -8,19 +8,23 @@ use futures::future::BoxFuture;
 use futures::stream::FuturesUnordered;
 use futures::{FutureExt, StreamExt};
 use kube::ResourceExt;
+use kube::core::SelectorExt;
+use lanyard_cluster::internals::Needs;
 use lanyard_cluster::{Cause, Change, Error, WriteReport};
 use lanyard_crds::{Device, Phase};
 use lanyard_telemetry::trace;
+use tokio::sync::mpsc;
 use tracing::{Instrument, Span};
 
 use crate::devices::Served;
 use crate::freshness::Freshness;
 use crate::index::Input;
-use crate::links;
-use crate::reconcile::{Dispatcher, Job, Kind, Request, send};
+use crate::peer_lookup::Question;
+use crate::reconcile::{Dispatcher, Job, Kind, Reconciler, Request, send};
 use crate::reconcilers::{OtherInput, Reconcilers, ZoneInput};
 use crate::shared::Shared;
 use crate::time::{Now, sleep_until};
+use crate::{links, workloads};
 
 /// Gauges and old Leases are looked at this often.
 const CHORE_INTERVAL: Duration = Duration::from_secs(1);
@@ -58,7 +62,7 @@ impl Controller {
     }
 
     /// Runs for ever. No failure of the API server ends it.
-    pub async fn run(mut self) {
+    pub async fn run(mut self, mut questions: mpsc::Receiver<Question>) {
         let mut zone_watches = Reconcilers::zone_watches(&self.shared.client, &self.shared.namespace);
         let mut other_watches = self.reconcilers.other_watches(&self.shared.client, &self.shared.namespace);
         let mut chores = tokio::time::interval(CHORE_INTERVAL);
@@ -71,11 +75,22 @@ impl Controller {
                 Some((job, result)) = self.in_flight.next() => self.finish_write(job, result),
                 _ = chores.tick() => self.do_chores(),
                 Some(input) = zone_watches.next() => self.observe(input),
+                Some(question) = questions.recv() => self.answer(question),
                 Some(input) = other_watches.next() => self.observe_other(input),
                 () = self.shared.leadership.changed() => {}
                 () = sleep_until(next_write) => {}
             }
         }
+    }
+
+    /// Tells the webhook what it takes to be near some peers.
+    fn answer(&self, Question { selector, answer }: Question) {
+        let index = &self.reconcilers.index;
+        let all = index.peers().map(|(_, peer)| &**peer);
+        let selected: Vec<_> = all.filter(|peer| peer.is_ready() && selector.matches(peer.labels())).collect();
+        let needs = if index.is_synced() { Needs::of(selected.into_iter()) } else { None };
+        // Sending fails only if the webhook has stopped waiting.
+        let _ = answer.send(needs);
     }
 
     fn observe(&mut self, input: ZoneInput) {
@@ -150,6 +165,9 @@ impl Controller {
             self.dispatcher.retry_altered(now.instant);
         }
         let is_of_links = matches!(input, OtherInput::Links(links::Input::Link(_)));
+        if let OtherInput::Workloads(workloads::Input::Workload(change)) = &input {
+            self.shared.page_model.observe_workload(change);
+        }
         self.reconcilers.observe_other(now, input);
         if is_of_links {
             self.serve_links();
@@ -204,11 +222,12 @@ impl Controller {
             if due > now.instant || now.instant > began + PLANNING_SLICE {
                 return Some(due);
             }
-            if let Some(job) = self.dispatcher.poll(now, &mut reconcilers) {
-                self.send(job);
+            let job = self.dispatcher.poll(now, &mut reconcilers);
+            for (object, notice) in reconcilers.take_notices() {
+                self.shared.events.record(object, notice);
             }
-            for (service, notice) in self.reconcilers.exports.iter_mut().flat_map(|exports| exports.take_notices()) {
-                self.shared.events.record(service, notice);
+            if let Some(job) = job {
+                self.send(job);
             }
         }
         None
@@ -242,6 +261,9 @@ impl Controller {
         }
         if let (Some(message), Ok(_)) = (job.write.log_message, &result) {
             tracing::info!(name = &*job.key.name, "{message}");
+        }
+        if let Err(error) = &result {
+            self.reconcilers.all().note_failure(Instant::now(), &job.key, error);
         }
         let subject = job.write.subject.clone();
         for notice in self.dispatcher.finish(Instant::now(), job, &result) {

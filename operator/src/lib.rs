@@ -18,7 +18,9 @@ mod leader;
 mod links;
 mod metrics;
 mod page;
+mod peer_lookup;
 mod phase;
+mod placement;
 mod reconcile;
 mod reconcilers;
 mod replacement;
@@ -26,6 +28,7 @@ mod shared;
 mod status;
 mod time;
 mod webhook;
+mod workloads;
 
 use std::process::ExitCode;
 
@@ -44,8 +47,11 @@ use index::Index;
 use leader::Election;
 use links::Links;
 use metrics::Metrics;
+use peer_lookup::PeerLookup;
+use placement::{NodeLabels, WaitingPods};
 use reconcilers::Reconcilers;
 use shared::Shared;
+use workloads::Workloads;
 
 /// The parts that the simulation and the fuzzers drive. This is not a stable interface.
 #[doc(hidden)]
@@ -92,6 +98,7 @@ async fn run(options: Options, shutdown: CancellationToken) -> anyhow::Result<()
     tracing::info!(identity, namespace, zone = %options.zone, dns = %options.dns_listen, "started");
 
     let election = Election::new(Api::namespaced(client.clone(), &namespace), identity.clone(), metrics.clone());
+    let (peer_lookup, questions) = PeerLookup::new();
     let shared = Shared {
         events: events::Events::start(client.clone(), identity, metrics.clone()),
         leadership: election.leadership(),
@@ -99,6 +106,7 @@ async fn run(options: Options, shutdown: CancellationToken) -> anyhow::Result<()
         namespace,
         zone,
         page_model: page::PageModel::default(),
+        peer_lookup,
         metrics,
         readiness,
     };
@@ -106,7 +114,7 @@ async fn run(options: Options, shutdown: CancellationToken) -> anyhow::Result<()
     let reconcilers = reconcilers(&options, &shared).await?;
     // The election has a task of its own, so that no backlog of the controller's delays a renewal.
     let election = tokio::spawn(election.run(shutdown.clone()));
-    shutdown.run_until_cancelled(Controller::new(shared, reconcilers, options.write_rate).run()).await;
+    shutdown.run_until_cancelled(Controller::new(shared, reconcilers, options.write_rate).run(questions)).await;
     Ok(election.await?)
 }
 
@@ -131,7 +139,16 @@ fn namespace(options: &Options, client: &Client) -> String {
 async fn reconcilers(options: &Options, shared: &Shared) -> anyhow::Result<Reconcilers> {
     let index = Index::new(options.zone.clone(), options.periods());
     let devices = Devices::new(options.zone.clone());
-    let mut reconcilers = Reconcilers { index, devices, exports: None, links: None, rotation: None };
+    let mut reconcilers = Reconcilers {
+        index,
+        devices,
+        exports: None,
+        links: None,
+        rotation: None,
+        node_labels: options.node_labels.then(NodeLabels::default),
+        waiting_pods: options.place_pods.then(WaitingPods::default),
+        workloads: options.workload_namespaces.as_deref().map(Workloads::new),
+    };
     if !options.no_endpoint_slices {
         reconcilers.exports = Some(Exports::default());
     }

@@ -4,21 +4,24 @@ use std::fmt::Debug;
 
 use futures::StreamExt;
 use futures::stream::{self, BoxStream};
+use k8s_openapi::api::core::v1::Pod;
 use kube::core::DeserializeGuard;
 use kube::runtime::watcher::Config;
 use kube::{Api, Client, Resource};
 use lanyard_cluster::{Change, lease, watch, watch_if_installed};
-use lanyard_crds::Device;
+use lanyard_crds::{Device, labels};
 use serde::de::DeserializeOwned;
 
 use crate::devices::Devices;
 use crate::exports::{self, Exports};
 use crate::index::{self, Index};
 use crate::links::{self, LINK_LABEL, Links};
+use crate::placement::{NodeLabels, WaitingPods};
 use crate::reconcile::Reconciler;
 use crate::replacement::Replacement;
 use crate::time::Now;
 use crate::webhook::rotation::{self, Rotation};
+use crate::workloads::{self, Workloads};
 
 /// A change from one of the watches that DNS depends on.
 pub enum ZoneInput {
@@ -31,12 +34,18 @@ pub enum OtherInput {
     Exports(exports::Input),
     Links(links::Input),
     Rotation(rotation::Input),
+    WaitingPod(Box<Change<Pod>>),
+    Workloads(workloads::Input),
 }
 
 impl OtherInput {
     /// Whether it ends a list of one of Lanyard's own kinds. A change to a CRD makes its watches list again.
     pub fn is_end_of_list(&self) -> bool {
-        matches!(self, Self::Links(links::Input::Link(change)) if matches!(**change, Change::Listed(_)))
+        match self {
+            Self::Links(links::Input::Link(change)) => matches!(**change, Change::Listed(_)),
+            Self::Workloads(workloads::Input::Workload(change)) => matches!(**change, Change::Listed(_)),
+            _ => false,
+        }
     }
 }
 
@@ -47,6 +56,9 @@ pub struct Reconcilers {
     pub exports: Option<Exports>,
     pub links: Option<Links>,
     pub rotation: Option<Rotation>,
+    pub node_labels: Option<NodeLabels>,
+    pub waiting_pods: Option<WaitingPods>,
+    pub workloads: Option<Workloads>,
 }
 
 impl Reconcilers {
@@ -56,6 +68,9 @@ impl Reconcilers {
         all.extend(self.exports.as_mut().map(|exports| exports as &mut dyn Reconciler));
         all.extend(self.links.as_mut().map(|links| links as &mut dyn Reconciler));
         all.extend(self.rotation.as_mut().map(|rotation| rotation as &mut dyn Reconciler));
+        all.extend(self.node_labels.as_mut().map(|labels| labels as &mut dyn Reconciler));
+        all.extend(self.waiting_pods.as_mut().map(|pods| pods as &mut dyn Reconciler));
+        all.extend(self.workloads.as_mut().map(|workloads| workloads as &mut dyn Reconciler));
         all
     }
 
@@ -99,6 +114,21 @@ impl Reconcilers {
             let configuration = inputs(Api::all(client.clone()), named, rotation::Input::Configuration);
             watches.push(stream::select(secret, configuration).map(OtherInput::Rotation).boxed());
         }
+        if self.waiting_pods.is_some() {
+            let waiting = Config::default().labels(labels::WAITING);
+            watches.push(inputs(Api::all(client.clone()), waiting, OtherInput::WaitingPod));
+        }
+        if let Some(workloads) = &self.workloads {
+            let all = watch_if_installed(Api::all(client.clone()), Config::default()).map(Box::new);
+            watches.push(all.map(workloads::Input::Workload).map(OtherInput::Workloads).boxed());
+            for namespace in workloads.namespaces() {
+                let namespace = namespace.clone();
+                let own = Config::default().labels(labels::DEPLOYMENT);
+                let deployments = watch(Api::namespaced(client.clone(), &namespace), own);
+                let input = move |change| workloads::Input::Deployment(namespace.clone(), Box::new(change));
+                watches.push(deployments.map(input).map(OtherInput::Workloads).boxed());
+            }
+        }
         stream::select_all(watches).boxed()
     }
 
@@ -108,6 +138,11 @@ impl Reconcilers {
         match (&mut self.links, &input) {
             (Some(links), index::Input::Site(change)) => links.observe_site(now, change),
             (Some(links), index::Input::Lease(change)) => links.observe_lease(now, change),
+            _ => {}
+        }
+        match (&mut self.node_labels, &input) {
+            (Some(labels), index::Input::Node(change)) => labels.observe_node(now, change),
+            (Some(labels), index::Input::Lease(change)) => labels.observe_lease(now, change),
             _ => {}
         }
         let replacements = self.index.observe(now, input);
@@ -124,6 +159,19 @@ impl Reconcilers {
         if let Some(links) = &mut self.links {
             links.index_is_synced = self.index.is_synced();
         }
+        if let Some(pods) = &mut self.waiting_pods {
+            for replacement in &replacements {
+                pods.replace(now, replacement);
+            }
+            pods.peers_are_synced = self.index.is_synced();
+        }
+        if let Some(workloads) = &mut self.workloads {
+            for replacement in &replacements {
+                workloads.replace(now, replacement, self.devices.is_candidate(&replacement.name));
+            }
+            workloads.peers_are_synced = self.index.is_synced();
+            workloads.trusted_from = Some(self.index.leases().trusted_from(now));
+        }
         replacements
     }
 
@@ -135,6 +183,12 @@ impl Reconcilers {
             }
             (OtherInput::Links(input), Self { links: Some(links), .. }) => links.observe(now.instant, input),
             (OtherInput::Rotation(input), Self { rotation: Some(rotation), .. }) => rotation.observe(now, input),
+            (OtherInput::WaitingPod(change), Self { waiting_pods: Some(pods), index, .. }) => {
+                pods.observe(now.instant, *change, index.peers());
+            }
+            (OtherInput::Workloads(input), Self { workloads: Some(workloads), index, .. }) => {
+                workloads.observe(now.instant, input, index.peers());
+            }
             _ => {}
         }
     }
@@ -145,6 +199,9 @@ impl Reconcilers {
         if let Some(links) = &mut self.links {
             links.restart_periods(now.instant);
         }
+        if let Some(workloads) = &mut self.workloads {
+            workloads.restart_periods(now.instant);
+        }
     }
 
     /// Looks at what changes with time alone. Call it about once a second.
@@ -152,6 +209,9 @@ impl Reconcilers {
         self.index.do_chores(now.instant);
         if let Some(rotation) = &mut self.rotation {
             rotation.review(now);
+        }
+        if let Some(workloads) = &mut self.workloads {
+            workloads.trusted_from = Some(self.index.leases().trusted_from(now.instant));
         }
     }
 }

@@ -8,6 +8,7 @@ use crate::events::Events;
 use crate::leader::Leadership;
 use crate::metrics::Metrics;
 use crate::page::PageModel;
+use crate::peer_lookup::PeerLookup;
 
 /// The handles that the controller and the webhook use. A clone refers to the same state.
 #[derive(Clone)]
@@ -17,6 +18,7 @@ pub struct Shared {
     pub namespace: String,
     pub zone: SharedZone,
     pub page_model: PageModel,
+    pub peer_lookup: PeerLookup,
     pub leadership: Leadership,
     pub events: Events,
     pub metrics: Metrics,

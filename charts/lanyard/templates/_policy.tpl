@@ -1,5 +1,5 @@
 {{/*
-The parts that both admission policies share. Each is CEL, or a list of variables.
+The parts that the admission policies share. Each is CEL, or a list of variables.
 
 A tenant is a ServiceAccount in one of sidecar.namespaces. The chart's own accounts are known by the end of their names,
 because kustomize may have moved them to another namespace.

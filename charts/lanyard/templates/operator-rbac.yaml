@@ -1,10 +1,13 @@
 {{- define "lanyard.operator.clusterRules" -}}
 - {apiGroups: [lanyard.dev], resources: [peernodes], verbs: [list, watch, patch, delete]}
 - {apiGroups: [lanyard.dev], resources: [sites], verbs: [list, watch, create, patch]}
-- {apiGroups: [lanyard.dev], resources: [devices], verbs: [list, watch]}
-- {apiGroups: [lanyard.dev], resources: [peernodes/status, sites/status, devices/status], verbs: [patch]}
+- {apiGroups: [lanyard.dev], resources: [devices, peerworkloads], verbs: [list, watch]}
+- {apiGroups: [lanyard.dev], resources: [peernodes/status, sites/status, devices/status, peerworkloads/status], verbs: [patch]}
 - {apiGroups: [""], resources: [nodes], verbs: [list, watch]}
 - {apiGroups: [events.k8s.io], resources: [events], verbs: [create, patch]}
+{{- if .Values.nodeLabels.enabled }}
+- {apiGroups: [""], resources: [nodes], verbs: [patch]}
+{{- end }}
 {{- if .Values.gateway.enabled }}
 - {apiGroups: [lanyard.dev], resources: [sitelinks], verbs: [list, watch]}
 - {apiGroups: [lanyard.dev], resources: [sitelinks/status], verbs: [patch]}
@@ -15,6 +18,7 @@
 {{- end }}
 {{- if .Values.injection.enabled }}
 - {apiGroups: [""], resources: [limitranges], verbs: [list]}
+- {apiGroups: [""], resources: [pods], verbs: [list, watch, patch]}
 - apiGroups: [admissionregistration.k8s.io]
   resources: [mutatingwebhookconfigurations]
   resourceNames: [lanyard-webhook]

@@ -67,11 +67,16 @@ spec:
             {{- if not .Values.endpointSlices.enabled }}
             - --no-endpoint-slices
             {{- end }}
+            {{- if .Values.nodeLabels.enabled }}
+            - --node-labels
+            {{- end }}
+            - --workload-namespaces={{ join "," .Values.workloads.namespaces }}
             {{- if .Values.gateway.enabled }}
             - --gateway-template=/etc/lanyard/gateway.json
             {{- end }}
             {{- if .Values.injection.enabled }}
             - --sidecar-template=/etc/lanyard/sidecar.json
+            - --place-pods
             - --certificate-lifetime={{ .Values.injection.certificateLifetime }}
             {{- end }}
             {{- with .Values.operator }}

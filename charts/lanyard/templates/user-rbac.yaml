@@ -1,6 +1,6 @@
 {{- include "lanyard.values" . }}
 {{- /* Roles for people and for their controllers. The chart binds them to nobody. */}}
-{{- $read := `{apiGroups: [lanyard.dev], resources: [peernodes, sites, sitelinks, devices], verbs: [get, list, watch]}` }}
+{{- $read := `{apiGroups: [lanyard.dev], resources: [peernodes, sites, sitelinks, devices, peerworkloads], verbs: [get, list, watch]}` }}
 apiVersion: rbac.authorization.k8s.io/v1
 kind: ClusterRole
 metadata:

@@ -25,7 +25,7 @@ matchExpressions:
 {{- $mentions := `object.metadata.?annotations.orValue({}).exists(key, key.lowerAscii().startsWith("lanyard.dev/")) || object.metadata.?labels[?"lanyard.dev/inject"].hasValue()` }}
 {{- $mayHear := printf `(object.spec.?hostNetwork.orValue(false) || %s)` $mentions }}
 # The operator fills in caBundle. The API server decides by itself which pods to send, so a dead operator can hold up
-# only those that would get a sidecar.
+# only those that would get a sidecar, or that are to be near peers.
 apiVersion: admissionregistration.k8s.io/v1
 kind: MutatingWebhookConfiguration
 metadata:
@@ -51,6 +51,13 @@ webhooks:
       - {name: leaves-it-to-its-namespace, expression: {{ quote $isUndecided }}}
       - {name: cannot-hear-the-lan, expression: {{ print "!" $mayHear | quote }}}
     {{- include "lanyard.webhook" (list . "/inject-by-namespace") | nindent 4 }}
+  # A pod that came in unseen could be put on any Node, so this one never fails open.
+  - name: near.lanyard.dev
+    failurePolicy: Fail
+    matchConditions:
+      - name: is-to-be-near-peers
+        expression: object.metadata.?annotations.orValue({}).exists(key, key.lowerAscii() == "lanyard.dev/near")
+    {{- include "lanyard.webhook" (list . "/near") | nindent 4 }}
   # This one catches a mistake in the name of the inject annotation itself.
   - name: proofread.lanyard.dev
     failurePolicy: Ignore

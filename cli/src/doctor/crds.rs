@@ -9,7 +9,7 @@ use super::finding::{Finding, Findings};
 
 const FIX: &str = "helm upgrade the chart to this plugin's release, or kubectl apply -f crds/manifests";
 /// The CRDs that the operator runs without.
-const OPTIONAL: [&str; 1] = ["devices.lanyard.dev"];
+const OPTIONAL: [&str; 2] = ["devices.lanyard.dev", "peerworkloads.lanyard.dev"];
 
 /// Compares each installed CRD with the one that this plugin was built with.
 pub async fn check(client: &Client) -> Findings {

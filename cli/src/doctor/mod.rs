@@ -13,11 +13,13 @@ mod installation;
 mod inventory;
 mod kept_out;
 mod objects;
+mod placement;
 mod platform;
 mod pods;
 mod replicas;
 mod report;
 mod streams;
+mod workloads;
 mod writes;
 mod zone;
 
@@ -57,8 +59,8 @@ pub async fn run(
     }
     let peers = cluster::all::<PeerNode>(client).await;
     let sidecars = installation.reporting_sidecars();
-    let placement = replicas::check(client, &installation.namespace).await;
-    report.add("operator", installation.operator().map(|findings| findings.into_iter().chain(placement).collect()))?;
+    let spread = replicas::check(client, &installation.namespace).await;
+    report.add("operator", installation.operator().map(|findings| findings.into_iter().chain(spread).collect()))?;
     report.add("webhook", pods::webhook(client, &installation).await)?;
     report.add("namespaces", pods::namespaces(client, &installation).await)?;
     report.add("sidecars", installation.sidecars(client).await)?;
@@ -73,6 +75,10 @@ pub async fn run(
         report.add("streams", streams::check(&known_peers))?;
     }
     report.add("Devices", inventory::check(client).await)?;
+    report.add("workloads", workloads::check(client).await)?;
+    if has_peers {
+        report.add("placement", placement::check(client, &known_peers).await)?;
+    }
     report.add("links", objects::links(client, &installation).await)?;
     report.add("DNS", zone::check(client, &installation, options, zone::steadiest_name(&known_peers)).await)?;
     report.finish(ADVICE)

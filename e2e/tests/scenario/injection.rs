@@ -49,6 +49,15 @@ fn shapes() -> Vec<(Value, Value)> {
     ]
 }
 
+/// An EndpointSlice that leads the API server to the webhook of an operator in the lab's own namespace.
+pub fn webhook_endpoint() -> Value {
+    json!({
+        "apiVersion": "discovery.k8s.io/v1", "kind": "EndpointSlice", "addressType": "IPv4",
+        "metadata": {"name": "lab", "namespace": "lanyard", "labels": {"kubernetes.io/service-name": "lanyard-webhook"}},
+        "ports": [{"name": "webhook", "port": 8443}], "endpoints": [{"addresses": ["10.200.0.1"]}],
+    })
+}
+
 /// The pod as a dry run leaves it.
 fn admit(cluster: &Cluster<'_>, namespace: &str, pod: Value) -> Result<Value> {
     let pod: Pod = serde_json::from_value(pod)?;
@@ -75,11 +84,7 @@ fn a_sidecar_changes_neither_admission_nor_qos_class_and_a_namespace_can_ask_for
     let rules = rules();
     let namespaces: Vec<&str> = rules.iter().map(|(namespace, ..)| *namespace).chain(["free"]).collect();
     let cluster = Cluster::with_values(lab, &format!("--set sidecar.namespaces={{{}}}", namespaces.join(",")))?;
-    let mut items = vec![json!({
-        "apiVersion": "discovery.k8s.io/v1", "kind": "EndpointSlice", "addressType": "IPv4",
-        "metadata": {"name": "lab", "namespace": "lanyard", "labels": {"kubernetes.io/service-name": "lanyard-webhook"}},
-        "ports": [{"name": "webhook", "port": 8443}], "endpoints": [{"addresses": ["10.200.0.1"]}],
-    })];
+    let mut items = vec![webhook_endpoint()];
     let in_namespace = |kind: &str, namespace: &str| json!({"apiVersion": "v1", "kind": kind, "metadata": {"name": "default", "namespace": namespace}});
     for namespace in &namespaces {
         items.push(json!({"apiVersion": "v1", "kind": "Namespace", "metadata": {"name": namespace}}));

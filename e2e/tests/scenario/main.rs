@@ -31,10 +31,12 @@ mod onvif;
 mod operator;
 mod page;
 mod page_outages;
+mod placement;
 mod plugin;
 mod pod_networks;
 mod pods;
 mod real_devices;
+mod recorders;
 mod reflection;
 mod restores;
 mod scale;
@@ -43,6 +45,7 @@ mod sites;
 mod startup;
 mod streams;
 mod traces;
+mod workloads;
 mod write_fairness;
 
 use std::process::ExitCode;
@@ -65,6 +68,7 @@ fn main() -> Result<ExitCode> {
     // Scenarios mostly wait, so a few run well at once on two cores.
     arguments.test_threads.get_or_insert(3);
     let obstacle = nodes::obstacle();
+    let mut no_mediamtx = None;
     if !arguments.list {
         programs::prepare(programs::CONTROL_PLANE)?;
         programs::prepare_peers()?;
@@ -72,6 +76,7 @@ fn main() -> Result<ExitCode> {
         programs::prepare_go_example()?;
         if obstacle.is_none() {
             programs::prepare(programs::NODE)?;
+            no_mediamtx = programs::prepare_mediamtx().err().map(|error| error.to_string());
         }
         lab::become_root_in_a_user_namespace()?;
     }
@@ -104,6 +109,7 @@ fn main() -> Result<ExitCode> {
         operator::ALL,
         page::ALL,
         page_outages::ALL,
+        placement::ALL,
         plugin::ALL,
         real_devices::ALL,
         reflection::ALL,
@@ -113,6 +119,7 @@ fn main() -> Result<ExitCode> {
         startup::ALL,
         streams::ALL,
         traces::ALL,
+        workloads::ALL,
         write_fairness::ALL,
     ];
     let light = light.concat().into_iter().map(|(name, scenario)| {
@@ -127,21 +134,22 @@ fn main() -> Result<ExitCode> {
             Ok(run(scenario).map_err(|error| format!("{error:#}"))?)
         })
     });
-    let with_pods = pods::ALL.iter().chain(pod_networks::ALL).map(|&(name, scenario)| {
-        let obstacle = obstacle.clone();
+    let may_skip = std::env::var_os("LANYARD_REQUIRE_PODS").is_none();
+    let with_pods = pods::ALL.iter().chain(pod_networks::ALL).map(|scenario| (scenario, None));
+    let with_mediamtx = recorders::ALL.iter().map(|scenario| (scenario, no_mediamtx.clone()));
+    let with_pods = with_pods.chain(with_mediamtx).map(|(&(name, scenario), missing)| {
+        let obstacle = obstacle.as_ref().map(NoNode::to_string).or(missing);
         Trial::ignorable_test(name, move || {
             let _alone = MACHINE.write();
-            let result = match obstacle {
-                Some(obstacle) => Err(obstacle.into()),
-                None => run(scenario),
+            let reason = match obstacle {
+                Some(obstacle) => obstacle,
+                None => match run(scenario) {
+                    Ok(()) => return Ok(Completion::Completed),
+                    Err(error) if error.is::<NoNode>() => format!("{error:#}"),
+                    Err(error) => return Err(format!("{error:#}").into()),
+                },
             };
-            match result {
-                Ok(()) => Ok(Completion::Completed),
-                Err(error) if error.is::<NoNode>() && std::env::var_os("LANYARD_REQUIRE_PODS").is_none() => {
-                    Ok(Completion::ignored_with(format!("{error:#}")))
-                }
-                Err(error) => Err(format!("{error:#}").into()),
-            }
+            if may_skip { Ok(Completion::ignored_with(reason)) } else { Err(reason.into()) }
         })
     });
     let trials = light.chain(heavy).chain(with_pods).collect();

@@ -1,8 +1,8 @@
 //! Devices, sidecars and operators on virtual time, through seeded faults.
 //!
-//! The engines, the ledger, the Lease's holder, the standby, the index and the zone are the real ones. What joins them is modelled: the LAN, the
-//! daemons' shells, and a versioned map for the objects. `SEED=n` runs one schedule and prints its log, and
-//! `SCHEDULES=n` runs more than the usual number.
+//! The engines, the ledger, the Lease's holder, the standby, the index and the zone are the real ones. What joins them
+//! is modelled: the LAN, the daemons' shells, and a versioned map for the objects. `SEED=n` runs one schedule and
+//! prints its log, and `SCHEDULES=n` runs more than the usual number.
 
 mod faults;
 mod invariants;

@@ -138,6 +138,11 @@ impl Devices {
         self.devices.get(name).map(|record| &record.object)
     }
 
+    /// Whether a peer matches a Device, and so may soon have that Device's label.
+    pub fn is_candidate(&self, peer: &str) -> bool {
+        self.peers.get(peer).is_some_and(|record| !record.devices.is_empty())
+    }
+
     pub(super) fn is_synced(&self) -> bool {
         self.is_listed && self.peers_are_synced
     }

@@ -79,11 +79,6 @@ impl Exports {
         }
     }
 
-    /// Takes the warnings that planning has found.
-    pub fn take_notices(&mut self) -> Vec<(ObjectReference, Notice)> {
-        std::mem::take(&mut self.notices)
-    }
-
     fn is_synced(&self) -> bool {
         self.services_are_synced && self.slices_are_synced && self.peers_are_synced
     }
@@ -169,6 +164,10 @@ impl Reconciler for Exports {
         let (writes, notices) = export.plan(now.instant, &stored);
         self.notices.extend(notices.into_iter().map(|notice| (export.service.object_ref(&()), notice)));
         writes
+    }
+
+    fn take_notices(&mut self) -> Vec<(ObjectReference, Notice)> {
+        std::mem::take(&mut self.notices)
     }
 }
 

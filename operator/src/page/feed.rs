@@ -2,7 +2,7 @@
 //!
 //! | event | data |
 //! |---|---|
-//! | `sites`, `links` | The whole list |
+//! | `sites`, `links`, `workloads` | The whole list |
 //! | `devices` | `rows` that are new or changed, and the keys that are `gone` |
 //! | `peers` | The same. With `reset`, the viewer starts again from nothing. With `complete`, it is up to date. |
 //! | `heartbeat` | `age`: how many milliseconds ago all that was sent was known to be current |
@@ -103,6 +103,7 @@ impl Viewer {
             match topic {
                 Topic::Sites => events.push(("sites", description.into())),
                 Topic::Links => events.push(("links", description.into())),
+                Topic::Workloads => events.push(("workloads", description.into())),
                 Topic::Device(key) => devices.add(&key, description),
                 Topic::Peer(key) => peers.add(&key, description),
             }

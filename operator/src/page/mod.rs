@@ -33,7 +33,7 @@ const MAX_MESSAGE: usize = 1024;
 const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; \
     base-uri 'none'; form-action 'none'; frame-ancestors 'none'";
 /// The path, the content type and the text of each of the page's files.
-const ASSETS: [(&str, &str, &str); 19] = [
+const ASSETS: [(&str, &str, &str); 20] = [
     ("/", "text/html; charset=utf-8", include_str!("assets/index.html")),
     ("/style.css", "text/css", include_str!("assets/style.css")),
     ("/icon.svg", "image/svg+xml", include_str!("assets/icon.svg")),
@@ -48,6 +48,7 @@ const ASSETS: [(&str, &str, &str); 19] = [
     ("/pager.js", "text/javascript", include_str!("assets/pager.js")),
     ("/table.js", "text/javascript", include_str!("assets/table.js")),
     ("/devices.js", "text/javascript", include_str!("assets/devices.js")),
+    ("/workloads.js", "text/javascript", include_str!("assets/workloads.js")),
     ("/detail.js", "text/javascript", include_str!("assets/detail.js")),
     ("/recent.js", "text/javascript", include_str!("assets/recent.js")),
     ("/input.js", "text/javascript", include_str!("assets/input.js")),

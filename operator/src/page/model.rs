@@ -7,7 +7,7 @@ use std::time::Instant;
 use k8s_openapi::jiff::Timestamp;
 use kube::ResourceExt;
 use lanyard_cluster::Change;
-use lanyard_crds::{Device, PeerNode, Presence, Site, SiteLink};
+use lanyard_crds::{Device, PeerNode, PeerWorkload, Presence, Site, SiteLink};
 use serde::Serialize;
 use serde_json::Value;
 use tokio::sync::broadcast;
@@ -36,6 +36,7 @@ pub struct Transition {
 pub enum Topic {
     Sites,
     Links,
+    Workloads,
     Device(Arc<str>),
     Peer(Arc<str>),
 }
@@ -46,6 +47,7 @@ struct State {
     devices: HashMap<Arc<str>, (Arc<Device>, bool)>,
     sites: BTreeMap<String, Value>,
     links: Vec<Value>,
+    workloads: BTreeMap<String, Value>,
     /// When all this was last known to be current.
     verified: Option<Instant>,
     peers: HashMap<Arc<str>, Arc<PeerNode>>,
@@ -102,22 +104,17 @@ impl PageModel {
 
     /// Takes in a change from the watch of Sites.
     pub fn observe_site(&self, change: &Change<Site>) {
-        let sites = &mut self.lock().sites;
-        match change {
-            Change::Applied(site) => {
-                let row = rows::site(site);
-                // Most changes are to a Site's counts, which the page makes itself.
-                if sites.insert(site.name_any(), row.clone()) == Some(row) {
-                    return;
-                }
-            }
-            Change::Deleted(metadata) => {
-                sites.remove(&Change::<Site>::key(metadata));
-            }
-            Change::Listed(names) => sites.retain(|name, _| names.contains(name)),
-            Change::Failed(_) => return,
+        // Most changes are to a Site's counts, which the page makes itself.
+        if update_rows(&mut self.lock().sites, change, rows::site) {
+            self.notify(Topic::Sites);
         }
-        self.notify(Topic::Sites);
+    }
+
+    /// Takes in a change from the watch of PeerWorkloads.
+    pub fn observe_workload(&self, change: &Change<PeerWorkload>) {
+        if update_rows(&mut self.lock().workloads, change, rows::workload) {
+            self.notify(Topic::Workloads);
+        }
     }
 
     pub fn set_links<'a>(&self, links: impl Iterator<Item = &'a SiteLink>) {
@@ -142,6 +139,7 @@ impl PageModel {
         match topic {
             Topic::Sites => Some(state.sites.values().cloned().collect()),
             Topic::Links => Some(state.links.clone().into()),
+            Topic::Workloads => Some(state.workloads.values().cloned().collect()),
             Topic::Device(name) => state.devices.get(name).map(|(device, is_served)| rows::device(device, *is_served)),
             Topic::Peer(name) => {
                 // The controller must not wait while a large row is made.
@@ -182,7 +180,7 @@ impl PageModel {
     /// Every topic, and those that change after that.
     pub fn subscribe(&self) -> (Vec<Topic>, broadcast::Receiver<Topic>) {
         let state = self.lock();
-        let mut all = vec![Topic::Sites, Topic::Links];
+        let mut all = vec![Topic::Sites, Topic::Links, Topic::Workloads];
         all.extend(state.devices.keys().cloned().map(Topic::Device));
         all.extend(state.peers.keys().cloned().map(Topic::Peer));
         (all, self.changes.subscribe())
@@ -196,6 +194,20 @@ impl PageModel {
     fn lock(&self) -> MutexGuard<'_, State> {
         self.state.lock().unwrap_or_else(PoisonError::into_inner)
     }
+}
+
+/// Applies a change to the rows of one kind, and says whether they may have changed.
+fn update_rows<K: ResourceExt>(rows: &mut BTreeMap<String, Value>, change: &Change<K>, row: fn(&K) -> Value) -> bool {
+    match change {
+        Change::Applied(object) => {
+            let row = row(object);
+            return rows.insert(Change::<K>::key(object.meta()), row.clone()) != Some(row);
+        }
+        Change::Deleted(metadata) => drop(rows.remove(&Change::<K>::key(metadata))),
+        Change::Listed(keys) => rows.retain(|key, _| keys.contains(key)),
+        Change::Failed(_) => return false,
+    }
+    true
 }
 
 /// The page's word for a change, if the peer became Ready or stopped being Ready.

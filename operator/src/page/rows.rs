@@ -1,7 +1,9 @@
 //! What the page is told of each object. The scripts' types for these are in `assets/types.js`.
 
 use kube::ResourceExt;
-use lanyard_crds::{CONFLICT, Device, LABEL_CONFLICT, NAME_CONFLICT, PeerNode, READY, Site, SiteLink, labels};
+use lanyard_crds::{
+    CONFLICT, Device, LABEL_CONFLICT, NAME_CONFLICT, PeerNode, PeerWorkload, READY, Site, SiteLink, labels,
+};
 use serde_json::{Value, json};
 
 /// All that the page shows of one PeerNode, in its table and in its detail.
@@ -70,5 +72,19 @@ pub fn link(link: &SiteLink) -> Value {
         "up": link.is_connected(),
         "isKnown": connected.is_some_and(|condition| condition.reason != "NoReport"),
         "message": connected.map(|condition| &condition.message),
+    })
+}
+
+pub fn workload(workload: &PeerWorkload) -> Value {
+    let status = workload.status.clone().unwrap_or_default();
+    let ready = workload.ready_condition();
+    json!({
+        "key": format!("{}/{}", workload.namespace().unwrap_or_default(), workload.name_any()),
+        "isReady": workload.is_ready(),
+        "reason": ready.map_or("Pending", |condition| &condition.reason),
+        "message": ready.map_or("The operator has not taken it up yet.", |condition| &condition.message),
+        "peers": status.matching_peers,
+        "deployments": status.deployments,
+        "readyDeployments": status.ready_deployments,
     })
 }

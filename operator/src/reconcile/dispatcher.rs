@@ -12,8 +12,8 @@ use super::write::Write;
 use crate::events::Notice;
 use crate::time::Now;
 
-/// The most writes of EndpointSlices that are open at once. Each keeps the API server busy for long.
-const MAX_ENDPOINTS_IN_FLIGHT: usize = 4;
+/// The most writes of EndpointSlices, and the most of Deployments, that are open at once. Each may take long.
+const MAX_BULK_IN_FLIGHT: usize = 4;
 
 /// A write to make. Its result must be given to [`Dispatcher::finish`].
 pub struct Job {
@@ -220,12 +220,12 @@ impl Dispatcher {
         }
         let of_lane = match lane {
             Lane::Dns | Lane::Upkeep => now,
-            Lane::Endpoints
-                if self.in_flight.iter().filter(|&&open| open == lane).count() < MAX_ENDPOINTS_IN_FLIGHT =>
-            {
+            Lane::Endpoints | Lane::Deployments => {
+                if self.in_flight.iter().filter(|&&open| open == lane).count() >= MAX_BULK_IN_FLIGHT {
+                    return None;
+                }
                 now
             }
-            Lane::Endpoints => return None,
             Lane::Retry => self.retry_limit.open_at(now)?,
         };
         Some(of_lane.max(self.pacer.open_at(now)))

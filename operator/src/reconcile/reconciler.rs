@@ -4,7 +4,11 @@ use std::fmt;
 use std::sync::Arc;
 use std::time::Instant;
 
+use k8s_openapi::api::core::v1::ObjectReference;
+use lanyard_cluster::Error;
+
 use super::write::Write;
+use crate::events::Notice;
 use crate::time::Now;
 
 /// The kinds of things that are reconciled.
@@ -21,6 +25,14 @@ pub enum Kind {
     SiteLink,
     /// The webhook's certificate.
     Certificate,
+    /// A Node's network labels.
+    Node,
+    /// A pod that waits for its peers.
+    Pod,
+    /// A PeerWorkload's status.
+    PeerWorkload,
+    /// One of a PeerWorkload's Deployments.
+    Deployment,
 }
 
 impl Kind {
@@ -34,6 +46,10 @@ impl Kind {
             Self::Service => "Service",
             Self::SiteLink => "SiteLink",
             Self::Certificate => "webhook certificate",
+            Self::Node => "Node",
+            Self::Pod => "Pod",
+            Self::PeerWorkload => "PeerWorkload",
+            Self::Deployment => "Deployment",
         }
     }
 }
@@ -61,6 +77,8 @@ pub enum Lane {
     Upkeep,
     /// EndpointSlices, which are large and may be many.
     Endpoints,
+    /// The Deployments of PeerWorkloads, which may be many, and which others' webhooks may hold up.
+    Deployments,
     /// A write that has failed before. Only the dispatcher uses it.
     Retry,
 }
@@ -77,6 +95,14 @@ pub trait Reconciler {
     ///
     /// It is asked again after each write, and after each failure. The watch's report of a write must make the key due.
     fn plan(&mut self, now: Now, key: &Key) -> Vec<Write>;
+
+    /// Takes the Events that planning has found and that go with no write, each with its object.
+    fn take_notices(&mut self) -> Vec<(ObjectReference, Notice)> {
+        Vec::new()
+    }
+
+    /// Tells it why one of a key's writes has failed, for a status to say. The retry is not its concern.
+    fn note_failure(&mut self, _now: Instant, _key: &Key, _error: &Error) {}
 }
 
 /// Several reconcilers act as one.
@@ -91,5 +117,15 @@ impl Reconciler for Vec<&mut dyn Reconciler> {
 
     fn plan(&mut self, now: Now, key: &Key) -> Vec<Write> {
         self.iter_mut().flat_map(|reconciler| reconciler.plan(now, key)).collect()
+    }
+
+    fn take_notices(&mut self) -> Vec<(ObjectReference, Notice)> {
+        self.iter_mut().flat_map(|reconciler| reconciler.take_notices()).collect()
+    }
+
+    fn note_failure(&mut self, now: Instant, key: &Key, error: &Error) {
+        for reconciler in self {
+            reconciler.note_failure(now, key, error);
+        }
     }
 }

@@ -36,7 +36,12 @@ pub async fn send(client: &Client, write: &Write) -> Result<Option<String>, Erro
         Request::PatchStatus(body) => collection.patch_subresource("status", name, &patch, body),
         Request::Delete(params) => collection.delete(name, params),
     };
-    let answer: Answer = call(client.request(request.map_err(invalid)?)).await?;
+    let mut request = request.map_err(invalid)?;
+    if write.is_strict {
+        // kube has this parameter only for patches. The field manager has begun the query already.
+        *request.uri_mut() = format!("{}&fieldValidation=Strict", request.uri()).parse().map_err(invalid)?;
+    }
+    let answer: Answer = call(client.request(request)).await?;
     let is_deleted = matches!(write.request, Request::Delete(_));
     Ok(if is_deleted { None } else { answer.metadata.resource_version })
 }

@@ -57,6 +57,8 @@ pub struct Write {
     pub log_message: Option<&'static str>,
     /// The trace that it continues.
     pub trace: Option<String>,
+    /// Whether the API server is to refuse a field that it does not know, and not to drop it.
+    pub is_strict: bool,
 }
 
 impl Write {
@@ -103,6 +105,17 @@ impl Write {
         intent: u64,
         field: &str,
         build: impl Fn(ObjectMeta) -> K + Send + Sync + 'static,
+    ) -> Self {
+        Self::put_as::<K, K>(label, metadata, intent, field, build)
+    }
+
+    /// Like [`put`](Self::put), for an object of the kind `K` that `build` makes as another type, such as plain JSON.
+    pub fn put_as<K: Resource<DynamicType = ()>, T: Serialize>(
+        label: &'static str,
+        metadata: ObjectMeta,
+        intent: u64,
+        field: &str,
+        build: impl Fn(ObjectMeta) -> T + Send + Sync + 'static,
     ) -> Self {
         let request = if metadata.resource_version.is_some() { Request::Replace } else { Request::Create };
         let own_metadata = metadata.clone();
@@ -151,6 +164,7 @@ impl Write {
             notices: Vec::new(),
             log_message: None,
             trace: None,
+            is_strict: false,
         }
     }
 }

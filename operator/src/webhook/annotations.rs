@@ -10,7 +10,8 @@ pub const INJECT: &str = "lanyard.dev/inject";
 /// The start of every annotation's key.
 pub const PREFIX: &str = "lanyard.dev/";
 /// The rest of each key that a pod may have.
-const KEYS: [&str; 18] = [
+const KEYS: [&str; 19] = [
+    "near",
     "inject",
     "name",
     "port",
@@ -45,6 +46,10 @@ impl<'a> Annotations<'a> {
         let mut annotations = Self { known: BTreeMap::new(), unknown: Vec::new() };
         for (key, value) in pod.annotations() {
             let Some(name) = key.to_ascii_lowercase().strip_prefix(PREFIX).map(str::to_owned) else { continue };
+            // This one says nothing about a sidecar, and has a route of its own.
+            if name == "near" {
+                continue;
+            }
             if KEYS.contains(&name.as_str()) {
                 annotations.known.insert(name, value.trim());
             } else if let Some(meant) = KEYS.iter().find(|known| strsim::osa_distance(known, &name) == 1) {

@@ -1,9 +1,10 @@
-//! The admission webhook that adds the sidecar to pods.
+//! The admission webhook that adds the sidecar to pods, and places them near their peers.
 
 mod annotations;
 mod certificates;
 mod extras;
 mod inject;
+mod near;
 mod protocols;
 mod request;
 mod resources;
@@ -27,14 +28,17 @@ use kube::core::DynamicObject;
 use kube::core::admission::{AdmissionRequest, AdmissionResponse, AdmissionReview};
 use kube::{Api, Client};
 use lanyard_cluster::call;
+use lanyard_cluster::internals::selector_of;
 use lanyard_telemetry::{http, listen};
-use serde_json::json;
+use serde_json::{Value, json};
 use tokio_rustls::TlsAcceptor;
 
 use crate::cli::Options;
 use crate::metrics::Metrics;
+use crate::peer_lookup::PeerLookup;
 use crate::shared::Shared;
 pub use request::Asker;
+use review::Admitted;
 pub use review::review;
 use rotation::Rotation;
 pub use template::Template;
@@ -59,13 +63,20 @@ pub async fn start(template: &Path, options: &Options, shared: &Shared) -> anyho
     let rotation = Rotation::new(&shared.namespace, options.certificate_lifetime, readiness, shared.metrics.clone());
     let tls_receiver = rotation.served_tls();
 
-    let webhook = Arc::new(Webhook { template, client: shared.client.clone(), metrics: shared.metrics.clone() });
-    let route = |asker| {
+    let webhook = Arc::new(Webhook {
+        template,
+        client: shared.client.clone(),
+        peers: shared.peer_lookup.clone(),
+        metrics: shared.metrics.clone(),
+    });
+    let route = |task| {
         let webhook = webhook.clone();
-        post(async move |review| admit(&webhook, asker, review).await)
+        post(async move |review| admit(&webhook, task, review).await)
     };
-    let router =
-        Router::new().route("/inject", route(Asker::Pod)).route("/inject-by-namespace", route(Asker::Namespace));
+    let router = Router::new()
+        .route("/inject", route(Task::Inject(Asker::Pod)))
+        .route("/inject-by-namespace", route(Task::Inject(Asker::Namespace)))
+        .route("/near", route(Task::Place));
     let router = router.layer(DefaultBodyLimit::max(MAX_BODY));
     tokio::spawn(http::accept(listener, move |stream| {
         let tls = tls_receiver.borrow().clone();
@@ -81,53 +92,78 @@ pub async fn start(template: &Path, options: &Options, shared: &Shared) -> anyho
     Ok(rotation)
 }
 
+/// What a route does to a pod.
+#[derive(Clone, Copy)]
+enum Task {
+    Inject(Asker),
+    Place,
+}
+
 /// What the webhook's routes share.
 struct Webhook {
     template: Template,
     client: Client,
+    peers: PeerLookup,
     metrics: Metrics,
 }
 
 /// Answers one admission review, and counts the result.
-async fn admit(webhook: &Webhook, asker: Asker, Json(review): Review) -> Review {
+async fn admit(webhook: &Webhook, task: Task, Json(review): Review) -> Review {
     let response = match review.try_into() {
-        Ok(request) => webhook.respond(&request, asker).await,
+        Ok(request) => webhook.respond(&request, task).await,
         Err(error) => AdmissionResponse::invalid(error),
     };
-    let result = match (response.allowed, &response.patch) {
-        (false, _) => "refused",
-        (true, Some(_)) => "injected",
-        (true, None) => "unchanged",
+    let result = match (response.allowed, &response.patch, task) {
+        (false, _, _) => "refused",
+        (true, Some(_), Task::Inject(_)) => "injected",
+        (true, Some(_), Task::Place) => "placed",
+        (true, None, _) => "unchanged",
     };
     webhook.metrics.admissions.get_or_create(&[("result", result)]).inc();
     Json(response.into_review())
 }
 
 impl Webhook {
-    /// Refuses the pod, admits it as it is, or admits it with a patch that adds the sidecar.
-    async fn respond(&self, request: &AdmissionRequest<DynamicObject>, asker: Asker) -> AdmissionResponse {
+    /// Refuses the pod, admits it as it is, or admits it with a patch.
+    async fn respond(&self, request: &AdmissionRequest<DynamicObject>, task: Task) -> AdmissionResponse {
         let mut response = AdmissionResponse::from(request);
         let before = json!(request.object);
-        let namespace = request.namespace.as_deref().unwrap_or_default();
-        let limit_ranges = self.limit_ranges(namespace).await;
-        let known_ranges = limit_ranges.as_deref().unwrap_or_default();
-        let mut admitted = match review(&before, namespace, asker, &self.template, known_ranges) {
+        let verdict = match task {
+            Task::Inject(asker) => self.inject(&before, request.namespace.as_deref().unwrap_or_default(), asker).await,
+            Task::Place => self.place(&before, request.object.as_ref()).await,
+        };
+        let admitted = match verdict {
             Ok(admitted) => admitted,
             Err(problem) => return response.deny(problem),
         };
-        let patch = json_patch::diff(&before, &admitted.pod);
-        if let Err(problem) = limit_ranges
-            && !patch.is_empty()
-        {
-            admitted.warnings.push(format!("the Lanyard sidecar may not fit this namespace's LimitRanges: {problem}"));
-        }
         if !admitted.warnings.is_empty() {
             response.warnings = Some(admitted.warnings);
         }
+        let patch = json_patch::diff(&before, &admitted.pod);
         if patch.is_empty() {
             return response;
         }
         response.clone().with_patch(patch).unwrap_or_else(|error| response.deny(error))
+    }
+
+    async fn inject(&self, before: &Value, namespace: &str, asker: Asker) -> Result<Admitted, String> {
+        let limit_ranges = self.limit_ranges(namespace).await;
+        let known_ranges = limit_ranges.as_deref().unwrap_or_default();
+        let mut admitted = review(before, namespace, asker, &self.template, known_ranges)?;
+        if let Err(problem) = limit_ranges
+            && admitted.pod != *before
+        {
+            admitted.warnings.push(format!("the Lanyard sidecar may not fit this namespace's LimitRanges: {problem}"));
+        }
+        Ok(admitted)
+    }
+
+    async fn place(&self, before: &Value, pod: Option<&DynamicObject>) -> Result<Admitted, String> {
+        let Some(selector) = pod.and_then(|pod| selector_of(&pod.metadata)) else {
+            return Ok(Admitted { pod: before.clone(), warnings: Vec::new() });
+        };
+        let needs = self.peers.needs(selector?).await;
+        near::place(before, needs.as_ref())
     }
 
     /// A namespace's LimitRanges, if its pods may have sidecars. They are read for each pod, because one that was made

@@ -15,6 +15,7 @@ mod setup;
 mod sidecar;
 mod statistics;
 mod streams;
+mod workloads;
 mod writes;
 
 use anyhow::{Result, ensure};
@@ -24,7 +25,7 @@ use setup::in_a_lab;
 
 type Part = fn() -> Result<()>;
 
-const PARTS: [(&str, Part); 12] = [
+const PARTS: [(&str, Part); 13] = [
     ("latency", || in_a_lab(latency::run)),
     ("arrival", arrival::run),
     ("writes", writes::run),
@@ -35,6 +36,7 @@ const PARTS: [(&str, Part); 12] = [
     ("sidecar", || in_a_lab(sidecar::run)),
     ("streams", streams::run),
     ("devices", devices::run),
+    ("workloads", || in_a_lab(workloads::run)),
     ("dns", || in_a_lab(dns::run)),
     ("link", || in_a_lab(link::run)),
 ];

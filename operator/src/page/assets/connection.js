@@ -6,7 +6,7 @@
 /** The operator sends something every second. */
 const SILENCE_MS = 7000;
 const RETRY_MS = 1000;
-const EVENT_NAMES = ["sites", "links", "devices", "peers", "heartbeat"];
+const EVENT_NAMES = ["sites", "links", "workloads", "devices", "peers", "heartbeat"];
 
 /** @type {(onEvent: (event: FeedEvent) => void, onLost: () => void) => Promise<never>} */
 export async function follow(onEvent, onLost) {

@@ -14,6 +14,7 @@ import { causeOfStaleness, drawStatus, noteEvent, noteHeartbeat, noteLoss } from
 import { contents, take } from "./store.js";
 import { drawPeers } from "./table.js";
 import { counted } from "./text.js";
+import { drawWorkloads } from "./workloads.js";
 
 /** @import { FeedEvent } from "./types.js" */
 
@@ -30,6 +31,7 @@ function draw() {
     drawSites(contents, links, filters().site);
     drawLinks(links);
     drawDevices(contents, filters(), devicePager);
+    drawWorkloads(contents, filters());
     drawPeers(contents, filters(), peerPager);
     drawRecent(contents.recent);
   }

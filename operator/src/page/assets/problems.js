@@ -3,10 +3,11 @@
 import { byId, element, linkTo, patch, state } from "./dom.js";
 import { describeLink } from "./links.js";
 import { counted } from "./text.js";
+import { toneOfWorkload } from "./workloads.js";
 
-/** @import { Contents, Device, Link, Peer, Tone } from "./types.js" */
+/** @import { Contents, Device, Link, Peer, Tone, Workload } from "./types.js" */
 
-/** The most lines for Devices, the most for links, and the most peers that a line names. */
+/** The most lines for Devices, for links and for PeerWorkloads, and the most peers that a line names. */
 const MAX_NAMED = 3;
 
 /** @type {(contents: Contents, links: Link[]) => void} */
@@ -14,6 +15,7 @@ export function drawProblems(contents, links) {
   const peers = [...contents.peers.values()];
   const devices = contents.devices.filter((device) => !device.isReady || device.conflicts.length > 0);
   const brokenLinks = links.filter((link) => !link.up);
+  const workloads = contents.workloads.filter((workload) => toneOfWorkload(workload) === "bad");
   /** @type {(phase: string) => Peer[]} */
   const inPhase = (phase) => peers.filter((peer) => peer.phase === phase);
   const conflicting = peers.filter((peer) => peer.conflict);
@@ -22,6 +24,8 @@ export function drawProblems(contents, links) {
     ...remainder(devices.length, "more Device"),
     ...brokenLinks.slice(0, MAX_NAMED).map((link) => line(`link ${link.name}`, describeLink(link))),
     ...remainder(brokenLinks.length, "more link"),
+    ...workloads.slice(0, MAX_NAMED).map((workload) => line(`workload ${workload.key}`, describeWorkload(workload))),
+    ...remainder(workloads.length, "more PeerWorkload"),
     ...peerLine("bad", "Offline", inPhase("Offline")),
     ...peerLine("doubt", "Unknown", inPhase("Unknown")),
     ...peerLine("doubt", "Suspect", inPhase("Suspect")),
@@ -39,6 +43,9 @@ function describeDevice(device) {
   if (device.isReady) return state("doubt", `The Device ${device.key} has a conflict. ${device.conflicts.join(" ")}`);
   return state("bad", `The Device ${device.key} is down. ${device.why ?? ""}`);
 }
+
+/** @type {(workload: Workload) => HTMLElement} */
+const describeWorkload = ({ key, message }) => state("bad", `The PeerWorkload ${key} is not Ready. ${message}`);
 
 /** @type {(total: number, noun: string) => HTMLElement[]} */
 function remainder(total, noun) {

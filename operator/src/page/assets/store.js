@@ -2,17 +2,29 @@
 
 import { naturalOrder } from "./text.js";
 
-/** @import { Contents, Device, FeedEvent, Link, Peer, Site, Transition } from "./types.js" */
+/** @import { Contents, Device, FeedEvent, Link, Peer, Site, Transition, Workload } from "./types.js" */
 
 /** @type {Contents} */
-export const contents = { isLoaded: false, peers: new Map(), devices: [], sites: [], links: [], recent: [] };
+export const contents = {
+  isLoaded: false,
+  peers: new Map(),
+  devices: [],
+  sites: [],
+  links: [],
+  workloads: [],
+  recent: [],
+};
 
 /** What has arrived. It becomes the contents only when it is complete, so a reconnection does not blank the page. */
 let arrived = nothing();
 
-/** @type {() => {peers: Map<string, Peer>, devices: Map<string, Device>, sites: Site[], links: Link[]}} */
+/**
+ * @type {() => {
+ *   peers: Map<string, Peer>, devices: Map<string, Device>, sites: Site[], links: Link[], workloads: Workload[]
+ * }}
+ */
 function nothing() {
-  return { peers: new Map(), devices: new Map(), sites: [], links: [] };
+  return { peers: new Map(), devices: new Map(), sites: [], links: [], workloads: [] };
 }
 
 /**
@@ -22,6 +34,7 @@ function nothing() {
 export function take([name, data]) {
   if (name === "sites") arrived.sites = data;
   if (name === "links") arrived.links = data;
+  if (name === "workloads") arrived.workloads = data;
   if (name === "devices") update(arrived.devices, data);
   if (name !== "peers") return false;
   if (data.reset) arrived = nothing();
@@ -47,6 +60,7 @@ function publish(recent) {
   );
   contents.sites = arrived.sites;
   contents.links = arrived.links;
+  contents.workloads = arrived.workloads;
   contents.recent = recent;
   contents.isLoaded = true;
 }

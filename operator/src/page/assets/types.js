@@ -38,6 +38,17 @@
  * @property {string[]} conflicts
  */
 
+/**
+ * @typedef {object} Workload
+ * @property {string} key The PeerWorkload's namespace and name.
+ * @property {boolean} isReady
+ * @property {string} reason
+ * @property {string} message
+ * @property {number} peers
+ * @property {number} deployments
+ * @property {number} readyDeployments
+ */
+
 /** @typedef {{name: string, id: number | null}} Site */
 /** @typedef {{name: string, from: string, to: string, up: boolean, isKnown: boolean, message: string | null}} Link */
 /** @typedef {{time: string, key: string, name: string, what: string}} Transition */
@@ -45,6 +56,7 @@
 /**
  * @typedef {["sites", Site[]]
  *   | ["links", Link[]]
+ *   | ["workloads", Workload[]]
  *   | ["devices", {rows: Device[], gone: string[]}]
  *   | ["peers", {reset: boolean, complete: boolean, rows: Peer[], gone: string[], recent: Transition[] | null}]
  *   | ["heartbeat", {age: number | null}]} FeedEvent
@@ -57,6 +69,7 @@
  * @property {Device[]} devices Those that are down come first.
  * @property {Site[]} sites
  * @property {Link[]} links
+ * @property {Workload[]} workloads
  * @property {Transition[]} recent
  */
 
