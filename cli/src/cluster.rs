@@ -36,6 +36,14 @@ pub async fn all<K: Object>(client: &Client) -> Result<Vec<K>, Error> {
     list(Api::all(client.clone()), "").await
 }
 
+/// Like [`all`], for a kind whose CRD need not be installed. There are none without it.
+pub async fn all_if_installed<K: Object>(client: &Client) -> Result<Vec<K>, Error> {
+    match all(client).await {
+        Err(Error::MissingCrds) => Ok(Vec::new()),
+        other => other,
+    }
+}
+
 /// Like [`all`], for a kind that only adds to an answer. There are none without its CRD, or the right to list it.
 pub async fn all_if_readable<K: Object>(client: &Client) -> Result<Vec<K>, Error> {
     match all(client).await {

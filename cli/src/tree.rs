@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::io::{self, Write};
 
 use kube::{Client, ResourceExt};
+use lanyard_cluster::Change;
 use lanyard_crds::{CONNECTED, Device, PeerNode, PeerWorkload, Site, SiteLink, labels};
 use lanyard_terminal::{plain, styled};
 
@@ -86,7 +87,7 @@ fn workload_branch(workload: &PeerWorkload) -> Branch {
         }
         None => "no status yet".to_owned(),
     };
-    Branch::leaf(format!("{}/{}: {state}", workload.namespace().unwrap_or_default(), workload.name_any()))
+    Branch::leaf(format!("{}: {state}", Change::<PeerWorkload>::key(&workload.metadata)))
 }
 
 fn device_branches(devices: &[Device]) -> Vec<Branch> {

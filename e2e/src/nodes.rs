@@ -41,12 +41,8 @@ pub struct Nodes {
 
 impl Nodes {
     /// Builds the images, and starts both nodes on `media`. The error is a [`NoNode`] if they never become ready.
-    pub fn start(cluster: &Cluster<'_>, media: &Lan) -> Result<Self> {
-        Self::with_images(cluster, media, &[])
-    }
-
-    /// Like [`Nodes::start`]. Each of the programs `others` also gets an image, `localhost/<name>:test`.
-    pub fn with_images(cluster: &Cluster<'_>, media: &Lan, others: &[&str]) -> Result<Self> {
+    /// Each of the programs `others` also gets an image, `localhost/<name>:test`.
+    pub fn start(cluster: &Cluster<'_>, media: &Lan, others: &[&str]) -> Result<Self> {
         let lab = cluster.lab;
         let script = |name: &str| programs::source(&format!("e2e/cluster/{name}")).display().to_string();
         let images = lab.path("images");

@@ -1,10 +1,14 @@
-//! Reading and editing the pod templates that the chart supplies.
+//! Reading and editing the pod templates that the chart and the PeerWorkloads supply.
 
 use std::path::Path;
 
 use anyhow::Context;
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
+
+/// The annotation of a Deployment that holds a hash of its desired pod. The stored pod cannot be compared with that,
+/// because the API server adds many defaults to it.
+pub const REVISION: &str = "lanyard.dev/revision";
 
 /// Reads a JSON file. An error names the file.
 pub fn read<T: DeserializeOwned>(path: &Path) -> anyhow::Result<T> {
@@ -22,4 +26,9 @@ pub fn list<'a>(object: &'a mut Value, key: &str) -> &'a mut Vec<Value> {
         object[key] = json!([]);
     }
     object[key].as_array_mut().expect("it was just made an array")
+}
+
+/// Text as a variable's value or an argument. Each dollar sign is doubled, so that Kubernetes does not expand `$(...)`.
+pub fn escaped(text: &str) -> String {
+    text.replace('$', "$$")
 }

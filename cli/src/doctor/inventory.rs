@@ -1,7 +1,6 @@
 //! What the Devices say of themselves.
 
 use kube::{Client, ResourceExt};
-use lanyard_cluster::Error;
 use lanyard_crds::{CONFLICT, Device, LABEL_CONFLICT};
 
 use super::finding::{Finding, Findings};
@@ -17,10 +16,7 @@ const PENDING_FIX: &str = "check that an operator of this release leads, and tha
 
 /// Finds the Devices that are down, or in conflict.
 pub async fn check(client: &Client) -> Findings {
-    let all: Vec<Device> = match cluster::all(client).await {
-        Err(Error::MissingCrds) => Vec::new(),
-        other => other?,
-    };
+    let all: Vec<Device> = cluster::all_if_installed(client).await?;
     let (pending, judged): (Vec<&Device>, Vec<&Device>) = all.iter().partition(|device| is_pending(device));
     let down: Vec<&Device> = judged.iter().copied().filter(|device| !device.is_ready()).collect();
     let mut findings = Vec::new();

@@ -1,7 +1,7 @@
 //! What the PeerWorkloads say of themselves.
 
 use kube::Client;
-use lanyard_cluster::{Change, Error};
+use lanyard_cluster::Change;
 use lanyard_crds::{PeerWorkload, labels};
 
 use super::finding::{Finding, Findings};
@@ -10,10 +10,7 @@ use crate::text::counted;
 
 /// Finds the PeerWorkloads that are not Ready.
 pub async fn check(client: &Client) -> Findings {
-    let all: Vec<PeerWorkload> = match cluster::all(client).await {
-        Err(Error::MissingCrds) => Vec::new(),
-        other => other?,
-    };
+    let all: Vec<PeerWorkload> = cluster::all_if_installed(client).await?;
     let findings = all.iter().filter(|workload| !workload.is_ready()).map(trouble).collect();
     Finding::or_good(findings, format!("{}, none that is not Ready.", counted(all.len(), "PeerWorkload")))
 }

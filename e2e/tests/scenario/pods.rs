@@ -56,11 +56,11 @@ impl<'a> Installation<'a> {
         Self::with_images(Cluster::with_families(lab, families)?, &[], values)
     }
 
-    /// `programs` get an image each, as in [`Nodes::with_images`].
+    /// `programs` get an image each, as in [`Nodes::start`].
     pub fn with_images(cluster: Cluster<'a>, programs: &[&str], values: &str) -> Result<Self> {
         let lab = cluster.lab;
         let lan = lab.lan("192.168.77")?;
-        let nodes = Nodes::with_images(&cluster, &lan, programs)?;
+        let nodes = Nodes::start(&cluster, &lan, programs)?;
         let device = lab.host(&lan, 40)?;
         fs::create_dir(lab.path("site"))?;
         lab.write("site/index.html", "the microscope")?;

@@ -6,13 +6,10 @@ use lanyard_cluster::LinkReport;
 use lanyard_crds::{Site, SiteLink, names};
 use serde_json::{Value, json};
 
-use crate::json::list;
+use crate::json::{REVISION, escaped, list};
 
 /// The label, on the Deployment and on its pod, that holds the SiteLink's name.
 pub const LINK_LABEL: &str = "lanyard.dev/site-link";
-/// The annotation that holds a hash of the desired pod. The stored pod cannot be compared with that, because the API
-/// server adds many defaults to it.
-pub const REVISION: &str = "lanyard.dev/revision";
 
 /// The two Sites of a link.
 pub struct Ends<'a> {
@@ -74,6 +71,5 @@ fn arguments(link: &SiteLink, ends: &Ends<'_>) -> Vec<Value> {
         ("export-names", spec.export.names.join(",")),
     ];
     let given = flags.into_iter().filter(|(_, value)| !value.is_empty());
-    // A dollar sign is doubled, because Kubernetes would expand $(...) in an argument.
-    given.map(|(flag, value)| json!(format!("--{flag}={}", value.replace('$', "$$")))).collect()
+    given.map(|(flag, value)| json!(format!("--{flag}={}", escaped(&value)))).collect()
 }

@@ -17,10 +17,11 @@ use lanyard_cluster::{Change, LinkReport, Mirror, Schedule, lease};
 use lanyard_crds::{Site, SiteLink, SiteSpec, SiteStatus};
 use serde_json::Value;
 
+use crate::json::REVISION;
 use crate::reconcile::{Key, Kind, Lane, Reconciler, Write, hash};
 use crate::time::Now;
+use gateway::Ends;
 pub use gateway::LINK_LABEL;
-use gateway::{Ends, REVISION};
 
 /// A report counts for this long after it was last seen to be renewed.
 const REPORT_LIFETIME: Duration = Duration::from_secs(20);

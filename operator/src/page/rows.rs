@@ -1,6 +1,7 @@
 //! What the page is told of each object. The scripts' types for these are in `assets/types.js`.
 
 use kube::ResourceExt;
+use lanyard_cluster::Change;
 use lanyard_crds::{
     CONFLICT, Device, LABEL_CONFLICT, NAME_CONFLICT, PeerNode, PeerWorkload, READY, Site, SiteLink, labels,
 };
@@ -79,7 +80,7 @@ pub fn workload(workload: &PeerWorkload) -> Value {
     let status = workload.status.clone().unwrap_or_default();
     let ready = workload.ready_condition();
     json!({
-        "key": format!("{}/{}", workload.namespace().unwrap_or_default(), workload.name_any()),
+        "key": Change::<PeerWorkload>::key(&workload.metadata),
         "isReady": workload.is_ready(),
         "reason": ready.map_or("Pending", |condition| &condition.reason),
         "message": ready.map_or("The operator has not taken it up yet.", |condition| &condition.message),

@@ -3,6 +3,7 @@
 use serde_json::Value;
 
 use super::resources::Wishes;
+use crate::json::escaped;
 
 /// A reference to the pod's name. Kubernetes fills it in when the container starts, by when the pod has a name.
 pub const POD_NAME: &str = "$(LANYARD_POD)";
@@ -57,11 +58,6 @@ impl Mount {
     pub fn shared(volume: Value, folder: &'static str) -> Self {
         Self { volume, folder, is_shared: true, part: None }
     }
-}
-
-/// Text as a variable's value. Each dollar sign is doubled, so that Kubernetes does not expand `$(...)`.
-pub fn escaped(text: &str) -> String {
-    text.replace('$', "$$")
 }
 
 /// A name as a variable's value, with the placeholders `{pod}` and `{node}` turned into references.

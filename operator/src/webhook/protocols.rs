@@ -4,8 +4,9 @@ use k8s_openapi::api::core::v1::Pod;
 use serde_json::json;
 
 use super::annotations::{Annotations, PREFIX};
-use super::extras::{Extras, Mount, escaped, expanded};
+use super::extras::{Extras, Mount, expanded};
 use super::template::Template;
+use crate::json::escaped;
 
 /// In a list of protocols, it stands for every one that needs no setting.
 const ALL: &str = "all";

@@ -5,10 +5,11 @@ use kube::ResourceExt;
 use lanyard_crds::{Role, names};
 
 use super::annotations::{Annotations, INJECT, PREFIX, truth};
-use super::extras::{Extras, POD_NAME, escaped, expanded};
+use super::extras::{Extras, POD_NAME, expanded};
 use super::protocols;
 use super::resources::Wishes;
 use super::template::Template;
+use crate::json::escaped;
 
 /// The most bytes in the `name` annotation. That leaves room for a pod's name in an announced name of 255 bytes.
 const MAX_NAME: usize = 128;

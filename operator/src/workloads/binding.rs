@@ -5,6 +5,8 @@ use lanyard_crds::PeerNode;
 use lanyard_crds::identity::identity;
 use serde::{Deserialize, Serialize};
 
+use crate::json::escaped;
+
 /// A peer's site, protocol and id. One peer has the same on all its networks.
 pub type Identity<'a> = [&'a str; 3];
 
@@ -91,8 +93,8 @@ impl Binding {
             ("PEER_URL", &self.url),
             ("PEER_LOCATION", location),
         ];
-        // A dollar sign is doubled, because Kubernetes would expand $(...). A hand-written name may hold anything.
-        variables.map(|(name, value)| (name, value.replace('$', "$$").replace(char::is_control, "\u{fffd}")))
+        // A hand-written name may hold control characters.
+        variables.map(|(name, value)| (name, escaped(value).replace(char::is_control, "\u{fffd}")))
     }
 }
 

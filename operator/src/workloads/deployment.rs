@@ -11,14 +11,12 @@ use serde_json::{Value, json};
 
 use super::binding::Binding;
 use super::settings::Template;
-use crate::json::list;
+use crate::json::{REVISION, list};
 use crate::placement::pod::set_required_affinity;
 use crate::reconcile::{Request, Write, hash};
 
 /// The annotation that holds the [`Binding`].
 const BINDING: &str = "lanyard.dev/binding";
-/// The annotation that holds [`Template::revision`].
-const REVISION: &str = "lanyard.dev/revision";
 const WRITE_LABEL: &str = "workload_deployment";
 
 /// What matters of a Deployment that exists.
